@@ -18,7 +18,6 @@ class Result(NamedTuple):
 
 def epijax(name, workload, device="cpu"):
     import epijax as ej
-    from epijax.numerics.pool import LANE_ROUNDS
 
     def rhs(t, y, p):
         return workload.rhs(y, [p[key] for key in workload.params])
@@ -29,35 +28,40 @@ def epijax(name, workload, device="cpu"):
         found = [threshold.sensitivity() for threshold in ej.thresholds(model, "C", (8, 16))]
         return Result(np.arange(len(found)), np.ones(len(found)))
 
-    return thresholds if name == "thresholds" else _mapper(name, model, workload, device, LANE_ROUNDS)
+    return thresholds if name == "thresholds" else _mapper(name, model, workload, device)
 
 
 def epijax_from_text(name, workload):
     import epijax as ej
-    from epijax.numerics.pool import LANE_ROUNDS
 
     equations = """
         I' = lambda*I^2/(1 + p*I + q*I^2)*(C - I - R) - (d + gamma)*I
         R' = gamma*I - (d + nu)*R
     """
-    return _mapper(
-        name,
-        ej.Model.from_equations(equations, ["I"], workload.params, workload.start),
-        workload,
-        "cpu",
-        LANE_ROUNDS,
-    )
+    return _mapper(name, ej.Model.from_equations(equations, ["I"], workload.params, workload.start), workload, "cpu")
 
 
 def epijax_on_gpu(name, workload):
     return epijax(name, workload, "gpu")
 
 
-def _mapper(name, model, workload, device, rounds):
+def _counted_rounds():
+    """A list that gets, from each call of a kernel, the rounds that lanes spent on a task and in all."""
+    from epijax.numerics.pool import NativePool, XlaPool
+
+    rounds = []
+    for pool in (NativePool, XlaPool):
+        pool.run = lambda *arguments, run=pool.run: rounds.append(run(*arguments))
+    return rounds
+
+
+def _mapper(name, model, workload, device):
     import epijax as ej
 
+    rounds = _counted_rounds()
+
     def run():
-        rounds[:] = 0
+        rounds.clear()
         call = {"regime-map": ej.regime_map, "basin-map": ej.basin_map}.get(name, ej.sweep)
         result = call(model, workload.axes, progress=False, device=device)
         if name == "regime-map":
@@ -67,7 +71,7 @@ def _mapper(name, model, workload, device, rounds):
                 np.array([0, 1, 1, -1, -1])[result.outcome.values.ravel()],
                 result.steps.values.mean(),
             )
-        return Result(np.arange(len(persists)), persists, steps, rounds[0] / rounds[1])
+        return Result(np.arange(len(persists)), persists, steps, np.divide(*np.sum(rounds, axis=0)))
 
     return run
 

@@ -174,4 +174,4 @@ def _kernel(system: System, solver: Any) -> Kernel[Return]:
             tangent = tangent - slope * jnp.where(lane.end < np.inf, 0, along / across)
         return Return(orbit, tangent, 10**orbit.log10_trough, lane.highest, lane.integral / orbit.t, top)
 
-    return Kernel(start, [advance], lambda lane: ~lane.course.running, finish, narrower=2)
+    return Kernel(start, [advance], lambda lane: ~lane.course.running, finish)

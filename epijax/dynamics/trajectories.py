@@ -179,5 +179,4 @@ def _kernel(system: System, solver: Any) -> Kernel[Leg]:
         [advance],
         lambda lane: ~lane.course.running,
         lambda lane: Leg(navigator.end(lane.course), lane.extremes, lane.when),
-        narrower=4,
     )

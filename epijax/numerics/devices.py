@@ -1,6 +1,5 @@
 """Where and in what precision kernels run."""
 
-import platform
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,13 +11,13 @@ import jax
 class Blocks(NamedTuple):
     """How work is cut up for a kind of device."""
 
-    lanes: int  # stepped together
+    lanes: int  # that XLA steps together
     capacity: int  # tasks sent to the device in one call
     fewest: int  # tasks that are worth a call; fewer go to the CPU
-    cpu: bool  # whether to apply the tuning for XLA's CPU compiler
+    cpu: bool  # whether it runs machine code of its own where it can, and loops that end early
 
 
-CPU_BLOCKS = Blocks(lanes=128, capacity=8192, fewest=0, cpu=True)  # The state of a block fits the first-level cache.
+CPU_BLOCKS = Blocks(lanes=64, capacity=8192, fewest=0, cpu=True)
 GPU_BLOCKS = Blocks(lanes=32768, capacity=262144, fewest=2048, cpu=False)  # Enough lanes to hide the cost of a launch.
 
 _placement = threading.local()
@@ -50,10 +49,3 @@ def placement(tasks: int) -> tuple[Any, Blocks]:
     if current and tasks >= current[1].fewest:
         return current
     return jax.local_devices(backend="cpu")[0], CPU_BLOCKS
-
-
-def compiler_options(blocks: Blocks, program: str) -> dict[str, Any]:
-    """For the text of a lowered program."""
-    wide = blocks.cpu and platform.machine().lower() in ("x86_64", "amd64")
-    # With 512-bit vectors, the compiler of jax 0.10 silently gets the arctangent wrong.
-    return {"xla_cpu_prefer_vector_width": 512} if wide and "atan" not in program else {}

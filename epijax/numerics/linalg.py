@@ -36,13 +36,28 @@ def solve(matrix: Array, right: Array, *, pivot: bool = True) -> Array:
 def _eliminate_in_loop(rows: Array, pivot: bool) -> Array:
     index = np.arange(len(rows))
 
-    def eliminate(k: Array, rows: Array) -> Array:
-        best = jnp.where(index >= k, jnp.abs(rows[:, k]), -1).argmax() if pivot else k
-        top = rows[best] / rows[best, k]
-        rows = jnp.where((index == best)[:, None], rows[k], rows)
-        return jnp.where((index == k)[:, None], top, rows - rows[:, k, None] * top)
+    def eliminate(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        k, rows = state
+        column = _picked(rows.T[: len(rows)], k)
+        best = k
+        if pivot:
+            height = jnp.where(index >= k, jnp.abs(column), -1)
+            best = jnp.where(height == height.max(), index, np.inf).min()
+        top = _picked(rows, best) * (1 / _picked(column, best))
+        if pivot:
+            rows = jnp.where((index == best)[:, None], _picked(rows, k), rows)
+            column = jnp.where(index == best, _picked(column, k), column)
+        return k + 1, jnp.where((index == k)[:, None], top, rows - column[:, None] * top)
 
-    return lax.fori_loop(0, len(rows), eliminate, rows)
+    return iterate(len(rows), eliminate, (jnp.zeros(()), rows))[1]
+
+
+def _picked(array: Array, k: Any) -> Array:
+    """`array[k]`, in a form that unrolls although `k` depends on the data. NaN if there is no such row."""
+    if isinstance(k, int):
+        return array[k]
+    rows = enumerate(jnp.unstack(array))
+    return reduce(lambda chosen, row: lax.select(k == row[0], row[1], chosen), rows, jnp.full(array.shape[1:], np.nan))
 
 
 def inverse_cholesky(matrix: Array) -> Array:
@@ -50,16 +65,15 @@ def inverse_cholesky(matrix: Array) -> Array:
     size = len(matrix)
     index = np.arange(size)
 
-    def orthogonalise(k: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        matrix, basis = state
-        length = jnp.sqrt(matrix[k, k])
-        row, column = jnp.where(index > k, matrix[k] / length, 0), basis[:, k] / length
-        return matrix - row[:, None] * row, jnp.where(index == k, column[:, None], basis - column[:, None] * row)
+    def orthogonalise(state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+        k, matrix, basis = state
+        shrink = 1 / jnp.sqrt(_picked(_picked(matrix, k), k))
+        row, column = jnp.where(index > k, _picked(matrix, k) * shrink, 0), _picked(basis.T, k)[:, None] * shrink
+        return k + 1, matrix - row[:, None] * row, jnp.where(index == k, column, basis - column * row)
 
-    first = matrix, jnp.eye(size)
     if size > _UNROLLED:
-        return lax.fori_loop(0, size, orthogonalise, first)[1]
-    return reduce(lambda state, k: orthogonalise(k, state), range(size), first)[1]
+        return iterate(size, orthogonalise, (jnp.zeros(()), matrix, jnp.eye(size)))[2]
+    return reduce(lambda state, _: orthogonalise(state), range(size), (0, matrix, jnp.eye(size)))[2]
 
 
 def lyapunov(jacobian: Array) -> Array:

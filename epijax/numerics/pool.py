@@ -1,21 +1,24 @@
 """The engine: a block of lanes that works through a queue of tasks, refilling each lane as it finishes."""
 
+import math
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any, Generic, TypeVar
+from contextlib import suppress
+from typing import Any, Generic, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from epijax.numerics.devices import Blocks, compiler_options, float64, placement
-from epijax.numerics.lanes import Columns, over_lanes
+from epijax.numerics.devices import Blocks, float64, placement
+from epijax.numerics.native import machine_code
+from epijax.numerics.native.pool import NativePool
+from epijax.numerics.scalar_graph import NotUnrollable
+from epijax.numerics.stages import Stages, trace_stages
+from epijax.numerics.xla_pool import XlaPool
 
 Result = TypeVar("Result")
-
-
-LANE_ROUNDS = np.zeros(2, int)  # for benchmarks: the rounds that lanes have spent on a task, and in all
 
 
 def select(condition: Any, chosen: Any, otherwise: Any) -> Any:
@@ -32,14 +35,25 @@ def iterate(count: Any, step_fn: Callable[[Any], Any], state: Any, until: Callab
     return lax.while_loop(going, lambda carry: (carry[0] + 1, step_fn(carry[1])), (jnp.zeros(()), state))[1]
 
 
+class Pool(Protocol):
+    """A kernel compiled for one device."""
+
+    def run(self, tasks: Sequence[np.ndarray], results: Sequence[np.ndarray]) -> np.ndarray:
+        """Fills `results`. Both hold float64 matrices with a row for each task; in `tasks`, one row stands for all.
+
+        Returns the rounds that lanes spent on a task, and in all.
+        """
+
+
 class Kernel(Generic[Result]):
     """A computation on one task, compiled once and run on any number of tasks.
 
     `start_fn(*task)` makes a lane's state. A round applies each of `round_fns` in turn, and rounds go on until
     `done_fn(state)`. Then `finish_fn(state)` gives the result. With `start_fn` alone, that gives the result.
-    Lanes never interact, so a result does not depend on the other tasks or on their order. A kernel that mostly
-    gets a few long tasks does better on the CPU in blocks that are `narrower` by some factor.
+    Lanes never interact, so a result does not depend on the other tasks or on their order.
     """
+
+    stages: Stages  # from the first call on
 
     def __init__(
         self,
@@ -47,124 +61,46 @@ class Kernel(Generic[Result]):
         round_fns: Sequence[Callable[[Any], Any]] = (),
         done_fn: Callable[[Any], Any] = lambda state: jnp.array(True),
         finish_fn: Callable[[Any], Result] = lambda state: state,
-        narrower: int = 1,
     ) -> None:
-        self._narrower = narrower
         self._start_fn, self._round_fns = start_fn, round_fns
-        self._done_fn, self._finish_fn = done_fn, finish_fn
-        self._compiled: dict[Any, tuple[Any, Any]] = {}
+        self._finish_fn = lambda state: (done_fn(state), finish_fn(state))
+        self._pools: dict[tuple[Any, Blocks], Pool] = {}
         self._lock = threading.Lock()
-        self._task: Any = None
 
     def __call__(self, *tasks: Any) -> Result:
         """Takes and returns pytrees of NumPy arrays with a row for each task. Scalars stand for all tasks."""
         leaves, tree = jax.tree.flatten(tasks)
-        count = next(len(leaf) for leaf in leaves if np.ndim(leaf))
-        shapes = [np.shape(leaf)[1:] for leaf in leaves]
-        columns = [
-            column
-            for leaf, shape in zip(leaves, shapes, strict=True)
-            for column in (np.reshape(leaf, (count, int(np.prod(shape)))).T if np.ndim(leaf) else [leaf])
-        ]
+        arrays = [np.asarray(leaf, float) for leaf in leaves]
+        # Machine code trusts these sizes, so arrays of unequal lengths must fail here.
+        (count,) = {len(array) for array in arrays if array.ndim}
         device, blocks = placement(count)
-        if blocks.cpu:
-            blocks = blocks._replace(lanes=blocks.lanes // self._narrower)
-        with float64():
-            with self._lock:
-                if (device, blocks) not in self._compiled:
-                    self._task = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(shape, float) for shape in shapes])
-                    self._compiled[device, blocks] = self._compile(device, blocks)
-            run, result = self._compiled[device, blocks]
-            table = np.empty((count, sum(leaf.size for leaf in jax.tree.leaves(result))))
-            for low in range(0, count, blocks.capacity):
-                size = min(blocks.capacity, count - low)
-                queue = _aligned_empty(len(columns), blocks.capacity)
-                for row, column in zip(queue, columns, strict=True):
-                    row[:size] = column[low : low + size] if np.ndim(column) else column
-                rows, usage = run(queue, np.int32(size), np.ones(blocks.lanes))
-                table[low : low + size] = np.asarray(rows)[:size]
-                if self._round_fns:
-                    LANE_ROUNDS[:] += np.asarray(usage)
-        return _unpack(table, result)
-
-    def program(self, blocks: Blocks) -> tuple[Any, tuple[Any, ...], Any]:
-        """The jitted function of a kernel that has been called, its arguments' shapes, and a lane's result."""
-        state = jax.eval_shape(self._start_fn, *self._task)
-        result = jax.eval_shape(self._finish_fn, state)
-        width = sum(leaf.size for leaf in jax.tree.leaves(self._task))
-        arguments = (
-            jax.ShapeDtypeStruct((width, blocks.capacity), float),
-            jax.ShapeDtypeStruct((), np.int32),
-            jax.ShapeDtypeStruct((blocks.lanes,), float),
+        pool = self._pools.get((device, blocks)) or self._compiled(tree, arrays, device, blocks)
+        tables = [
+            array.reshape(count if array.ndim else 1, aval.size)
+            for array, aval in zip(arrays, self.stages.start.in_avals, strict=True)
+        ]
+        shapes, result_tree = jax.tree.flatten(self.stages.result)
+        results = [np.empty((count, math.prod(leaf.shape))) for leaf in shapes]
+        for low in range(0, count, blocks.capacity):
+            rows = slice(low, low + blocks.capacity)
+            pool.run([table if len(table) == 1 else table[rows] for table in tables], [part[rows] for part in results])
+        parts = zip(results, shapes, strict=True)
+        return jax.tree.unflatten(
+            result_tree, [part.reshape(count, *leaf.shape).astype(leaf.dtype, copy=False) for part, leaf in parts]
         )
-        run = self._pool(state, sum(leaf.size for leaf in jax.tree.leaves(result)), blocks)
-        return jax.jit(run), arguments, result
 
-    def _compile(self, device: Any, blocks: Blocks) -> tuple[Any, Any]:
-        run, arguments, result = self.program(blocks)
-        sharding = jax.device_put(np.zeros(1), device).sharding
-        placed = [jax.ShapeDtypeStruct(shape.shape, shape.dtype, sharding=sharding) for shape in arguments]
-        lowered = run.lower(*placed)
-        return lowered.compile(compiler_options(blocks, lowered.as_text())), result
-
-    def _pool(self, state: Any, result_width: int, blocks: Blocks) -> Callable[[Array, Array, Array], Any]:
-        def refill(state: Any, task: Any, fresh: Array) -> Any:
-            started = self._start_fn(*task)
-            return select(fresh, started, state) if self._round_fns else started
-
-        flag = jax.ShapeDtypeStruct((), bool)
-        refill_fn = over_lanes(refill, (state, self._task, flag), cpu=blocks.cpu)
-        round_fns = [over_lanes(fn, (state,), cpu=blocks.cpu) for fn in self._round_fns]
-        finish_fn = over_lanes(lambda s: (self._done_fn(s), self._finish_fn(s)), (state,), cpu=False)
-        lanes, nowhere = blocks.lanes, blocks.capacity
-
-        def run(queue: Array, count: Array, ones: Array) -> Any:
-            def turn(carry: Any) -> Any:
-                columns, task, free, taken, results, usage = carry
-                rank = lax.associative_scan(jnp.add, free.astype(np.int32))
-                task = jnp.where(free, taken + rank - 1, task)
-                # Lanes with nothing left to do repeat the last task, and their results are dropped.
-                rows = queue.at[:, jnp.minimum(task, count - 1)].get(mode="promise_in_bounds")
-                columns = refill_fn([*columns, *rows, free], ones)
-                for round_fn in round_fns:
-                    columns = round_fn(columns, ones)
-                done, *outputs = finish_fn(columns, ones)
-                target = jnp.where(done & (task < count), task, nowhere)
-                table = jnp.stack([output.astype(float) for output in outputs], axis=1)
-                results = results.at[target].set(table, mode="drop")
-                usage += jnp.stack([(task < count).sum(), lanes])
-                return columns, task, done, jnp.minimum(taken + rank[-1], count), results, usage
-
-            def unfinished(carry: Any) -> Array:
-                _, task, free, taken, _, _ = carry
-                return (taken < count) | jnp.any(~free & (task < count))
-
-            blank: Columns = [jnp.zeros(lanes, leaf.dtype) for leaf in jax.tree.leaves(state) for _ in range(leaf.size)]
-            results = jnp.zeros((blocks.capacity, result_width))
-            first = (
-                blank,
-                jnp.zeros(lanes, np.int32),
-                jnp.ones(lanes, bool),
-                np.int32(0),
-                results,
-                jnp.zeros(2, int),
-            )
-            return lax.while_loop(unfinished, turn, first)[-2:]
-
-        return run
+    def _compiled(self, tree: Any, arrays: list[np.ndarray], device: Any, blocks: Blocks) -> Pool:
+        with self._lock, float64():
+            if not self._pools:
+                task = tree.unflatten(jax.ShapeDtypeStruct(array.shape[1:], float) for array in arrays)
+                self.stages = trace_stages(task, self._start_fn, self._round_fns, self._finish_fn)
+            if (device, blocks) not in self._pools:
+                self._pools[device, blocks] = compile_pool(self.stages, device, blocks)
+            return self._pools[device, blocks]
 
 
-def _aligned_empty(rows: int, columns: int) -> np.ndarray:
-    """An array that XLA's CPU client can use without copying it."""
-    spare = np.empty(rows * columns + 8)
-    offset = -spare.ctypes.data % 64 // 8
-    return spare[offset : offset + rows * columns].reshape(rows, columns)
-
-
-def _unpack(table: np.ndarray, like: Any) -> Any:
-    leaves, tree = jax.tree.flatten(like)
-    parts = np.split(table, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=1)
-    arrays = [
-        part.reshape(len(table), *leaf.shape).astype(leaf.dtype) for part, leaf in zip(parts, leaves, strict=True)
-    ]
-    return jax.tree.unflatten(tree, arrays)
+def compile_pool(stages: Stages, device: Any, blocks: Blocks) -> Pool:
+    if blocks.cpu and machine_code.SUPPORTED:
+        with suppress(NotUnrollable):
+            return NativePool(stages)
+    return XlaPool(stages, device, blocks)

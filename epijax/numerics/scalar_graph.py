@@ -14,16 +14,18 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
-MAX_NODES = 9000  # Beyond this, compiling the unrolled form takes longer than it saves.
-
 
 class NotUnrollable(Exception):
     """The function is too large, or uses an operation that has no scalar form here."""
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class Node:
-    """One scalar operation. Operands are nodes or NumPy scalars."""
+    """One scalar operation. Operands are nodes or NumPy scalars.
+
+    Two have several results, each read by a "part": a "while" loop, and a "matmul", whose operands are the rows of
+    one matrix and then the columns of another.
+    """
 
     name: str
     dtype: np.dtype
@@ -40,6 +42,10 @@ class Graph:
     nodes: list[Node]
     outputs: list[Any]
 
+    @property
+    def size(self) -> int:
+        return sum(node.params["body"].size if node.name == "while" else 1 for node in live_nodes(self))
+
 
 _FOLDS: dict[str, Callable[..., Any]] = {
     "add": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative, "abs": np.abs,
@@ -52,6 +58,8 @@ _ELEMENTWISE = {
     "sin", "cos", "tan", "tanh", "logistic", "floor", "ceil", "rem", "select_n", "clamp", "is_finite",
     "sinh", "cosh", "atan", "asin", "acos", "erf", "exp2",
 }  # fmt: skip
+_DTYPES = set(map(np.dtype, ("bool", "int32", "int64", "float32", "float64")))
+_FOR_FLOATS_ONLY = {"div", "rem"}
 _REDUCTIONS = {
     "reduce_sum": (lax.add_p, 0), "reduce_prod": (lax.mul_p, 1), "reduce_max": (lax.max_p, -np.inf),
     "reduce_min": (lax.min_p, np.inf), "reduce_and": (lax.and_p, True), "reduce_or": (lax.or_p, False),
@@ -67,14 +75,48 @@ _MOVES = {
 }
 
 
-def unroll(closed_jaxpr: Any) -> Graph:
+def unroll(closed_jaxpr: Any, max_nodes: int) -> Graph:
     """The scalar graph of a jaxpr, with inputs and outputs flattened in C order."""
-    builder = _Builder()
+    builder = _Builder(max_nodes)
     arguments = [
         _objects([Node("input", aval.dtype) for _ in range(aval.size)], aval.shape) for aval in closed_jaxpr.in_avals
     ]
     results = builder.evaluate(closed_jaxpr, arguments)
     return Graph(_scalars(arguments), builder.nodes, _scalars(results))
+
+
+def live_nodes(graph: Graph) -> list[Node]:
+    """The operations that the outputs depend on, in order."""
+    needed = {output for output in graph.outputs if isinstance(output, Node)}
+    for node in reversed(graph.nodes):
+        if node in needed:
+            needed.update(operand for operand in node.operands if isinstance(operand, Node))
+    return [node for node in graph.nodes if node in needed]
+
+
+def loop_parts(loop: Node, operands: list[Any]) -> tuple[Graph, Graph, list[Any], list[Any], list[Any]]:
+    """A loop's test and its body, the constants of each, and the first carry."""
+    cond, body = loop.params["cond"], loop.params["body"]
+    size = len(body.outputs)
+    split = len(cond.inputs) - size
+    return cond, body, operands[:split], operands[split:-size], operands[-size:]
+
+
+def counted_turns(loop: Node) -> tuple[int, bool]:
+    """For a loop whose first carry counts up to a constant: that limit, and whether nothing ends it sooner."""
+    cond, body = loop.params["cond"], loop.params["body"]
+    size = len(body.outputs)
+    test, increment, first = cond.outputs[0], body.outputs[0], loop.operands[-size]
+    bound = test.operands[0] if getattr(test, "name", "") == "and" else test
+    counts = (
+        getattr(increment, "name", "") == "add"
+        and increment.operands[0] is body.inputs[-size]
+        and getattr(bound, "name", "") == "lt"
+        and bound.operands[0] is cond.inputs[-size]
+        and not any(isinstance(value, Node) for value in (first, increment.operands[1], bound.operands[1]))
+        and increment.operands[1] == 1
+    )
+    return (int(np.ceil(bound.operands[1] - first)), bound is test) if counts else (0, False)
 
 
 def _objects(items: Sequence[Any], shape: Sequence[int]) -> np.ndarray:
@@ -177,8 +219,17 @@ def _move(equation: Any, arrays: list[np.ndarray]) -> np.ndarray:
     return _objects([elements[int(number)] for number in moved.flat], moved.shape)
 
 
+def _is_large_and_dense(lefts: np.ndarray, rights: np.ndarray) -> bool:
+    """Whether a product of matrices is better kept whole: written out, it has n^3 operations to compile."""
+    (batch, rows, inner), columns = lefts.shape, rights.shape[1]
+    entries = [*lefts.flat, *rights.flat]
+    dense = all(isinstance(entry, Node) and entry.dtype == np.float64 for entry in entries)
+    return dense and batch == 1 and min(rows, inner, columns) >= 6
+
+
 class _Builder:
-    def __init__(self) -> None:
+    def __init__(self, max_nodes: int) -> None:
+        self.max_nodes = max_nodes
         self.nodes: list[Node] = []
         self._known: dict[Any, Node] = {}
 
@@ -201,9 +252,15 @@ class _Builder:
         simpler = _simplify(primitive.name, operands, dtype)
         if simpler is not None:
             return simpler
+        if primitive.name == "mul":  # As in XLA, a false factor switches off even a value that is NaN.
+            for factor, other in (operands, operands[::-1]):
+                if getattr(factor, "name", "") == "convert_element_type" and factor.operands[0].dtype == np.bool_:
+                    return self._apply(lax.select_n_p, dtype, factor.operands[0], dtype.type(0), other)
+        if dtype not in _DTYPES or (dtype.kind != "f" and primitive.name in _FOR_FLOATS_ONLY):
+            raise NotUnrollable(f"{primitive.name} of {dtype}")
         key = (primitive, dtype, params.get("y"), *(o if isinstance(o, Node) else repr(o) for o in operands))
         if key not in self._known:
-            if len(self.nodes) > MAX_NODES:
+            if len(self.nodes) > self.max_nodes:
                 raise NotUnrollable("too many operations")
             self._known[key] = Node(primitive.name, dtype, operands, primitive, params)
             self.nodes.append(self._known[key])
@@ -258,18 +315,25 @@ class _Builder:
             return self._fold("reduce_sum", aval.dtype, products)
 
         lefts, rights = map(as_rows, arrays, *dimensions)
+        if _is_large_and_dense(lefts, rights):
+            sizes = {"rows": lefts.shape[1], "inner": lefts.shape[2], "columns": rights.shape[1]}
+            product = Node("matmul", aval.dtype, (*lefts.flat, *rights.flat), params=sizes)
+            return self._with_parts(product, [aval])[0]
         pairs = zip(lefts, rights, strict=True)
         return _objects([inner(r, c) for left, right in pairs for r in left for c in right], aval.shape)
 
     def _loop(self, equation: Any, arrays: list[np.ndarray]) -> list[np.ndarray]:
         params = equation.params
-        graphs = {"cond": unroll(params["cond_jaxpr"]), "body": unroll(params["body_jaxpr"])}
+        graphs = {part: unroll(params[f"{part}_jaxpr"], self.max_nodes) for part in ("cond", "body")}
         loop = Node("while", np.dtype(object), tuple(_scalars(arrays)), params=graphs)
-        self.nodes.append(loop)
+        return self._with_parts(loop, [variable.aval for variable in equation.outvars])
+
+    def _with_parts(self, whole: Node, avals: Sequence[Any]) -> list[np.ndarray]:
+        self.nodes.append(whole)
         results: list[np.ndarray] = []
-        for variable in equation.outvars:
-            aval, offset = variable.aval, sum(result.size for result in results)
-            items = [Node("carry", aval.dtype, (loop,), params={"index": offset + k}) for k in range(aval.size)]
+        for aval in avals:
+            offset = sum(result.size for result in results)
+            items = [Node("part", aval.dtype, (whole,), params={"index": offset + k}) for k in range(aval.size)]
             self.nodes += items
             results.append(_objects(items, aval.shape))
         return results

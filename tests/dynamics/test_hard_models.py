@@ -194,9 +194,10 @@ def test_an_orbit_with_no_period_has_its_lyapunov_exponent():
         {"c": 5.7},
         {"X": 33, "Y": 30, "Z": 0.1},
     )
-    result = at_defaults(model)
-    assert (result.outcome, result.reason) == (ej.Outcome.oscillating, ej.Reason.no_period)
-    assert np.isnan(result.period) and result.lyapunov_exponent == pytest.approx(0.0714, abs=0.005)
+    result = ej.sweep(model, {"X": np.linspace(32, 34, 32)})
+    assert (result.outcome == ej.Outcome.oscillating).all() and (result.reason == ej.Reason.no_period).all()
+    # The exponent of one orbit scatters by about 0.003.
+    assert np.isnan(result.period).all() and result.lyapunov_exponent.mean() == pytest.approx(0.0714, abs=0.002)
 
 
 def test_a_stiff_model_finishes_without_a_choice_of_solver():

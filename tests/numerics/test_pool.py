@@ -5,13 +5,16 @@ import pytest
 import scipy.linalg
 
 from epijax.numerics import linalg
+from epijax.numerics.native import machine_code
 from epijax.numerics.pool import Kernel, iterate
 
 MATRIX = np.arange(9.0).reshape(3, 3) / 7
+WIDE = np.arange(2.0, 58).reshape(7, 8) / 50
 
 # Users' right-hand sides may hold any of these. The last ones have no scalar form, and fall back to vmap.
 FUNCTIONS = {
     "matrix": lambda x: MATRIX @ x - jnp.outer(x, x).sum(axis=0) * x[::-1],
+    "large product": lambda x: jnp.outer(jnp.r_[x, x + 1], jnp.r_[x, 2 - x, x[0]]) @ jnp.cos(x[0] * WIDE),
     "indexing": lambda x: jnp.concatenate([x[np.array([2, 0])], x.at[1].set(x.prod())[1:], jnp.roll(x, 1)]),
     "elementary": lambda x: jnp.stack(
         [
@@ -48,15 +51,21 @@ FUNCTIONS = {
 }
 
 
+@pytest.fixture(params=["native", "xla"])
+def compiler(request, monkeypatch):
+    if request.param == "xla":
+        monkeypatch.setattr(machine_code, "SUPPORTED", False)
+
+
 @pytest.mark.parametrize("name", FUNCTIONS)
-def test_a_kernel_computes_what_vmap_does(name):
+def test_a_kernel_computes_what_vmap_does(name, compiler):
     x = np.random.default_rng(0).random((300, 3))
     with jax.enable_x64(True):
         expected = jax.jit(jax.vmap(FUNCTIONS[name]))(x)
     np.testing.assert_allclose(Kernel(FUNCTIONS[name])(x), expected, rtol=1e-12, atol=1e-14)
 
 
-def test_lanes_are_refilled_and_each_result_goes_to_its_own_task():
+def test_lanes_are_refilled_and_each_result_goes_to_its_own_task(compiler):
     rounds = np.random.default_rng(1).integers(1, 40, 20_000).astype(float)
     kernel = Kernel(
         lambda goal: (goal, 0 * goal),
@@ -65,6 +74,17 @@ def test_lanes_are_refilled_and_each_result_goes_to_its_own_task():
         lambda state: state[1],
     )
     np.testing.assert_array_equal(kernel(rounds), rounds)
+
+
+def test_tasks_are_read_in_any_layout_and_must_fit_together(compiler):
+    kernel, x = Kernel(lambda x, y, z: x @ y + z), np.arange(120.0).reshape(20, 6)
+    np.testing.assert_array_equal(kernel(x[::-2, ::2], np.asfortranarray(x[:10, :3], int), 2), [
+        a @ b + 2 for a, b in zip(x[::-2, ::2], x[:10, :3], strict=True)
+    ])  # fmt: skip
+    assert kernel(x[:0, :3], x[:0, :3], 2).shape == (0,)
+    for wrong in (x[:9, :3], x[:10, :2]):
+        with pytest.raises(ValueError):
+            kernel(x[:10, :3], wrong, 2)
 
 
 @pytest.mark.parametrize("size", [1, 2, 3, 4, 9])

@@ -1,0 +1,1 @@
+"""Runs kernels on the CPU as vector machine code, which LLVM makes from their scalar graphs."""

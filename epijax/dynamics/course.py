@@ -89,7 +89,7 @@ class Navigator:
 
         def field(t: Array, y: Array) -> Array:
             def slope(x: Array) -> Array:
-                return direction * self.system.flow(x, p, direction * t) + self._shift(decay, x)
+                return self.system.flow(x, p, t) + self._shift(direction * decay, x)
 
             return slope(y) if len(y) == size else jnp.concatenate(jax.jvp(slope, (y[:size],), (y[size:],)))
 
@@ -106,9 +106,10 @@ class Navigator:
             largest > 1e-3 * system.scale.max(), system.scale, jnp.minimum(system.scale, largest)
         )
         field = self._field(p, options.direction)
-        guess = stepping.first_step(field, orbit.t, x, system.weights(x, 1.0))
+        guess = stepping.first_step(field, options.direction * orbit.t, x, system.weights(x, 1.0))
         y = x if tangent is None else jnp.concatenate([x, tangent])
-        point = stepping.begin(self.solver, field, orbit.t, y, jnp.where(orbit.step > 0, orbit.step, guess))
+        step = jnp.where(orbit.step > 0, orbit.step, guess)
+        point = stepping.begin(self.solver, field, orbit.t, y, step, options.direction)
         outside = (x.min() < 0) | (system.margin(x, p, orbit.t) < -1e-12 * largest)
         status = jnp.where(jnp.isfinite(point.slope[: system.size]).all(), RUNNING, NOT_FINITE)
         status = jnp.where(outside & (orbit.steps == 0), INFEASIBLE, status)
@@ -134,7 +135,7 @@ class Navigator:
         size = system.size
         field = self._field(course.p, course.options.direction, course.decay)
         new, accurate = stepping.attempt(
-            self.solver, field, old, lambda y: self._tolerance(course, y), autonomous=self.autonomous
+            self.solver, field, old, course.options.direction, lambda y: self._tolerance(course, y), self.autonomous
         )
         taken = accurate & course.running
         x, slope = new.y[:size], new.slope[:size]
@@ -176,10 +177,10 @@ class Navigator:
         repeats = len(point.y) // system.size
         y = jnp.where(np.tile(system.infected, repeats), point.y * jnp.concatenate([factor] * repeats), point.y)
         x, direction = y[: system.size], course.options.direction
-        decay = decay_rates(system, x, self._field(course.p, direction)(point.t, x), magnified)
+        decay = decay_rates(system, x, direction * system.flow(x, course.p, direction * point.t), magnified)
         step = jnp.where(vanishes, 1e-3 * point.t, jnp.minimum(point.step, 1e100))
         return course._replace(
-            point=stepping.begin(self.solver, self._field(course.p, direction, decay), point.t, y, step),
+            point=stepping.begin(self.solver, self._field(course.p, direction, decay), point.t, y, step, direction),
             magnified=magnified,
             decay=decay,
             reviewed=point.t,

@@ -51,12 +51,12 @@ _FOLDS: dict[str, Callable[..., Any]] = {
     "add": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative, "abs": np.abs,
     "max": np.maximum, "min": np.minimum, "lt": np.less, "le": np.less_equal, "gt": np.greater,
     "ge": np.greater_equal, "eq": np.equal, "ne": np.not_equal, "and": np.bitwise_and, "or": np.bitwise_or,
-    "not": np.invert, "convert_element_type": lambda value: value,
+    "not": np.invert, "div": np.divide, "sqrt": np.sqrt, "floor": np.floor, "convert_element_type": lambda value: value,
 }  # fmt: skip
 _ELEMENTWISE = {
-    *_FOLDS, "div", "sign", "exp", "log", "log1p", "expm1", "sqrt", "rsqrt", "pow", "integer_pow", "square",
-    "sin", "cos", "tan", "tanh", "logistic", "floor", "ceil", "rem", "select_n", "clamp", "is_finite",
-    "sinh", "cosh", "atan", "asin", "acos", "erf", "exp2",
+    *_FOLDS, "sign", "exp", "log", "log1p", "expm1", "rsqrt", "pow", "integer_pow", "square",
+    "sin", "cos", "tan", "tanh", "logistic", "ceil", "rem", "select_n", "clamp", "is_finite",
+    "sinh", "cosh", "atan", "asin", "acos", "erf", "exp2", "shift_right_arithmetic",
 }  # fmt: skip
 _DTYPES = set(map(np.dtype, ("bool", "int32", "int64", "float32", "float64")))
 _FOR_FLOATS_ONLY = {"div", "rem"}
@@ -287,6 +287,8 @@ class _Builder:
         aval = equation.outvars[0].aval
         if name in _ELEMENTWISE and aval.dtype.kind != "c":
             return [self._elementwise(equation.primitive, aval, arrays, **params)]
+        if name == "bitcast_convert_type" and aval.dtype.itemsize == equation.invars[0].aval.dtype.itemsize:
+            return [self._elementwise(equation.primitive, aval, arrays, **params)]
         if name == "add_any":
             return [self._elementwise(lax.add_p, aval, arrays)]
         if name == "iota":
@@ -326,6 +328,14 @@ class _Builder:
         params = equation.params
         graphs = {part: unroll(params[f"{part}_jaxpr"], self.max_nodes) for part in ("cond", "body")}
         loop = Node("while", np.dtype(object), tuple(_scalars(arrays)), params=graphs)
+        turns, exact = counted_turns(loop)
+        if exact and turns * graphs["body"].size < self.max_nodes // 32:
+            # Written out, whatever follows from the counter alone becomes a constant.
+            split = params["cond_nconsts"] + params["body_nconsts"]
+            constants, carry = arrays[params["cond_nconsts"] : split], arrays[split:]
+            for _ in range(turns):
+                carry = self.evaluate(params["body_jaxpr"], constants + carry)
+            return carry
         return self._with_parts(loop, [variable.aval for variable in equation.outvars])
 
     def _with_parts(self, whole: Node, avals: Sequence[Any]) -> list[np.ndarray]:

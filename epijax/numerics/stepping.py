@@ -7,13 +7,16 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 Field = Callable[[Array, Array], Array]
 
 
 class Point(NamedTuple):
-    """Where an orbit is, and the step that it will try next."""
+    """Where an orbit is, and the step that it will try next.
+
+    `t`, `slope` and `step` count along the orbit, also where its `direction` is -1 and time runs backwards.
+    """
 
     t: Array
     y: Array
@@ -22,8 +25,9 @@ class Point(NamedTuple):
     memory: Any  # the solver's own state
 
 
-def begin(solver: Any, field: Field, t: Array, y: Array, step: Array) -> Point:
-    return Point(t, y, field(t, y), step, solver.init(_term(field), t, t + step, y, None))
+def begin(solver: Any, field: Field, t: Array, y: Array, step: Array, direction: Array) -> Point:
+    memory = solver.init(_term(field), direction * t, direction * (t + step), y, None)
+    return Point(t, y, direction * field(direction * t, y), step, memory)
 
 
 def first_step(field: Field, t: Array, y: Array, size: Array) -> Array:
@@ -38,7 +42,7 @@ def first_step(field: Field, t: Array, y: Array, size: Array) -> Array:
 
 
 def attempt(
-    solver: Any, field: Field, point: Point, tolerance_fn: Callable[[Array], Array], *, autonomous: bool
+    solver: Any, field: Field, point: Point, direction: Array, tolerance_fn: Callable[[Array], Array], autonomous: bool
 ) -> tuple[Point, Array]:
     """The end of a step of size `point.step`, with the next size to try, and whether the step is accurate.
 
@@ -46,16 +50,25 @@ def attempt(
     """
     term = _term(field)
     # At t = 1e12 the difference of two times no longer resolves a step.
-    t0 = jnp.zeros(()) if autonomous else point.t
-    t1 = t0 + point.step
+    t0 = jnp.zeros(()) if autonomous else direction * point.t
+    t1 = t0 + direction * point.step
     y, error, _, memory, result = solver.step(term, t0, t1, point.y, None, point.memory, False)
     tolerance = tolerance_fn(jnp.maximum(jnp.abs(point.y), jnp.abs(y)))
     square = jnp.mean((error / jnp.maximum(tolerance, 1e-307)) ** 2)
     square = jnp.where(jnp.isfinite(square) & (result == diffrax.RESULTS.successful), square, 1e30)
-    # Single precision is enough for a step size, and XLA vectorises its logarithm.
-    rough = jnp.clip(square, 1e-10, 1e10).astype(jnp.float32)
-    factor = 0.9 * jnp.exp(jnp.log(rough) * (-0.5 / solver.error_order(term))).astype(float)
-    return Point(point.t + point.step, y, field(t1, y), point.step * jnp.clip(factor, 0.2, 6.0), memory), square <= 1
+    factor = _rough_power(square, -0.5 / solver.error_order(term), 0.92)
+    step = point.step * jnp.clip(factor, 0.2, 6.0)
+    return Point(point.t + point.step, y, direction * field(t1, y), step, memory), square <= 1
+
+
+def _rough_power(x: Array, exponent: float, scale: float) -> Array:
+    """scale * x**exponent to within 5 %, for a small exponent: the bits of a float are nearly its logarithm.
+
+    That is enough for a step size, and the next step need not wait for a logarithm and an exponential.
+    """
+    one, scale_bits = np.array([1.0, scale]).view(np.int64)
+    logarithm = (lax.bitcast_convert_type(x, np.int64) - one) >> 32
+    return lax.bitcast_convert_type(scale_bits + logarithm * round(exponent * 2**32), np.float64)
 
 
 def turning_value(

@@ -12,6 +12,8 @@ from epijax.numerics.native.products import matrix_product
 from epijax.numerics.native.vectors import COMPARISONS, DOUBLE, Function, Vector
 from epijax.numerics.scalar_graph import Graph, Node, counted_turns, live_nodes, loop_parts
 
+_Values = dict[Node, Any]  # a vector, or the parts of a loop or a product
+
 _PLAIN: dict[str, Callable[..., Vector]] = {
     "neg": operator.neg, "abs": abs, "and": operator.and_, "or": operator.or_, "not": operator.invert,
     "exp": elementary.exp, "expm1": elementary.expm1, "log": elementary.log, "tanh": elementary.tanh,
@@ -43,21 +45,23 @@ def translate(name: str, graph: Graph, lanes: int, *, masked: bool = False) -> t
     return "\n".join([head, "entry:", *code.allocations, *code.lines, "ret void", "}"]), code.needs
 
 
-def _evaluate(code: Function, graph: Graph, inputs: Sequence[Vector]) -> list[Vector]:
-    values: dict[Node, Any] = dict(zip(graph.inputs, inputs, strict=True))
-
-    def read(operand: Any) -> Any:
-        return values[operand] if isinstance(operand, Node) else code.constant(operand, operand.dtype)
-
+def _evaluate(code: Function, graph: Graph, inputs: Sequence[Vector], known: _Values | None = None) -> list[Vector]:
+    values = dict(zip(graph.inputs, inputs, strict=True)) | (known or {})
     for node in live_nodes(graph):
-        operands = [read(operand) for operand in node.operands]
-        if node.name == "while":
-            values[node] = _loop(code, node, operands)
-        elif node.name == "matmul":
-            values[node] = matrix_product(code, operands, **node.params)
-        else:
-            values[node] = _operation(node, operands)
-    return [read(output) for output in graph.outputs]
+        if node not in values:
+            values[node] = _computed(code, node, values)
+    return [_read(code, output, values) for output in graph.outputs]
+
+
+def _read(code: Function, operand: Any, values: _Values) -> Any:
+    return values[operand] if isinstance(operand, Node) else code.constant(operand, operand.dtype)
+
+
+def _computed(code: Function, node: Node, values: _Values) -> Any:
+    operands = [_read(code, operand, values) for operand in node.operands]
+    if node.name == "while":
+        return _loop(code, node, operands)
+    return matrix_product(code, operands, **node.params) if node.name == "matmul" else _operation(node, operands)
 
 
 def _operation(node: Node, operands: list[Any]) -> Vector:
@@ -81,6 +85,10 @@ def _operation(node: Node, operands: list[Any]) -> Vector:
             return chosen
         case "convert_element_type":
             return first.converted(node.dtype)
+        case "bitcast_convert_type":
+            return first.reinterpreted(node.dtype.kind)
+        case "shift_right_arithmetic":
+            return first >> ((last < 0) | (last > (top := 8 * node.dtype.itemsize - 1))).choose(last.like(top), last)
         case "integer_pow":
             return _whole_power(first, node.params["y"])
         case "pow" if constant in (-2, -1, 0, 1, 2, 3, 4):
@@ -116,6 +124,12 @@ def _loop(code: Function, loop: Node, operands: list[Vector]) -> list[Vector]:
     cond, body, cond_constants, body_constants, first = loop_parts(loop, operands)
     size = len(first)
     changing = [index for index, output in enumerate(body.outputs) if output is not body.inputs[index - size]]
+    fixed = dict(zip(body.inputs, body_constants + first, strict=True))
+    for index in changing:
+        del fixed[body.inputs[index - size]]
+    for node in live_nodes(body):  # What is the same in every turn is computed before the first.
+        if node.name != "while" and all(operand in fixed for operand in node.operands if isinstance(operand, Node)):
+            fixed[node] = _computed(code, node, fixed)
     before, test, turn, after = code.block, *(code.fresh(stem) for stem in ("test", "turn", "after"))
     code.jump(test)
     code.begin(test)
@@ -125,7 +139,7 @@ def _loop(code: Function, loop: Node, operands: list[Vector]) -> list[Vector]:
     (going,) = _evaluate(code, cond, cond_constants + carry)
     code.branch_if_any(going, turn, after, likely=True)
     code.begin(turn)
-    new = _evaluate(code, body, body_constants + carry)
+    new = _evaluate(code, body, body_constants + carry, fixed)
     in_step = counted_turns(loop)[1]
     for line, index in enumerate(changing, head):
         kept = new[index] if in_step else going.choose(new[index], carry[index])

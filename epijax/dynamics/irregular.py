@@ -32,6 +32,10 @@ def blank_history(system: System, count: int) -> History:
     return History(np.tile(any_direction(system), (count, 1)), *columns)
 
 
+def is_stretching(history: History) -> np.ndarray:
+    return history.growth > _NEUTRAL_GROWTH * history.turns
+
+
 def extended(system: System, old: History, stretch: Return, turns: int, last: np.ndarray) -> tuple[History, np.ndarray]:
     """The history with one more stretch, and which orbits are now known to persist without a period.
 
@@ -54,6 +58,6 @@ def extended(system: System, old: History, stretch: Return, turns: int, last: np
     )
     rate, drift = new.growth / new.turns, np.abs(np.log(stretch.mean / new.first_level))
     # Infection that is still growing from a trace stretches the tangent too.
-    chaotic = (rate > _NEUTRAL_GROWTH) & (growth > 0) & (drift < 7)
+    chaotic = is_stretching(new) & (growth > 0) & (drift < 7)
     steady = (np.abs(rate) <= _NEUTRAL_GROWTH) & (drift < 0.05) & (np.abs(np.log(span / new.first_range)) < 0.02)
     return new, (new.turns >= np.where(last, _TURNS / 4, _TURNS)) & (chaotic | steady)

@@ -99,15 +99,17 @@ class _Race:
             self.label(ended, outcome, reason, level=level, lowest=level, highest=level)
 
     def settle(self, rows: np.ndarray, epoch: int) -> np.ndarray:
-        budget = _FIRST_BUDGET * 2.0 ** min(epoch, 6)
-        self._settle(rows[~self.stiff[rows]], budget, stiff=False)
+        self._settle(rows[~self.stiff[rows]], epoch, stiff=False)
         rows = self.open(rows)
-        self._settle(rows[self.stiff[rows]], budget, stiff=True)
+        self._settle(rows[self.stiff[rows]], epoch, stiff=True)
         return self.open(rows)
 
-    def _settle(self, rows: np.ndarray, budget: float, *, stiff: bool) -> None:
+    def _settle(self, rows: np.ndarray, epoch: int, *, stiff: bool) -> None:
         if not len(rows):
             return
+        budget: Any = _FIRST_BUDGET * 2.0 ** min(epoch, 6)
+        if epoch > _WARM_UP_EPOCHS:  # An orbit that looks chaotic needs its steps for the record that shows it.
+            budget = np.where(irregular.is_stretching(take(self.history, rows)), _FIRST_BUDGET, budget)
         everyone = len(rows) == len(self.p)
         p, orbit = (self.p, self.orbit) if everyone else take((self.p, self.orbit), rows)
         limits = options(self.settings, np.minimum(budget, self.remaining(rows)))
@@ -214,7 +216,7 @@ class _Race:
     def _follow(self, rows: np.ndarray, lag: np.ndarray, epoch: int) -> None:
         if not len(rows):
             return
-        found = recurrence.follow(self.system, self.fine, self.runs(rows, epoch), lag)
+        found = recurrence.follow(self.system, self.fine, self.runs(rows, epoch), lag, hasty=epoch == 0)
         self.orbit.x[rows] = found.x
         self.orbit.t[rows] += found.time
         self.orbit.steps[rows] += found.steps

@@ -12,7 +12,7 @@ import numpy as np
 from epijax.dynamics.returns import PEAKS, Return, Target, return_along, return_with_jacobian, unit_of
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import System
-from epijax.numerics.linalg import eigenvalues, solve_each
+from epijax.numerics.linalg import largest_eigenvalue, solve_each
 from epijax.numerics.tables import put, take
 
 TIGHTENING = 1e-3  # of the tolerances on a return map, where a multiplier near 1 magnifies the error
@@ -20,6 +20,7 @@ FLAT = 1e-5  # the relative swing of infection below which an orbit is an equili
 MAX_LAG = 32  # returns in one period
 _MAX_JUMPS, _MAX_SETBACKS = 80, 10
 _CONVERGED = 1e-7
+_TRAP_SWING = 0.05  # The reach of a focus grows with the share by which it contracts in a turn.
 
 
 class Runs(NamedTuple):
@@ -43,10 +44,11 @@ def swing(turn: Return) -> np.ndarray:
     return (turn.highest - turn.lowest) / np.maximum(turn.highest, 1e-300)
 
 
-def follow(system: System, settings: Settings, runs: Runs, lag: np.ndarray) -> Followed:
+def follow(system: System, settings: Settings, runs: Runs, lag: np.ndarray, *, hasty: bool) -> Followed:
     """Iterates the return map over `lag` returns, as far as that makes progress.
 
     `settings` are those for the last turns. While a turn still moves the orbit far, it is computed more roughly.
+    If `hasty`, a spiral is left as soon as it looks small enough for its centre to trap it.
     """
 
     def evaluate(rows: np.ndarray, x: np.ndarray, looser: np.ndarray) -> Return:
@@ -64,7 +66,7 @@ def follow(system: System, settings: Settings, runs: Runs, lag: np.ndarray) -> F
         usable = here.arrived & np.isfinite(plan.step).all(axis=1)
         converged[rows] = usable & plan.converged & (looser[rows] == 1)
         going = usable & ~converged[rows] & (setbacks[rows] < _MAX_SETBACKS) & (steps[rows] < runs.budget[rows])
-        going &= system.forced | (swing(here) > FLAT / 4)
+        going &= system.forced | (swing(here) > np.maximum(FLAT / 4, hasty * _TRAP_SWING * plan.contraction))
         rows, here, plan = take((rows, here, plan), going)
         if not len(rows):
             break
@@ -95,14 +97,14 @@ class _Plan(NamedTuple):
     plain: np.ndarray  # the step is just the next return
     turns: np.ndarray  # that the step stands for, roughly
     allowance: np.ndarray  # for nonlinear terms, as a share of the step
+    contraction: np.ndarray  # in one turn
     converged: np.ndarray
 
 
 def _plan(system: System, x: np.ndarray, here: Return, turns: np.ndarray) -> _Plan:
     jacobian, identity = here.tangent, np.eye(system.size)
     miss = (here.orbit.x - x) / unit_of(system, x)
-    multipliers = eigenvalues(jacobian)
-    leading = multipliers[np.arange(len(x)), np.abs(np.nan_to_num(multipliers)).argmax(axis=1)]
+    leading = largest_eigenvalue(jacobian, singular=not system.forced)
     radius = np.abs(leading)
     # A jump mimics the orbit only along a slow real direction. Otherwise it needs a contraction to justify it.
     creeping = (leading.imag == 0) & (leading.real > 0)
@@ -119,7 +121,7 @@ def _plan(system: System, x: np.ndarray, here: Return, turns: np.ndarray) -> _Pl
     converged = (
         (radius < 1) & (distance < _CONVERGED) & (system.forced | (swing(here) > np.maximum(FLAT, 100 * distance)))
     )
-    return _Plan(_norm(miss), step, plain, turns, allowance, converged)
+    return _Plan(_norm(miss), step, plain, turns, allowance, 1 - radius, converged)
 
 
 def _apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:

@@ -18,11 +18,12 @@ from epijax.dynamics.course import (
     options,
     orbits_from,
 )
+from epijax.dynamics.equilibria import linearise
 from epijax.dynamics.magnification import depth
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import System, compiled_once
 from epijax.numerics.pool import Kernel, iterate, select
-from epijax.numerics.tables import join, take
+from epijax.numerics.tables import all_columns, join, take
 
 PEAKS = -1  # as a section: the peaks of infection
 CLOCK = -2  # as a section: a fixed time
@@ -73,15 +74,26 @@ def return_with_jacobian(
     system: System, settings: Settings, p: np.ndarray, x: np.ndarray, target: Target, **how: Any
 ) -> Return:
     """As `return_along`. The `tangent` is the Jacobian of the return map, in units of `unit_of(x)`."""
-    count, size = x.shape
-    unit = unit_of(system, x)
+    (count, size), unit = x.shape, unit_of(system, x)
+    rows, axes, flow = np.arange(count)[:, None], np.broadcast_to(np.arange(size), x.shape), None
+    if size > 1 and not system.forced and target.times is None:
+        # A shift along the flow does not move the crossing, so the fastest axis needs no run of its own.
+        flow = linearise(system, p, x).slope / unit
+        fastest = np.abs(flow).argmax(axis=1)[:, None]
+        axes = axes[:, :-1] + (axes[:, :-1] >= fastest)
+    runs = axes.shape[1]
     p, x, target, how = jax.tree.map(
-        lambda leaf: np.repeat(leaf, size, axis=0) if np.ndim(leaf) else leaf, (p, x, target, how)
+        lambda leaf: np.repeat(leaf, runs, axis=0) if isinstance(leaf, np.ndarray) else leaf, (p, x, target, how)
     )
-    result = return_along(system, settings, p, x, (unit[:, :, None] * np.eye(size)).reshape(-1, size), target, **how)
-    jacobian = result.tangent.reshape(count, size, size).transpose(0, 2, 1) / unit[:, :, None]
-    complete = (result.orbit.status.reshape(count, size) == ARRIVED).all(axis=1)
-    return take(result, np.arange(count) * size)._replace(tangent=np.where(complete[:, None, None], jacobian, np.nan))
+    tangents = (unit[:, None] * (axes[:, :, None] == np.arange(size))).reshape(-1, size)
+    result = return_along(system, settings, p, x, tangents, target, **how)
+    images = np.zeros((count, size, size))
+    images[rows, axes] = result.tangent.reshape(count, runs, size) / unit[:, None]
+    if flow is not None:
+        with np.errstate(all="ignore"):  # An orbit that is at rest does not arrive.
+            images[rows, fastest] = -np.einsum("kj,kji->ki", flow / flow[rows, fastest], images)[:, None]
+    images[~all_columns(result.orbit.status.reshape(count, runs) == ARRIVED)] = np.nan
+    return take(result, np.arange(count) * runs)._replace(tangent=images.transpose(0, 2, 1))
 
 
 def unit_of(system: System, x: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from epijax.dynamics.system import System, compiled_once
 from epijax.dynamics.trapping import find_trap
 from epijax.numerics.pool import Kernel, iterate
 
-_ROUND = 32  # steps between two searches for a trap; a search and a refill cost about as much as these
+_ROUND = 32  # steps between two searches for a trap; a search and a refill cost about half as much
 
 
 class Settled(NamedTuple):

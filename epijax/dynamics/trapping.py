@@ -47,7 +47,7 @@ def find_trap(system: System, x: Array, p: Array, direction: Array, rtol: Array,
     unit = _units(system, x - equilibrium, equilibrium, jacobian, endemic)
     scaled = jacobian * unit * (1 / unit)[:, None]
     rate = jnp.abs(scaled).max()
-    form = lyapunov(scaled * (1 / rate))
+    form, weight = _snug_form(scaled * (1 / rate))
     axes = inverse_cholesky(form)
     offset = (x - equilibrium) * (1 / unit)
     residual = rhs(equilibrium)
@@ -57,9 +57,11 @@ def find_trap(system: System, x: Array, p: Array, direction: Array, rtol: Array,
     def nearly_linear(z: Array) -> Array:
         z = jnp.where(absent, 0, jnp.where(equilibrium == 0, jnp.abs(z), z))
         sample = equilibrium + unit * z
-        nonlinear = (rhs(sample) - residual) * (1 / unit) - scaled @ z
+        velocity = scaled @ z
+        nonlinear = (rhs(sample) - residual) * (1 / unit) - velocity
+        decay = rate * (z @ z) + weight * (1 / rate) * (velocity @ velocity)
         inside = (system.margin(sample, p) >= 0) | (margin <= slack)
-        return inside & (jnp.abs(2 * (form @ z) @ nonlinear) <= _NONLINEAR_SHARE * rate * (z @ z))
+        return inside & (jnp.abs(2 * (form @ z) @ nonlinear) <= _NONLINEAR_SHARE * decay)
 
     radius = jnp.sqrt(offset @ form @ offset)
     outer = direction_count(system.size)
@@ -100,6 +102,19 @@ def find_trap(system: System, x: Array, p: Array, direction: Array, rtol: Array,
     )
 
 
+def _snug_form(jacobian: Array) -> tuple[Array, Array]:
+    """A Lyapunov form P, and the weight w in J.T @ P + P @ J = -(1 + w J.T @ J).
+
+    With w = 0 the ellipsoid is long in the fast directions, where the orbit no longer is, and so stays too large
+    for long. The second term is the same form of the velocity, which draws those directions in.
+    """
+    plain, identity = lyapunov(jacobian), np.eye(len(jacobian))
+    of_velocity = jacobian.T @ (plain @ jacobian)
+    # Never negative, or an unstable J could give a positive definite form.
+    weight = jnp.abs((identity * plain).sum() / (identity * of_velocity).sum())
+    return plain + weight * of_velocity, weight
+
+
 def _newton(
     system: System, rhs: Callable[[Array], Array], linearise: Callable[[Array], Array], x: Array
 ) -> tuple[Array, Array, Array]:
@@ -134,16 +149,6 @@ def _units(system: System, offset: Array, equilibrium: Array, jacobian: Array, e
     level = jnp.where(endemic, equilibrium, 0)
     driven = jnp.abs(offset) + jnp.where(decay > 0, drive @ jnp.abs(offset), 0)
     driven += jnp.where(system.infected, 1e-6 * system.infection(jnp.abs(offset)), 1e-8 * (system.scale + equilibrium))
-    unit = jnp.where(level > 0, level, jnp.where(driven > 0, driven, system.scale))
-
-    # One sweep of Osborne's balancing makes the orbits of a weak focus round.
-    def balance(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        index, unit = state
-        here = np.arange(system.size) == index
-        row, column = (
-            jnp.where(here, strength @ unit / unit, 0).sum(),
-            jnp.where(here, unit * ((1 / unit) @ strength), 0).sum(),
-        )
-        return index + 1, jnp.where(here & (level > 0), unit * jnp.sqrt(row / column), unit)
-
-    return iterate(system.size, balance, (jnp.zeros(()), unit))[1]
+    # Beside states that are measured by their level, one that has all but vanished must count as near its own.
+    driven += jnp.where(endemic, 1e-6 * system.weights(equilibrium, 1.0), 0)
+    return jnp.where(level > 0, level, jnp.where(driven > 0, driven, system.scale))

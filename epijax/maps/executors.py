@@ -55,8 +55,8 @@ def core_count() -> int:
 
 
 def seats(devices: list[Any]) -> list[Any]:
-    """The device of each thread. There is a thread to spare, so that no core or GPU waits for NumPy."""
-    count = max(core_count() + 1, len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
+    """The device of each thread. A GPU has two, so that it does not wait for NumPy."""
+    count = max(core_count(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
     return [devices[index % len(devices)] for index in range(count)]
 
 

@@ -1,5 +1,6 @@
 """Linear algebra for small matrices, in plain arithmetic that unrolls and needs no host on a GPU."""
 
+from contextlib import suppress
 from functools import reduce
 from itertools import pairwise
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from epijax.numerics.pool import iterate
+from epijax.numerics.tables import all_columns
 
 _UNROLLED = 7  # Larger systems go round a loop, which runs slower but compiles far sooner.
 
@@ -106,9 +108,11 @@ def lyapunov(jacobian: Array) -> Array:
 
 def eigenvalues(matrices: np.ndarray) -> np.ndarray:
     """For a stack of matrices on the host: by falling real part, and NaN where a matrix is not finite."""
-    finite = np.isfinite(matrices).all(axis=(1, 2))
-    matrices = np.where(finite[:, None, None], matrices, 0)
-    if matrices.shape[1] == 2:  # LAPACK takes twenty times as long.
+    finite = all_columns(np.isfinite(matrices).reshape(len(matrices), matrices.shape[1] ** 2))
+    matrices = matrices if finite.all() else np.where(finite[:, None, None], matrices, 0)
+    if matrices.shape[1] == 1:  # For the smallest sizes, LAPACK takes twenty times as long.
+        values = matrices[:, 0].astype(complex)
+    elif matrices.shape[1] == 2:
         (a, b), (c, d) = matrices.transpose(1, 2, 0)
         mean, square = (a + d) / 2, ((a - d) / 2) ** 2 + b * c
         root = np.sqrt(np.abs(square))
@@ -121,9 +125,22 @@ def eigenvalues(matrices: np.ndarray) -> np.ndarray:
     return np.where(finite[:, None], values, np.nan)
 
 
+def largest_eigenvalue(matrices: np.ndarray, *, singular: bool) -> np.ndarray:
+    """By modulus, for a stack of matrices on the host. They may be known to be `singular`."""
+    if singular and matrices.shape[1] == 3:  # The other two solve a quadratic, which is far quicker than LAPACK.
+        (a, b, c), (d, e, f), (g, h, i) = matrices.transpose(1, 2, 0)
+        minors = a * e - b * d + a * i - c * g + e * i - f * h
+        matrices = np.stack([a + e + i, -minors, np.ones_like(a), np.zeros_like(a)], axis=1).reshape(-1, 2, 2)
+    values = eigenvalues(matrices)
+    return values[np.arange(len(values)), np.abs(values).argmax(axis=1)]
+
+
 def solve_each(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
     """For a stack of systems on the host: one singular matrix gives NaN, not an exception."""
     with np.errstate(all="ignore"):
+        if np.isfinite(matrices).all():
+            with suppress(np.linalg.LinAlgError):
+                return np.linalg.solve(matrices, right[..., None])[..., 0]
         usable = np.isfinite(np.linalg.slogdet(np.nan_to_num(matrices))[1]) & np.isfinite(matrices).all(axis=(1, 2))
         safe = np.where(usable[:, None, None], matrices, np.eye(matrices.shape[1]))
         return np.where(usable[:, None], np.linalg.solve(safe, right[..., None])[..., 0], np.nan)

@@ -186,6 +186,24 @@ def test_periodic_forcing():
             call(SEASONAL)
 
 
+def test_a_strain_that_loses_leaves_the_equilibrium_of_the_winner():
+    """Two strains with superinfection, against the closed form of each strain alone and its invasion by the other."""
+    model = typed(
+        "S' = mu - 4*S*I - b*S*J - mu*S; I' = 4*S*I - 0.6*I - 3*I*J; J' = b*S*J - 0.6*J + 3*I*J",
+        ["I", "J"],
+        {"mu": 0.1, "b": 2},
+        {"S": 0.9, "I": 0.05, "J": 0.05},
+    )
+    b = np.linspace(0.1, 6, 400)
+    result = ej.sweep(model, {"b": b})
+    assert (result.outcome == ej.Outcome.endemic).all()
+    first, second = 0.1 / 0.6 - 0.1 / 4, 0.1 / 0.6 - 0.1 / b
+    first_wins, second_wins = b * 0.6 / 4 + 3 * first < 0.6, 4 * 0.6 / b - 3 * second < 0.6
+    np.testing.assert_array_equal([result.final_J == 0, result.final_I == 0], [first_wins, second_wins])
+    np.testing.assert_allclose(result.final_I[first_wins], first, rtol=1e-9)
+    np.testing.assert_allclose(result.final_J[second_wins], second[second_wins], rtol=1e-9)
+
+
 def test_an_orbit_with_no_period_has_its_lyapunov_exponent():
     """Rossler's attractor, moved into the positive octant. Sprott (2003) gives 0.0714."""
     model = typed(

@@ -53,25 +53,22 @@ def test_the_gpu_strategy_gives_the_labels_of_the_cpus(wang, monkeypatch):
 
 
 @pytest.mark.parametrize("native", [machine_code.SUPPORTED, False])
-def test_two_devices_share_the_work_and_give_the_same_result(native, root, tmp_path, monkeypatch):
-    path = root / "tests/data/wang.toml"
-    monkeypatch.setattr(machine_code, "SUPPORTED", native)
+def test_two_devices_share_the_work_and_give_the_same_result(native, tmp_path):
     script = f"""
-import numpy as np, epijax as ej
+import sys, numpy as np, epijax as ej
 from epijax.numerics.native import machine_code
 machine_code.SUPPORTED = {native}
-model = ej.load_model({str(path)!r})
+model = ej.load_model("wang-quadratic")
 axes = {{"gamma": np.linspace(0.05, 1.6, 120), "C": np.linspace(4, 12, 50)}}
-ej.sweep(model, axes, chunk=200, device="cpu", out={str(tmp_path / "map.zarr")!r})
+ej.sweep(model, axes, chunk=200, device="cpu", out=sys.argv[1])
 (system,) = [value for value in model._compiled.values() if hasattr(value, "_compiled")]
 print(sorted({{device.id for kernel in system._compiled.values() for device, _ in kernel._pools}}))
 """
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
-    assert (
-        subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True).stdout
-        == "[0, 1]\n"
-    )
-    assert open_result(tmp_path / "map.zarr").equals(ej.sweep(ej.load_model(path), AXES, device="cpu"))
+    for count, used in (("1", "[0]\n"), ("2", "[0, 1]\n")):
+        command = [sys.executable, "-c", script, tmp_path / f"{count}.zarr"]
+        environment = os.environ | {"JAX_NUM_CPU_DEVICES": count}
+        assert subprocess.run(command, env=environment, capture_output=True, text=True).stdout == used
+    assert open_result(tmp_path / "1.zarr").equals(open_result(tmp_path / "2.zarr"))
 
 
 def test_dask_workers_give_the_same_result_even_if_one_is_killed(root, tmp_path):

@@ -107,6 +107,14 @@ def test_small_linear_algebra_agrees_with_scipy(size):
         )
 
 
+def test_the_largest_eigenvalue_of_singular_matrices():
+    random = np.random.default_rng(3)
+    matrices = random.normal(size=(200, 3, 2)) @ random.normal(size=(200, 2, 3))
+    found, exact = linalg.largest_eigenvalue(matrices, singular=True), np.linalg.eigvals(matrices)
+    np.testing.assert_allclose(np.abs(found), np.abs(exact).max(axis=1), rtol=1e-9)
+    assert (np.abs(exact - found[:, None]).min(axis=1) < 1e-9).all()
+
+
 def test_eigenvalues_of_a_product_keep_their_relative_accuracy():
     bases = np.random.default_rng(2).normal(size=(20, 3, 3))
     factors = np.roll(bases, -1, axis=0) @ np.diag([10, 1.0, 0.01]) @ np.linalg.inv(bases)

@@ -50,8 +50,12 @@ def _counted_rounds():
     from epijax.numerics.pool import NativePool, XlaPool
 
     rounds = []
+
+    def counting(run):
+        return lambda low, high: rounds.append(run(low, high))
+
     for pool in (NativePool, XlaPool):
-        pool.run = lambda *arguments, run=pool.run: rounds.append(run(*arguments))
+        pool.bind = lambda *arguments, bind=pool.bind: counting(bind(*arguments))
     return rounds
 
 

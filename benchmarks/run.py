@@ -54,7 +54,7 @@ def _on_one_core():
 
 def race(name, repeats, gpu):
     entries = {contestant.__name__: (contestant, None) for contestant in contestants.LINE_UPS[name]}
-    if name in ("reference-sweep", "regime-map") and hasattr(os, "sched_setaffinity"):
+    if name != "thresholds" and hasattr(os, "sched_setaffinity"):
         entries["epijax_one_core"] = contestants.epijax, _on_one_core
     if gpu and name != "thresholds":
         entries["epijax_on_gpu"] = contestants.epijax_on_gpu, None

@@ -4,7 +4,7 @@ import os
 import queue
 import uuid
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack
 from functools import partial
 from itertools import islice
@@ -18,6 +18,7 @@ from epijax._errors import EpijaxError
 from epijax.maps.grid import Box
 from epijax.maps.job import Job
 from epijax.maps.store import Store
+from epijax.numerics.crew import Crew
 from epijax.numerics.devices import placed_on
 
 
@@ -80,17 +81,25 @@ def run_locally(job: Job, sink: Sink, todo: Iterable[Box], devices: list[Any]) -
     for device in (threads := seats(devices)):
         free.put(device)
 
+    unfinished: set[Future[Box]] = set()
+
     def work(box: Box) -> Box:
         device = free.get()
         try:
-            with placed_on(device):
+            with placed_on(device, crew if device.platform == "cpu" else None):
                 sink.write(box, job.compute_box(box))
             return box
         finally:
             free.put(device)
 
-    with ThreadPoolExecutor(len(threads)) as pool:
-        for future in _windowed(lambda box: pool.submit(work, box), wait, todo, 2 * len(threads)):
+    def submit(box: Box) -> Future[Box]:
+        unfinished.add(future := pool.submit(work, box))
+        future.add_done_callback(unfinished.discard)
+        return future
+
+    with ThreadPoolExecutor(len(threads)) as helpers, ThreadPoolExecutor(len(threads)) as pool:
+        crew = Crew(helpers, lambda: max(len(threads) - max(len(unfinished), 1), 0))
+        for future in _windowed(submit, wait, todo, 2 * len(threads)):
             yield future.result()
 
 

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import jax
 
+from epijax.numerics.crew import Crew
+
 
 class Blocks(NamedTuple):
     """How work is cut up for a kind of device."""
@@ -28,11 +30,17 @@ def float64() -> Any:
     return jax.enable_x64(True)
 
 
+class Placement(NamedTuple):
+    device: Any
+    blocks: Blocks
+    crew: Crew | None = None
+
+
 @contextmanager
-def placed_on(device: Any) -> Iterator[None]:
+def placed_on(device: Any, crew: Crew | None = None) -> Iterator[None]:
     """Runs this thread's kernels on `device`, in the blocks that suit it."""
     previous = getattr(_placement, "current", None)
-    _placement.current = device, blocks_for(device)
+    _placement.current = Placement(device, blocks_for(device), crew)
     try:
         yield
     finally:
@@ -43,9 +51,9 @@ def blocks_for(device: Any) -> Blocks:
     return CPU_BLOCKS if device.platform == "cpu" else GPU_BLOCKS
 
 
-def placement(tasks: int) -> tuple[Any, Blocks]:
-    """This thread's device and blocks. Small work, and work outside a map, stays on the CPU."""
+def placement(tasks: int) -> Placement:
+    """This thread's. Small work, and work outside a map, stays on the CPU."""
     current = getattr(_placement, "current", None)
-    if current and tasks >= current[1].fewest:
+    if current and tasks >= current.blocks.fewest:
         return current
-    return jax.local_devices(backend="cpu")[0], CPU_BLOCKS
+    return Placement(jax.local_devices(backend="cpu")[0], CPU_BLOCKS)

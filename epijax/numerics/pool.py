@@ -38,10 +38,11 @@ def iterate(count: Any, step_fn: Callable[[Any], Any], state: Any, until: Callab
 class Pool(Protocol):
     """A kernel compiled for one device."""
 
-    def run(self, tasks: Sequence[np.ndarray], results: Sequence[np.ndarray]) -> np.ndarray:
-        """Fills `results`. Both hold float64 matrices with a row for each task; in `tasks`, one row stands for all.
+    def bind(self, tasks: Sequence[np.ndarray], results: Sequence[np.ndarray]) -> Callable[[int, int], np.ndarray]:
+        """A function that fills the rows of `results` from `low` up to `high`, at most `Blocks.capacity` at a time.
 
-        Returns the rounds that lanes spent on a task, and in all.
+        Both are float64 matrices with a row for each task; in `tasks`, one row stands for all. The function returns
+        the rounds that lanes spent on a task, and in all.
         """
 
 
@@ -73,7 +74,7 @@ class Kernel(Generic[Result]):
         arrays = [np.asarray(leaf, float) for leaf in leaves]
         # Machine code trusts these sizes, so arrays of unequal lengths must fail here.
         (count,) = {len(array) for array in arrays if array.ndim}
-        device, blocks = placement(count)
+        device, blocks, crew = placement(count)
         pool = self._pools.get((device, blocks)) or self._compiled(tree, arrays, device, blocks)
         tables = [
             array.reshape(count if array.ndim else 1, aval.size)
@@ -81,9 +82,12 @@ class Kernel(Generic[Result]):
         ]
         shapes, result_tree = jax.tree.flatten(self.stages.result)
         results = [np.empty((count, math.prod(leaf.shape))) for leaf in shapes]
-        for low in range(0, count, blocks.capacity):
-            rows = slice(low, low + blocks.capacity)
-            pool.run([table if len(table) == 1 else table[rows] for table in tables], [part[rows] for part in results])
+        run_fn = pool.bind(tables, results)
+        if crew:
+            crew.share(run_fn, count, blocks.capacity)
+        else:
+            for low in range(0, count, blocks.capacity):
+                run_fn(low, min(low + blocks.capacity, count))
         parts = zip(results, shapes, strict=True)
         return jax.tree.unflatten(
             result_tree, [part.reshape(count, *leaf.shape).astype(leaf.dtype, copy=False) for part, leaf in parts]

@@ -1,6 +1,6 @@
 """A pool of lanes as one XLA program: for GPUs, and for kernels that have no machine code of their own."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -21,17 +21,22 @@ class XlaPool:
         placed = [jax.ShapeDtypeStruct(shape.shape, shape.dtype, sharding=sharding) for shape in arguments]
         self._run = run.lower(*placed).compile()
 
-    def run(self, tasks: Sequence[np.ndarray], results: Sequence[np.ndarray]) -> np.ndarray:
+    def bind(self, tasks: Sequence[np.ndarray], results: Sequence[np.ndarray]) -> Callable[[int, int], np.ndarray]:
         """See `Pool`."""
-        count, queue = len(results[0]), np.empty(self._queue_shape)
-        for row, column in zip(queue, (column for table in tasks for column in table.T), strict=True):
-            row[:count] = column
-        with float64():
-            rows, usage = map(np.asarray, self._run(queue, np.int32(count)))
-        parts = np.split(rows[:count], np.cumsum([table.shape[1] for table in results])[:-1], axis=1)
-        for table, part in zip(results, parts, strict=True):
-            table[...] = part
-        return usage
+        columns = [column for table in tasks for column in table.T]
+        splits = np.cumsum([table.shape[1] for table in results])[:-1]
+
+        def run(low: int, high: int) -> np.ndarray:
+            count, queue = high - low, np.empty(self._queue_shape)
+            for row, column in zip(queue, columns, strict=True):
+                row[:count] = column[low:high] if len(column) > 1 else column
+            with float64():
+                rows, usage = map(np.asarray, self._run(queue, np.int32(count)))
+            for table, part in zip(results, np.split(rows[:count], splits, axis=1), strict=True):
+                table[low:high] = part
+            return usage
+
+        return run
 
 
 def program(stages: Stages, blocks: Blocks) -> tuple[Any, tuple[Any, ...]]:

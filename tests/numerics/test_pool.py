@@ -1,3 +1,6 @@
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,6 +8,7 @@ import pytest
 import scipy.linalg
 
 from epijax.numerics import linalg
+from epijax.numerics.crew import Crew
 from epijax.numerics.native import machine_code
 from epijax.numerics.pool import Kernel, iterate
 
@@ -74,6 +78,23 @@ def test_lanes_are_refilled_and_each_result_goes_to_its_own_task(compiler):
         lambda state: state[1],
     )
     np.testing.assert_array_equal(kernel(rounds), rounds)
+
+
+@pytest.mark.parametrize("count", [0, 1, 700, 50_000])
+def test_idle_cores_share_the_tasks_of_a_call(count):
+    visits, threads, helped = np.zeros(count), set(), threading.Event()
+
+    def run(low, high):
+        assert high - low <= 4000
+        visits[low:high] += 1
+        threads.add(threading.current_thread())
+        if threading.current_thread() is not threading.main_thread():
+            helped.set()
+        assert count < 700 or helped.wait(60)
+
+    with ThreadPoolExecutor(3) as helpers:
+        Crew(helpers, lambda: 3).share(run, count, 4000)
+    assert (visits == 1).all() and (count >= 700 or threads <= {threading.main_thread()})
 
 
 def test_tasks_are_read_in_any_layout_and_must_fit_together(compiler):

@@ -1,7 +1,8 @@
 """A pool of lanes as one function of machine code, which reads its tasks and writes its results in place."""
 
+import array
 import ctypes
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -19,22 +20,28 @@ _LARGEST = 200_000  # operations in one function, which take minutes to compile
 class NativePool:
     def __init__(self, stages: Stages) -> None:
         processor = this_processor()
-        self._run = load(assembly(stages, processor), "pool", processor, ctypes.c_int64, *[ctypes.c_void_p] * 3)
+        self._run = load(assembly(stages, processor), "pool", processor, *[ctypes.c_int64] * 2, *[ctypes.c_void_p] * 3)
 
-    def run(self, tasks: Sequence[np.ndarray], results: Sequence[np.ndarray]) -> np.ndarray:
-        """See `Pool`."""
-        sources, sinks, usage = _columns(tasks), _columns(results), np.zeros(2, np.int64)
-        self._run(len(results[0]), sources.ctypes.data, sinks.ctypes.data, usage.ctypes.data)
-        return usage
+    def bind(self, tasks: Sequence[np.ndarray], results: Sequence[np.ndarray]) -> Callable[[int, int], np.ndarray]:
+        """See `Pool`. The caller keeps the matrices alive."""
+        sources, sinks = _columns(tasks), _columns(results)
+
+        def run(low: int, high: int) -> np.ndarray:
+            usage = (ctypes.c_int64 * 2)()
+            self._run(low, high, sources, sinks, usage)
+            return np.array(usage[:])
+
+        return run
 
 
-def _columns(tables: Sequence[np.ndarray]) -> np.ndarray:
+def _columns(tables: Sequence[np.ndarray]) -> bytes:
     """The address of each column, and its stride in bytes."""
-    columns = []
+    words = array.array("q")
     for table in tables:
         address, (down, across) = table.ctypes.data, table.strides
-        columns += [(address + across * index, down if len(table) > 1 else 0) for index in range(table.shape[1])]
-    return np.array(columns, np.int64)
+        for index in range(table.shape[1]):
+            words.extend((address + across * index, down if len(table) > 1 else 0))
+    return words.tobytes()
 
 
 def assembly(stages: Stages, processor: Processor) -> str:
@@ -86,8 +93,8 @@ test:
 one:
   %address_at = getelementptr {{ptr, i64}}, ptr %columns, i64 %index, i32 0
   %stride_at = getelementptr {{ptr, i64}}, ptr %columns, i64 %index, i32 1
-  %address = load ptr, ptr %address_at
-  %stride = load i64, ptr %stride_at
+  %address = load ptr, ptr %address_at, align 1
+  %stride = load i64, ptr %stride_at, align 1
   %offset = mul i64 %row, %stride
   %in_row = getelementptr i8, ptr %address, i64 %offset
   %in_lane = getelementptr [{lanes} x double], ptr %vectors, i64 %index, i64 %lane
@@ -101,22 +108,22 @@ end:
   ret void
 }}
 
-define void @pool(i64 %count, ptr %sources, ptr %sinks, ptr %usage) #0 {{
+define void @pool(i64 %low, i64 %high, ptr %sources, ptr %sinks, ptr %usage) #0 {{
 entry:
   %task = alloca [{task_size} x {vector}], align 64
   %state = alloca [{state_size} x {vector}], align 64
   %free = alloca [{finish_size} x {vector}], align 64  ; whether each lane is done, and then its result
   %result = getelementptr {vector}, ptr %free, i64 1
-  %held = alloca <{lanes} x i64>  ; the row of each lane's task; from `count` up, none
+  %held = alloca <{lanes} x i64>  ; the row of each lane's task; from `high` up, none
 {enter}
   store {vector} splat (double 1.0), ptr %free, align 64
   store <{lanes} x i64> splat (i64 u0x7fffffffffffffff), ptr %held
-  %last_row = sub i64 %count, 1
+  %last_row = sub i64 %high, 1
   br label %round
 
 round:
-  %taken_before = phi i64 [0, %entry], [%taken, %work]
-  %stored_before = phi i64 [0, %entry], [%stored, %work]
+  %taken_before = phi i64 [%low, %entry], [%taken, %work]
+  %stored_before = phi i64 [%low, %entry], [%stored, %work]
   %useful = phi i64 [0, %entry], [%useful_after, %work]
   %spent = phi i64 [0, %entry], [%spent_after, %work]
   %flags = load {vector}, ptr %free, align 64
@@ -138,7 +145,7 @@ serve:
   %still_waiting = and i64 %waiting, %below
   %held_at = getelementptr i64, ptr %held, i64 %lane
   %old_row = load i64, ptr %held_at
-  %had_task = icmp slt i64 %old_row, %count
+  %had_task = icmp slt i64 %old_row, %high
   br i1 %had_task, label %store, label %take
 
 store:
@@ -155,7 +162,7 @@ take:  ; Lanes with nothing left to do repeat the last task, and their results a
   br label %next_free_lane
 
 served:
-  %unfinished = icmp slt i64 %stored, %count
+  %unfinished = icmp slt i64 %stored, %high
   br i1 %unfinished, label %refill_if_needed, label %end
 
 refill_if_needed:
@@ -169,7 +176,7 @@ refill:
 work:
 {rounds}
   call void @finish(ptr %state, ptr %free, ptr null)
-  %begun = call i64 @llvm.smin.i64(i64 %taken, i64 %count)
+  %begun = call i64 @llvm.smin.i64(i64 %taken, i64 %high)
   %busy = sub i64 %begun, %stored
   %useful_after = add i64 %useful, %busy
   %spent_after = add i64 %spent, {lanes}

@@ -1,7 +1,11 @@
-"""Each contestant takes a workload, and gives a function that does the work and returns a `Result`."""
+"""Each contestant takes a workload, and gives a function that does the work.
+
+That returns another, which reads the `Result` off the contestant's own output and is not timed.
+"""
 
 import multiprocessing
 import os
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +30,7 @@ def epijax(name, workload, device="cpu"):
 
     def thresholds():
         found = [threshold.sensitivity() for threshold in ej.thresholds(model, "C", (8, 16))]
-        return Result(np.arange(len(found)), np.ones(len(found)))
+        return lambda: Result(np.arange(len(found)), np.ones(len(found)))
 
     return thresholds if name == "thresholds" else _mapper(name, model, workload, device)
 
@@ -67,14 +71,13 @@ def _mapper(name, model, workload, device):
     def run():
         rounds.clear()
         call = {"regime-map": ej.regime_map, "basin-map": ej.basin_map}.get(name, ej.sweep)
-        result = call(model, workload.axes, progress=False, device=device)
+        return partial(read, call(model, workload.axes, progress=False, device=device))
+
+    def read(result):
         if name == "regime-map":
             persists, steps = np.array([0, 0, 1, 1, 1, 1, 1, -1])[result.regime.values.ravel()], np.nan
         else:
-            persists, steps = (
-                np.array([0, 1, 1, -1, -1])[result.outcome.values.ravel()],
-                result.steps.values.mean(),
-            )
+            persists, steps = np.array([0, 1, 1, -1, -1])[result.outcome.values.ravel()], result.steps.values.mean()
         return Result(np.arange(len(persists)), persists, steps, np.divide(*np.sum(rounds, axis=0)))
 
     return run
@@ -88,7 +91,7 @@ def numba(name, workload):
 
     def run():
         final, steps = run_all(params, starts)
-        return Result(cells, workload.persists(final), steps.mean())
+        return lambda: Result(cells, workload.persists(final), steps.mean())
 
     return run
 
@@ -103,7 +106,7 @@ def _shared_among_cores(work, workload, sample, pieces):
 
     def run():
         final, steps = map(np.concatenate, zip(*pool.starmap(work, parts, chunksize=1), strict=True))
-        return Result(cells, workload.persists(final), steps.mean())
+        return lambda: Result(cells, workload.persists(final), steps.mean())
 
     return run
 
@@ -179,7 +182,7 @@ def vmap_diffeqsolve(name, workload):
 
     def run():
         final, steps = map(np.asarray, solve(params, starts))
-        return Result(cells, workload.persists(final), steps.mean(), steps.mean() / steps.max())
+        return lambda: Result(cells, workload.persists(final), steps.mean(), steps.mean() / steps.max())
 
     return run
 

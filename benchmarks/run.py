@@ -35,9 +35,9 @@ def _turn(contestant, name):
     began = time.perf_counter()
     if not _entered:
         _entered.append(contestant(name, WORKLOADS[name]))
-    result = _entered[0]()
+    read_result = _entered[0]()
     seconds = time.perf_counter() - began
-    return seconds, result, peak_memory()
+    return seconds, read_result(), peak_memory()
 
 
 def peak_memory():

@@ -39,8 +39,8 @@ class Options(NamedTuple):
 
 
 def orbits_from(x: np.ndarray) -> Orbit:
-    zeros = np.zeros(len(x))
-    return Orbit(x.copy(), zeros.copy(), zeros.copy(), zeros.copy(), np.zeros(x.shape), zeros + np.inf, zeros + RUNNING)
+    t, step, steps, log10_trough, status = (np.full(len(x), value) for value in (0.0, 0.0, 0.0, np.inf, RUNNING))
+    return Orbit(x.copy(), t, step, steps, np.zeros(x.shape), log10_trough, status)
 
 
 def options(settings: Settings, budget: Any, direction: Any = 1.0, looser: Any = 1.0) -> Options:

@@ -121,7 +121,10 @@ class _Race:
             # An implicit solver can damp a weakly unstable spiral onto its centre. Such a stretch is not kept.
             perched &= orbit.status == course.RUNNING
             put(orbit, perched, take(before._replace(steps=orbit.steps), perched))
-        put(self.orbit, slice(None) if everyone else rows, orbit)
+        if everyone:
+            self.orbit = orbit
+        else:
+            put(self.orbit, rows, orbit)
         arrived = orbit.status == course.ARRIVED
         if self.settings.solver is None:
             self.stiff[rows[is_stiff & ~arrived]] = True

@@ -76,11 +76,21 @@ def _windowed(
             future.cancel()
 
 
+def _keep_freed_pages() -> None:
+    """glibc keeps up to twice the largest block that it has seen freed, if that is under 32 MiB.
+
+    Otherwise it returns the pages of each chunk to the system, and threads queue there to get them back.
+    """
+    np.empty(31 << 20, np.uint8)
+
+
 def run_locally(job: Job, sink: Sink, todo: Iterable[Box], devices: list[Any]) -> Iterator[Box]:
+    _keep_freed_pages()
     free: queue.SimpleQueue[Any] = queue.SimpleQueue()
     for device in (threads := seats(devices)):
         free.put(device)
 
+    cores = core_count()
     unfinished: set[Future[Box]] = set()
 
     def work(box: Box) -> Box:
@@ -97,8 +107,8 @@ def run_locally(job: Job, sink: Sink, todo: Iterable[Box], devices: list[Any]) -
         future.add_done_callback(unfinished.discard)
         return future
 
-    with ThreadPoolExecutor(len(threads)) as helpers, ThreadPoolExecutor(len(threads)) as pool:
-        crew = Crew(helpers, lambda: max(len(threads) - max(len(unfinished), 1), 0))
+    with ThreadPoolExecutor(cores) as helpers, ThreadPoolExecutor(len(threads)) as pool:
+        crew = Crew(helpers, lambda: max(cores - max(len(unfinished), 1), 0))
         for future in _windowed(submit, wait, todo, 2 * len(threads)):
             yield future.result()
 

@@ -77,6 +77,8 @@ _MOVES = {
 
 def unroll(closed_jaxpr: Any, max_nodes: int) -> Graph:
     """The scalar graph of a jaxpr, with inputs and outputs flattened in C order."""
+    if any(aval.dtype not in _DTYPES for aval in closed_jaxpr.in_avals):
+        raise NotUnrollable("a loop over values of an unusual type")
     builder = _Builder(max_nodes)
     arguments = [
         _objects([Node("input", aval.dtype) for _ in range(aval.size)], aval.shape) for aval in closed_jaxpr.in_avals

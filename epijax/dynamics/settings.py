@@ -63,4 +63,8 @@ def _checked_solver(solver: Any) -> Any:
         raise EpijaxError(
             f"The solver must be a diffrax solver with an error estimate, such as diffrax.Tsit5(), not {solver!r:.80}."
         )
+    if solver is not None and solver.term_structure not in (diffrax.AbstractTerm, diffrax.ODETerm):
+        raise EpijaxError(
+            f"The solver {type(solver).__name__} needs the equations in two parts. Use one such as Rodas4 or Kvaerno5."
+        )
     return solver

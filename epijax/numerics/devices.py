@@ -19,7 +19,7 @@ class Blocks(NamedTuple):
     cpu: bool  # whether it runs machine code of its own where it can, and loops that end early
 
 
-CPU_BLOCKS = Blocks(lanes=64, capacity=8192, fewest=0, cpu=True)
+CPU_BLOCKS = Blocks(lanes=128, capacity=8192, fewest=0, cpu=True)
 GPU_BLOCKS = Blocks(lanes=32768, capacity=262144, fewest=2048, cpu=False)  # Enough lanes to hide the cost of a launch.
 
 _placement = threading.local()

@@ -44,7 +44,7 @@ def _eliminate_in_loop(rows: Array, pivot: bool) -> Array:
         best = k
         if pivot:
             height = jnp.where(index >= k, jnp.abs(column), -1)
-            best = jnp.where(height == height.max(), index, np.inf).min()
+            best = jnp.where(height == height.max(), index, len(rows)).min()
         top = _picked(rows, best) * (1 / _picked(column, best))
         if pivot:
             rows = jnp.where((index == best)[:, None], _picked(rows, k), rows)
@@ -55,11 +55,8 @@ def _eliminate_in_loop(rows: Array, pivot: bool) -> Array:
 
 
 def _picked(array: Array, k: Any) -> Array:
-    """`array[k]`, in a form that unrolls although `k` depends on the data. NaN if there is no such row."""
-    if isinstance(k, int):
-        return array[k]
-    rows = enumerate(jnp.unstack(array))
-    return reduce(lambda chosen, row: lax.select(k == row[0], row[1], chosen), rows, jnp.full(array.shape[1:], np.nan))
+    """`array[k]`, where `k` may be a float that a loop counts with."""
+    return array[k] if isinstance(k, int) else lax.dynamic_index_in_dim(array, k.astype(np.int32), keepdims=False)
 
 
 def inverse_cholesky(matrix: Array) -> Array:

@@ -68,23 +68,28 @@ _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_
 # Operations that only move elements, with the positions of the operands whose elements they move.
 _MOVES = {
     "gather": (0,),
-    "dynamic_slice": (0,),
     "dynamic_update_slice": (0, 1),
     "scatter": (0, 2),
     "pad": (0, 1),
 }
 
 
-def unroll(closed_jaxpr: Any, max_nodes: int) -> Graph:
-    """The scalar graph of a jaxpr, with inputs and outputs flattened in C order."""
+def unroll(closed_jaxpr: Any, max_nodes: int, short_loop: int = 0) -> Graph:
+    """The scalar graph of a jaxpr, with inputs and outputs flattened in C order.
+
+    A counted loop of fewer than `short_loop` operations in all is written out.
+    """
     if any(aval.dtype not in _DTYPES for aval in closed_jaxpr.in_avals):
         raise NotUnrollable("a loop over values of an unusual type")
-    builder = _Builder(max_nodes)
+    builder = _Builder(max_nodes, short_loop)
     arguments = [
         _objects([Node("input", aval.dtype) for _ in range(aval.size)], aval.shape) for aval in closed_jaxpr.in_avals
     ]
     results = builder.evaluate(closed_jaxpr, arguments)
-    return Graph(_scalars(arguments), builder.nodes, _scalars(results))
+    graph = Graph(_scalars(arguments), builder.nodes, _scalars(results))
+    if graph.size > max_nodes:
+        raise NotUnrollable("too many operations")
+    return graph
 
 
 def live_nodes(graph: Graph) -> list[Node]:
@@ -230,8 +235,8 @@ def _is_large_and_dense(lefts: np.ndarray, rights: np.ndarray) -> bool:
 
 
 class _Builder:
-    def __init__(self, max_nodes: int) -> None:
-        self.max_nodes = max_nodes
+    def __init__(self, max_nodes: int, short_loop: int) -> None:
+        self.max_nodes, self.short_loop = max_nodes, short_loop
         self.nodes: list[Node] = []
         self._known: dict[Any, Node] = {}
 
@@ -286,6 +291,10 @@ class _Builder:
             return self._loop(equation, arrays)
         if not equation.outvars:
             raise NotUnrollable(name)
+        if name == "cond":  # As under vmap, every lane computes every branch.
+            branches = [self.evaluate(branch, arrays[1:]) for branch in params["branches"]]
+            outputs = zip(equation.outvars, *branches, strict=True)
+            return [self._elementwise(lax.select_n_p, out.aval, [arrays[0], *cases]) for out, *cases in outputs]
         aval = equation.outvars[0].aval
         if name in _ELEMENTWISE and aval.dtype.kind != "c":
             return [self._elementwise(equation.primitive, aval, arrays, **params)]
@@ -301,12 +310,25 @@ class _Builder:
             return [_objects([self._fold(name, aval.dtype, row) for row in rows], aval.shape)]
         if name == "dot_general" and all(atom.aval.dtype == aval.dtype for atom in equation.invars):
             return [self._dot(arrays, params["dimension_numbers"], aval)]
+        if name == "dynamic_slice":
+            return [self._window(arrays[0], _scalars(arrays[1:]), aval)]
         if name in _MOVES:
             return [_move(equation, arrays)]
         rearranged = _rearrange(name, arrays, params) if arrays else None
         if rearranged is None:
             raise NotUnrollable(name)
         return rearranged
+
+    def _window(self, array: np.ndarray, starts: list[Any], aval: Any) -> np.ndarray:
+        """A slice whose starts may depend on the data, as a choice among all that fit."""
+        for axis, (start, length) in enumerate(zip(starts, aval.shape, strict=True)):
+            chosen = array.take(range(length), axis)
+            for low in range(1, array.shape[axis] - length + 1):
+                reached = _objects([self._apply(lax.ge_p, np.dtype(bool), start, start.dtype.type(low))], ())
+                cases = [reached, chosen, array.take(range(low, low + length), axis)]
+                chosen = self._elementwise(lax.select_n_p, jax.ShapeDtypeStruct(chosen.shape, aval.dtype), cases)
+            array = chosen
+        return array
 
     def _dot(self, arrays: list[np.ndarray], dimensions: Any, aval: Any) -> np.ndarray:
         def as_rows(array: np.ndarray, summed: Sequence[int], batch: Sequence[int]) -> np.ndarray:
@@ -328,10 +350,10 @@ class _Builder:
 
     def _loop(self, equation: Any, arrays: list[np.ndarray]) -> list[np.ndarray]:
         params = equation.params
-        graphs = {part: unroll(params[f"{part}_jaxpr"], self.max_nodes) for part in ("cond", "body")}
+        graphs = {part: unroll(params[f"{part}_jaxpr"], self.max_nodes, self.short_loop) for part in ("cond", "body")}
         loop = Node("while", np.dtype(object), tuple(_scalars(arrays)), params=graphs)
         turns, exact = counted_turns(loop)
-        if exact and turns * graphs["body"].size < self.max_nodes // 32:
+        if exact and turns * graphs["body"].size < self.short_loop:
             # Written out, whatever follows from the counter alone becomes a constant.
             split = params["cond_nconsts"] + params["body_nconsts"]
             constants, carry = arrays[params["cond_nconsts"] : split], arrays[split:]

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -52,6 +53,9 @@ def attempt(
     # At t = 1e12 the difference of two times no longer resolves a step.
     t0 = jnp.zeros(()) if autonomous else direction * point.t
     t1 = t0 + direction * point.step
+    solver = _with_root_tolerance(
+        solver, tolerance_fn(jnp.abs(point.y) + jnp.abs(point.step * point.slope)), point.step
+    )
     y, error, _, memory, result = solver.step(term, t0, t1, point.y, None, point.memory, False)
     tolerance = tolerance_fn(jnp.maximum(jnp.abs(point.y), jnp.abs(y)))
     square = jnp.mean((error / jnp.maximum(tolerance, 1e-307)) ** 2)
@@ -59,6 +63,19 @@ def attempt(
     factor = _rough_power(square, -0.5 / solver.error_order(term), 0.92)
     step = point.step * jnp.clip(factor, 0.2, 6.0)
     return Point(point.t + point.step, y, direction * field(t1, y), step, memory), square <= 1
+
+
+def _with_root_tolerance(solver: Any, tolerance: Array, step: Array) -> Any:
+    """diffrax's implicit solvers solve for slopes, and expect `diffeqsolve` to tell them how closely."""
+    if isinstance(solver, diffrax.HalfSolver):
+        return diffrax.HalfSolver(_with_root_tolerance(solver.solver, tolerance, step))
+    if not isinstance(solver, diffrax.AbstractImplicitSolver) or isinstance(solver.root_finder.rtol, float | int):
+        return solver
+
+    def norm(change: Array) -> Array:
+        return (jnp.abs(step * jnp.ravel(jax.tree.leaves(change)[0])) / jnp.maximum(tolerance, 1e-307)).max()
+
+    return eqx.tree_at(lambda s: (s.root_finder.rtol, s.root_finder.atol, s.root_finder.norm), solver, (0.0, 1.0, norm))
 
 
 def _rough_power(x: Array, exponent: float, scale: float) -> Array:

@@ -17,7 +17,7 @@ class XlaPool:
     def __init__(self, stages: Stages, device: Any, blocks: Blocks) -> None:
         sharding = jax.device_put(np.zeros(1), device).sharding
         run, arguments = program(stages, blocks)
-        self._queue_shape = arguments[0].shape
+        self._queue_shape, self._ones = arguments[0].shape, np.ones(blocks.lanes)
         placed = [jax.ShapeDtypeStruct(shape.shape, shape.dtype, sharding=sharding) for shape in arguments]
         self._run = run.lower(*placed).compile()
 
@@ -31,7 +31,7 @@ class XlaPool:
             for row, column in zip(queue, columns, strict=True):
                 row[:count] = column[low:high] if len(column) > 1 else column
             with float64():
-                rows, usage = map(np.asarray, self._run(queue, np.int32(count)))
+                rows, usage = map(np.asarray, self._run(queue, np.int32(count), self._ones))
             for table, part in zip(results, np.split(rows[:count], splits, axis=1), strict=True):
                 table[low:high] = part
             return usage
@@ -40,21 +40,21 @@ class XlaPool:
 
 
 def program(stages: Stages, blocks: Blocks) -> tuple[Any, tuple[Any, ...]]:
-    """The jitted function, and its arguments' shapes: a queue with a column for each task, and their number."""
+    """The jitted function, and its arguments' shapes: a queue with a column for each task, their number, and ones."""
     lanes, nowhere = blocks.lanes, blocks.capacity
-    start_fn, *round_fns, finish_fn = (over_lanes(jaxpr, lanes, cpu=blocks.cpu) for jaxpr in stages.jaxprs)
+    start_fn, *round_fns, finish_fn = (over_lanes(jaxpr, cpu=blocks.cpu) for jaxpr in stages.jaxprs)
 
-    def run(queue: Array, count: Array) -> Any:
+    def run(queue: Array, count: Array, ones: Array) -> Any:
         def turn(carry: Any) -> Any:
             columns, task, free, taken, results, usage = carry
             rank = lax.associative_scan(jnp.add, free.astype(np.int32))
             task = jnp.where(free, taken + rank - 1, task)
             # Lanes with nothing left to do repeat the last task, and their results are dropped.
             rows = queue.at[:, jnp.minimum(task, count - 1)].get(mode="promise_in_bounds")
-            columns = merged(free, start_fn([*rows]), columns)
+            columns = merged(free, start_fn([*rows], ones), columns)
             for round_fn in round_fns:
-                columns = round_fn(columns)
-            done, *outputs = finish_fn(columns)
+                columns = round_fn(columns, ones)
+            done, *outputs = finish_fn(columns, ones)
             target = jnp.where(done & (task < count), task, nowhere)
             table = jnp.stack([output.astype(float) for output in outputs], axis=1)
             results = results.at[target].set(table, mode="drop")
@@ -71,4 +71,5 @@ def program(stages: Stages, blocks: Blocks) -> tuple[Any, tuple[Any, ...]]:
         return lax.while_loop(unfinished, turn, first)[-2:]
 
     width = sum(aval.size for aval in stages.start.in_avals)
-    return jax.jit(run), (jax.ShapeDtypeStruct((width, blocks.capacity), float), jax.ShapeDtypeStruct((), np.int32))
+    shapes = ((width, blocks.capacity), float), ((), np.int32), ((lanes,), float)
+    return jax.jit(run), tuple(jax.ShapeDtypeStruct(*shape) for shape in shapes)

@@ -80,9 +80,10 @@ def test_a_second_sweep_compiles_nothing():
     assert compiled == []
 
 
-def test_any_diffrax_solver_drives_the_engine(wang):
+@pytest.mark.parametrize("solver", [diffrax.Tsit5(), "Dopri8", "Kvaerno5", diffrax.HalfSolver(diffrax.Kvaerno3())])
+def test_any_diffrax_solver_drives_the_engine(solver, wang):
     axes = {"gamma": np.linspace(0.1, 1.5, 50)}
-    own, stock = ej.sweep(wang, axes), ej.sweep(wang, axes, solver=diffrax.Tsit5())
+    own, stock = ej.sweep(wang, axes), ej.sweep(wang, axes, solver=solver)
     assert own.outcome.equals(stock.outcome)
     assert not own.decision_time.equals(stock.decision_time)
 
@@ -98,6 +99,7 @@ def test_any_diffrax_solver_drives_the_engine(wang):
         ({"params": {"I": 1}}, "a state"),
         ({"rtol": -1}, "rtol must lie between"),
         ({"solver": diffrax.Euler()}, "error estimate"),
+        ({"solver": diffrax.KenCarp4()}, "in two parts"),
         ({"max_step": 1}, "Did you mean 'max_steps'"),
         ({"chunk": 0}, "whole number"),
         ({"axes": dict.fromkeys("Cpq", np.linspace(1, 2, 10**5))}, "of memory"),

@@ -48,6 +48,8 @@ FUNCTIONS = {
         ]
     ),
     "branches": lambda x: jnp.where(x > 0.5, x ** x[0], jnp.clip(x, 0.2, 0.4)) + jnp.mod(x, 0.3) + (x[0] < x[1]),
+    "cond": lambda x: jax.lax.switch((4 * x[0]).astype(int), [jnp.sqrt, jnp.negative, lambda y: y[::-1]], x),
+    "window": lambda x: jax.lax.dynamic_slice(MATRIX * x, ((5 * x[0]).astype(int), (4 * x[1]).astype(int)), (1, 2)),
     "loop": lambda x: iterate(40, lambda y: 0.5 * y, x, until=lambda y: y.max() < 0.01),
     "unused input": lambda x: iterate(3, lambda pair: (2 * pair[0], pair[1]), (x[0], x[1]))[0],
     "sorting": lambda x: jnp.sort(x) + jnp.cumsum(x) + jnp.arctan(x),

@@ -14,7 +14,8 @@ from epijax.numerics.stages import Stages
 # A small kernel on one register of lanes mostly waits for its last result, so it works on two. A large one has
 # enough to do meanwhile, and compiles in less than half the time.
 _SMALL = 7000  # operations
-_LARGEST = 200_000  # operations in one function, which take minutes to compile
+_LARGEST = 80_000  # Each operation takes about 18 bytes of stack, and a thread may have no more than 2 MiB.
+_SHORT_LOOP = 6000
 
 
 class NativePool:
@@ -45,7 +46,7 @@ def _columns(tables: Sequence[np.ndarray]) -> bytes:
 
 
 def assembly(stages: Stages, processor: Processor) -> str:
-    start, *rounds, finish = (unroll(jaxpr, _LARGEST) for jaxpr in stages.jaxprs)
+    start, *rounds, finish = (unroll(jaxpr, _LARGEST, _SHORT_LOOP) for jaxpr in stages.jaxprs)
     lanes = processor.doubles_in_register * (2 if 0 < sum(graph.size for graph in rounds) < _SMALL else 1)
     rounds_by_name = {f"round{number}": graph for number, graph in enumerate(rounds)}
     functions = [

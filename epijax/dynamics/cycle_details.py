@@ -38,6 +38,10 @@ class Cycle:
     orbit: dict[str, np.ndarray] = field(repr=False)
 
 
+def _strict(settings: Settings, rtol: float) -> Settings:
+    return Settings(rtol, 1e-14, settings.solver, min(8 * max(settings.max_steps, MAX_STEPS), 10**15))
+
+
 def polished(point: Point, settings: Settings, rough: Cycles) -> tuple[Cycles, np.ndarray, bool]:
     """A table of one cycle as a row with nodes, its multipliers, and whether it was refined to nearly full precision.
 
@@ -45,7 +49,7 @@ def polished(point: Point, settings: Settings, rough: Cycles) -> tuple[Cycles, n
     can next to a threshold.
     """
     system, p = point.system, point.cells.p
-    exact = Settings(1e-12, 1e-14, settings.solver, max(settings.max_steps, MAX_STEPS) * 8)
+    exact = _strict(settings, 1e-12)
     guess = segments.with_nodes(system, exact, p, rough)
     present = guess.nodes[0][:, system.infected & (rough.x[0] > 1e-20 * rough.highest[0])]
     if (present > np.maximum(1e-20 * present.max(axis=1, keepdims=True), 1e-95)).all():
@@ -74,7 +78,7 @@ def _described(point: Point, settings: Settings, rough: Cycles) -> Cycle:
     direction = 1 if in_pieces else int(cycle.direction)
     starts = np.maximum(point.system.expand(nodes, point.p)[:, whole.kept], 0)
     times = np.linspace(ends[:-1], ends[1:], _POINTS // len(nodes) + 1, axis=1)
-    accurate = Settings(1e-11, 1e-14, settings.solver, 8 * MAX_STEPS)
+    accurate = _strict(settings, 1e-11)
     pieces = trace(whole, accurate, np.tile(values, (len(nodes), 1)), starts, times, direction)
     orbit = np.vstack([pieces.x[:, :-1].reshape(-1, whole.size), starts[0]])[::direction]
     least, most = (

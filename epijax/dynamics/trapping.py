@@ -16,7 +16,8 @@ from epijax.numerics.sampling import direction_count, next_direction
 _NEWTON_STEPS = 4
 # The share of the linear decay that nonlinear terms may cancel at a sample. The rest covers the gaps between samples.
 _NONLINEAR_SHARE = 0.6
-_INNER_SAMPLES = 10
+_INNER_SAMPLES = 3
+_LEVELS = 12  # of infection, each a quarter of the last: incidence can have features at any scale
 
 
 class Trap(NamedTuple):
@@ -69,16 +70,16 @@ def find_trap(system: System, x: Array, p: Array, direction: Array, rtol: Array,
     def test_next(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         index, heading, shrink, passed = state
         heading = next_direction(index, heading)
-        # Incidence can have features at any scale of infection, so the way to a disease-free state is sampled far down.
-        z = jnp.where(
-            index < outer,
-            radius * (axes @ heading),
-            jnp.maximum(shrink, jnp.where(endemic, 0.05, 0)) * offset,
-        )
+        z = jnp.where(index < outer, radius * (axes @ heading), shrink * offset)
         return index + 1, heading, jnp.where(index < outer, 1, shrink / 4), passed & nearly_linear(z)
 
     linear = iterate(outer + _INNER_SAMPLES, test_next, (jnp.zeros(()), 0 * x, jnp.ones(()), jnp.array(True)))[-1]
+    # Next to a fold, the way out is a cone round the slowest direction, and too narrow for those samples to hit.
+    inverse = solve(scaled * (1 / rate), jnp.eye(system.size))
+    slowest = inverse @ (inverse @ offset)
+    linear &= nearly_linear(slowest * (radius / jnp.sqrt(jnp.maximum(slowest @ form @ slowest, 1e-300))))
     reach = radius * unit * jnp.sqrt((axes**2).sum(axis=1))
+    linear &= endemic | _infection_declines(system, rhs, x, equilibrium, jacobian, unit, reach, absent)
     small = jnp.where(
         equilibrium > 0,
         reach <= 0.5 * equilibrium,
@@ -100,6 +101,36 @@ def find_trap(system: System, x: Array, p: Array, direction: Array, rtol: Array,
         jnp.abs(jax.jacfwd(rhs)(x) * identity).max(),
         perched,
     )
+
+
+def _infection_declines(
+    system: System, rhs: Callable[[Array], Array], x: Array, equilibrium: Array, jacobian: Array, unit: Array,
+    reach: Array, absent: Array,
+) -> Array:  # fmt: skip
+    """Whether infection falls at every level up to that of `x`, wherever in their reach the uninfected states are.
+
+    Near R0 = 1 it can grow within a cone so narrow that samples of the ellipsoid miss it. So the infected states
+    are bounded by a multiple of a profile that the linear equations shrink in every component.
+    """
+    present, identity = system.infected & ~absent, np.eye(system.size)
+    block = jnp.where(system.infected[:, None] & system.infected, -jacobian * unit * (1 / unit)[:, None], identity)
+    loss = jnp.where(present, (block * identity).sum(axis=1), 0)
+    profile = jnp.where(present, unit * solve(block, loss, pivot=False), 0)
+    weight = jnp.where(present, 1 / (loss * unit), 0)
+    top = jnp.where(present, x / profile, 0).max()
+
+    def growth(uninfected: Array, level: Array) -> Array:
+        """Of each infected state: minus `level` by the linear equations."""
+        return jnp.where(present, weight * rhs(jnp.where(system.infected, level * profile, uninfected)), 0)
+
+    harm = jax.jacfwd(lambda uninfected: growth(uninfected, top).sum())(equilibrium)
+    worst = jnp.maximum(equilibrium + jnp.sign(harm) * reach, 0)
+
+    def test_next(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        level, passed = state
+        return level / 4, passed & (~present | (growth(worst, level) <= (_NONLINEAR_SHARE - 1) * level)).all()
+
+    return iterate(_LEVELS, test_next, (top, jnp.array(True)))[1]
 
 
 def _snug_form(jacobian: Array) -> tuple[Array, Array]:
@@ -136,7 +167,11 @@ def _newton(
             jacobian,
         )
 
-    return iterate(_NEWTON_STEPS + 1, improve, (x, x, jnp.zeros((system.size, system.size))))
+    root, correction, jacobian = iterate(_NEWTON_STEPS + 1, improve, (x, x, jnp.zeros((system.size, system.size))))
+    if system.infected.sum() > 1:  # Rounding leaves a trace of a strain that is not at the equilibrium.
+        trace = system.infected & (root < 1e-14 * unit)
+        root = jnp.where(trace & (rhs(jnp.where(trace, 0, root)) == 0), 0, root)
+    return root, correction, jacobian
 
 
 def _units(system: System, offset: Array, equilibrium: Array, jacobian: Array, endemic: Array) -> Array:

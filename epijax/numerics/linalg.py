@@ -13,6 +13,7 @@ from epijax.numerics.pool import iterate
 from epijax.numerics.tables import all_columns
 
 _UNROLLED = 7  # Larger systems go round a loop, which runs slower but compiles far sooner.
+_TIE = 0.999  # XLA may compute one value twice with different rounding, so none need equal the maximum of them all.
 
 
 def solve(matrix: Array, right: Array, *, pivot: bool = True) -> Array:
@@ -27,7 +28,7 @@ def solve(matrix: Array, right: Array, *, pivot: bool = True) -> Array:
         top = rows[k]
         if pivot and k < size - 1:
             height = jnp.abs(rows[:, 0])
-            tallest = (height == height[k:].max()) & (index >= k)
+            tallest = (height >= _TIE * height[k:].max()) & (index >= k)
             chosen = tallest & ~(tallest & (index < index[:, None])).any(axis=1)
             rows, top = jnp.where(chosen[:, None], top, rows), jnp.where(chosen[:, None], rows, 0).sum(axis=0)
         top = top[1:] * (1 / top[0])
@@ -44,7 +45,7 @@ def _eliminate_in_loop(rows: Array, pivot: bool) -> Array:
         best = k
         if pivot:
             height = jnp.where(index >= k, jnp.abs(column), -1)
-            best = jnp.where(height == height.max(), index, len(rows)).min()
+            best = jnp.where(height >= _TIE * height.max(), index, len(rows)).min()
         top = _picked(rows, best) * (1 / _picked(column, best))
         if pivot:
             rows = jnp.where((index == best)[:, None], _picked(rows, k), rows)

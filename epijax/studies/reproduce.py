@@ -1,6 +1,8 @@
 """Runs the studies of the five papers, and writes their table of claims and their gallery."""
 
+import math
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -73,12 +75,13 @@ def _reproduced(name: str, folder: Path) -> _Reproduced:
                 claims.append(finding)
     except (LookupError, ValueError) as error:  # A threshold or a cycle that is expected was not found.
         claims.append(Claim("The remaining claims", "", f"{type(error).__name__}: {error}", None, True))
-    # The paper's own figures come first, in its order.
-    return _Reproduced(
-        study.title,
-        claims,
-        sorted(figures, key=lambda figure: figure[0][:8] if figure[0].startswith("Figure") else "Z"),
-    )
+    return _Reproduced(study.title, claims, sorted(figures, key=lambda figure: _figure_number(figure[0])))
+
+
+def _figure_number(caption: str) -> float:
+    """The paper's own figures come first, in its order."""
+    number = re.match(r"Figures? (\d+)", caption)
+    return int(number[1]) if number else math.inf
 
 
 def _row(claim: Claim) -> list[str]:

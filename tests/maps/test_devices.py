@@ -20,7 +20,7 @@ AXES = {"gamma": np.linspace(0.05, 1.6, 120), "C": np.linspace(4, 12, 50)}
 HAS_GPU = any(device.platform == "gpu" for device in jax.devices())
 
 
-def test_every_hot_kernel_lowers_for_cuda_with_nothing_on_the_host(wang):
+def test_every_hot_kernel_has_machine_code_and_lowers_for_cuda_with_nothing_on_the_host(wang):
     ej.analyze(wang, params=SECOND_SET)
     ej.sweep(wang, {"C": [12.41]}, params=SECOND_SET, start={"I": 1.5, "R": 7.5}, solver=ej.Rodas4())
     larger = ej.load_model("li-yu-seir")
@@ -34,6 +34,9 @@ def test_every_hot_kernel_lowers_for_cuda_with_nothing_on_the_host(wang):
     ]
     assert len(kernels) >= 11
     for kernel in kernels:
+        # One operation with no scalar form would quietly make a whole kernel several times slower.
+        on_cpu = {type(compiled) for (_, blocks), compiled in kernel._pools.items() if blocks.cpu}
+        assert on_cpu == {pool.NativePool if machine_code.SUPPORTED else pool.XlaPool}
         with jax.enable_x64(True):
             program, arguments = xla_pool.program(kernel.stages, devices.GPU_BLOCKS)
             text = jax.export.export(program, platforms=["cuda"])(*arguments).mlir_module()

@@ -3,10 +3,10 @@
 import os
 import queue
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack
-from functools import partial
+from contextlib import ExitStack, closing
+from functools import cache, partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -63,7 +63,7 @@ def seats(devices: list[Any]) -> list[Any]:
 
 def _windowed(
     submit: Callable[[Box], Any], wait_fn: Callable[..., Any], todo: Iterable[Box], window: int
-) -> Iterator[Any]:
+) -> Generator[Any, None, None]:
     """Yields futures as they finish. Only `window` are in flight, which bounds the memory."""
     waiting = iter(todo)
     running: set[Any] = set()
@@ -82,6 +82,16 @@ def _keep_freed_pages() -> None:
     Otherwise it returns the pages of each chunk to the system, and threads queue there to get them back.
     """
     np.empty(31 << 20, np.uint8)
+
+
+@cache
+def _threads(count: int) -> ThreadPoolExecutor:
+    """Kept between maps, since a new thread starts with none of the memory that the last one used."""
+    return ThreadPoolExecutor(count, "epijax")
+
+
+if hasattr(os, "register_at_fork"):  # A forked process has no threads.
+    os.register_at_fork(after_in_child=_threads.cache_clear)
 
 
 def run_locally(job: Job, sink: Sink, todo: Iterable[Box], devices: list[Any]) -> Iterator[Box]:
@@ -107,10 +117,14 @@ def run_locally(job: Job, sink: Sink, todo: Iterable[Box], devices: list[Any]) -
         future.add_done_callback(unfinished.discard)
         return future
 
-    with ThreadPoolExecutor(cores) as helpers, ThreadPoolExecutor(len(threads)) as pool:
-        crew = Crew(helpers, lambda: max(cores - max(len(unfinished), 1), 0))
-        for future in _windowed(submit, wait, todo, 2 * len(threads)):
-            yield future.result()
+    pool = _threads(len(threads))
+    crew = Crew(pool, lambda: max(cores - max(len(unfinished), 1), 0))
+    try:
+        with closing(_windowed(submit, wait, todo, 2 * len(threads))) as finished:
+            for future in finished:
+                yield future.result()
+    finally:
+        wait(list(unfinished))  # No chunk may be written once the caller has let go of the sink.
 
 
 def run_on_cluster(

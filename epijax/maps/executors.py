@@ -1,13 +1,12 @@
 """Runs the chunks of a job: on this machine's devices, or on the workers of a Dask cluster."""
 
-import os
 import queue
 import uuid
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import ExitStack, closing
-from functools import cache, partial
-from itertools import islice
+from functools import partial
+from itertools import chain, cycle, islice
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,7 @@ import jax
 import numpy as np
 
 from epijax._errors import EpijaxError
+from epijax.maps.cores import confined, keep_freed_pages, shared_threads, usable_cores
 from epijax.maps.grid import Box
 from epijax.maps.job import Job
 from epijax.maps.store import Store
@@ -51,13 +51,9 @@ def find_devices(device: str | None) -> list[Any]:
     return [found[int(number)]] if number else found
 
 
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def seats(devices: list[Any]) -> list[Any]:
     """The device of each thread. A GPU has two, so that it does not wait for NumPy."""
-    count = max(core_count(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
+    count = max(len(usable_cores()), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
     return [devices[index % len(devices)] for index in range(count)]
 
 
@@ -76,51 +72,36 @@ def _windowed(
             future.cancel()
 
 
-def _keep_freed_pages() -> None:
-    """glibc keeps up to twice the largest block that it has seen freed, if that is under 32 MiB.
-
-    Otherwise it returns the pages of each chunk to the system, and threads queue there to get them back.
-    """
-    np.empty(31 << 20, np.uint8)
-
-
-@cache
-def _threads(count: int) -> ThreadPoolExecutor:
-    """Kept between maps, since a new thread starts with none of the memory that the last one used."""
-    return ThreadPoolExecutor(count, "epijax")
-
-
-if hasattr(os, "register_at_fork"):  # A forked process has no threads.
-    os.register_at_fork(after_in_child=_threads.cache_clear)
-
-
 def run_locally(job: Job, sink: Sink, todo: Iterable[Box], devices: list[Any]) -> Iterator[Box]:
-    _keep_freed_pages()
-    free: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    for device in (threads := seats(devices)):
-        free.put(device)
-
-    cores = core_count()
+    keep_freed_pages()
+    cores, threads, on_cpu = usable_cores(), seats(devices), devices[0].platform == "cpu"
+    first = list(islice(todo := iter(todo), len(threads)))
+    # A thread gets a core to itself only if the map fills them all, so that small maps can go wherever there is room.
+    fills_the_cores = on_cpu and len(first) == len(cores)
+    free: queue.SimpleQueue[tuple[Any, list[int]]] = queue.SimpleQueue()
+    for device, core in zip(threads, cycle(cores)):
+        free.put((device, [core] if fills_the_cores else cores))
+    pool = shared_threads(len(threads))
     unfinished: set[Future[Box]] = set()
+    crew = Crew(pool, lambda: max(len(cores) - max(len(unfinished), 1), 0)) if on_cpu else None
 
     def work(box: Box) -> Box:
-        device = free.get()
+        device, own_cores = seat = free.get()
         try:
-            with placed_on(device, crew if device.platform == "cpu" else None):
-                sink.write(box, job.compute_box(box))
+            with placed_on(device, crew), confined(own_cores, afterwards=cores):
+                values = job.compute_box(box)
+            sink.write(box, values)
             return box
         finally:
-            free.put(device)
+            free.put(seat)
 
     def submit(box: Box) -> Future[Box]:
         unfinished.add(future := pool.submit(work, box))
         future.add_done_callback(unfinished.discard)
         return future
 
-    pool = _threads(len(threads))
-    crew = Crew(pool, lambda: max(cores - max(len(unfinished), 1), 0))
     try:
-        with closing(_windowed(submit, wait, todo, 2 * len(threads))) as finished:
+        with closing(_windowed(submit, wait, chain(first, todo), 2 * len(threads))) as finished:
             for future in finished:
                 yield future.result()
     finally:

@@ -16,6 +16,7 @@ import xarray as xr
 from epijax._errors import EpijaxError
 from epijax.dynamics.settings import Settings
 from epijax.maps import estimate, executors
+from epijax.maps.cores import usable_cores
 from epijax.maps.grid import Box, box_shape, boxes, shape_of
 from epijax.maps.job import Job
 from epijax.maps.store import Store, open_result, writing
@@ -91,7 +92,7 @@ class _Run:
             raise EpijaxError("Give either workers, to start a local cluster, or a scheduler, not both.")
         self.devices = executors.find_devices(None if self.remote else options.get("device"))
         on_cpu = self.devices[0].platform == "cpu"
-        self.threads = options.get("workers") or (executors.core_count() if on_cpu else len(self.devices))
+        self.threads = options.get("workers") or (len(usable_cores()) if on_cpu else len(self.devices))
         usual = job.cells_per_chunk * blocks_for(self.devices[0]).capacity // CPU_BLOCKS.capacity
         # A small grid is still shared out, as long as each part has a few blocks. Threads can help one another, and
         # workers cannot, so these get smaller parts.

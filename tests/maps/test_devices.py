@@ -74,6 +74,13 @@ print(sorted({{device.id for kernel in system._compiled.values() for device, _ i
     assert open_result(tmp_path / "1.zarr").equals(open_result(tmp_path / "2.zarr"))
 
 
+@pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="threads cannot be confined here")
+def test_a_map_leaves_no_thread_confined_to_one_core(wang):
+    allowed = os.sched_getaffinity(0)
+    ej.sweep(wang, AXES, chunk=50, device="cpu")
+    assert all(os.sched_getaffinity(int(thread)) == allowed for thread in os.listdir("/proc/self/task"))
+
+
 def test_dask_workers_give_the_same_result_even_if_one_is_killed(root, tmp_path):
     distributed = pytest.importorskip("distributed")
     model, path = ej.load_model(root / "tests/data/wang.toml"), tmp_path / "map.zarr"

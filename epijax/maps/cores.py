@@ -1,0 +1,49 @@
+"""This machine's cores, and threads that make full use of them."""
+
+import os
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from functools import cache
+
+import numpy as np
+
+
+def usable_cores() -> list[int]:
+    return sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else list(range(os.cpu_count() or 1))
+
+
+@cache
+def shared_threads(count: int) -> ThreadPoolExecutor:
+    """Kept between maps, since a new thread starts with none of the memory that the last one used."""
+    return ThreadPoolExecutor(count, "epijax")
+
+
+if hasattr(os, "register_at_fork"):  # A forked process has no threads.
+    os.register_at_fork(after_in_child=shared_threads.cache_clear)
+
+
+@contextmanager
+def confined(cores: list[int], afterwards: list[int]) -> Iterator[None]:
+    """Keeps this thread on `cores`, where the system allows that.
+
+    Threads that pass Python's global lock to and fro look to Linux as if they belonged on one core.
+    """
+
+    def move(target: list[int]) -> None:
+        with suppress(AttributeError, OSError):
+            os.sched_setaffinity(0, target)
+
+    move(cores)
+    try:
+        yield
+    finally:
+        move(afterwards)
+
+
+def keep_freed_pages() -> None:
+    """glibc keeps up to twice the largest block that it has seen freed, if that is under 32 MiB.
+
+    Otherwise it returns the pages of each chunk to the system, and threads queue there to get them back.
+    """
+    np.empty(31 << 20, np.uint8)

@@ -14,8 +14,8 @@ from jax import lax
 from epijax.numerics.devices import Blocks, float64, placement
 from epijax.numerics.native import machine_code
 from epijax.numerics.native.pool import NativePool
-from epijax.numerics.scalar_graph import NotUnrollable
 from epijax.numerics.stages import Stages, trace_stages
+from epijax.numerics.unrolling import NotUnrollable
 from epijax.numerics.xla_pool import XlaPool
 
 Result = TypeVar("Result")

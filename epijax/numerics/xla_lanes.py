@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
 
-from epijax.numerics.scalar_graph import Graph, Node, NotUnrollable, counted_turns, live_nodes, loop_parts, unroll
+from epijax.numerics.scalar_graph import Graph, Node, counted_turns, live_nodes, loop_parts
+from epijax.numerics.unrolling import NotUnrollable, unroll
 
 Columns = list[Array]
 

@@ -8,14 +8,14 @@ import numpy as np
 
 from epijax.numerics.native.machine_code import Processor, load, this_processor
 from epijax.numerics.native.translation import translate
-from epijax.numerics.scalar_graph import unroll
 from epijax.numerics.stages import Stages
+from epijax.numerics.unrolling import unroll
 
 # A small kernel on one register of lanes mostly waits for its last result, so it works on two. A large one has
 # enough to do meanwhile, and compiles in less than half the time.
 _SMALL = 7000  # operations
 _LARGEST = 80_000  # Each operation takes about 18 bytes of stack, and a thread may have no more than 2 MiB.
-_SHORT_LOOP = 6000
+_SHORT_LOOP = 6000  # operations in all turns
 
 
 class NativePool:

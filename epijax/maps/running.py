@@ -94,9 +94,9 @@ class _Run:
         on_cpu = self.devices[0].platform == "cpu"
         self.threads = options.get("workers") or (len(usable_cores()) if on_cpu else len(self.devices))
         usual = job.cells_per_chunk * blocks_for(self.devices[0]).capacity // CPU_BLOCKS.capacity
-        # A small grid is still shared out, as long as each part has a few blocks. Threads can help one another, and
-        # workers cannot, so these get smaller parts.
-        parts = self.threads * (2 if self.remote or options.get("workers") else 1)
+        # A small grid is still shared out, as long as each part has a few blocks. Cores can help one another, and
+        # workers and GPUs cannot, so these get smaller parts.
+        parts = self.threads * (2 if self.remote or options.get("workers") or not on_cpu else 1)
         shared = max(math.ceil(job.grid.size / parts), job.cells_per_chunk // 128)
         self.sides = box_shape(job.grid.shape, options.get("chunk") or min(usual, shared))
         shown = options.get("progress")

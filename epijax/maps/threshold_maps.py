@@ -1,7 +1,6 @@
 """A threshold and its gradient over a grid of other parameters."""
 
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -14,7 +13,7 @@ from epijax.bifurcations.following import follower
 from epijax.bifurcations.threshold import Threshold
 from epijax.dynamics.provenance import provenance
 from epijax.dynamics.system import compiled_once
-from epijax.maps.cores import usable_cores
+from epijax.maps.cores import shared_threads, usable_cores
 from epijax.maps.grid import make_grid
 from epijax.models.model import overrides
 from epijax.numerics.devices import float64
@@ -41,8 +40,8 @@ def threshold_map(threshold: Threshold, axes: Mapping[str, Any]) -> xr.Dataset:
         with float64():
             return np.column_stack(follow(origin, p[np.minimum(np.arange(low, low + block), len(p) - 1)]))
 
-    with ThreadPoolExecutor(len(usable_cores())) as pool:
-        table = np.vstack([compute(0), *pool.map(compute, range(block, len(p), block))])[: len(p)]
+    pool = shared_threads(len(usable_cores()))
+    table = np.vstack([compute(0), *pool.map(compute, range(block, len(p), block))])[: len(p)]
     words = threshold.sensitivity().quantity
     columns = {"threshold": (0, words)} | {
         f"derivative_{name}": (1 + index, f"derivative in {name} of the {words}")

@@ -51,7 +51,8 @@ def epijax_on_gpu(name, workload):
 
 def _counted_rounds():
     """A list that gets, from each call of a kernel, the rounds that lanes spent on a task and in all."""
-    from epijax.numerics.pool import NativePool, XlaPool
+    from epijax.kernels.native.pool import NativePool
+    from epijax.kernels.xla.pool import XlaPool
 
     rounds = []
 

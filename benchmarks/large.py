@@ -23,12 +23,7 @@ def measure(function, side):
     with tempfile.TemporaryDirectory() as folder:
         store = Path(folder) / "map.zarr"
         began = time.perf_counter()
-        call(
-            model,
-            {name: np.linspace(*ends, side) for name, ends in RANGES.items()},
-            out=store,
-            progress=False,
-        )
+        call(model, {name: np.linspace(*ends, side) for name, ends in RANGES.items()}, out=store, progress=False)
         seconds = time.perf_counter() - began
         size = sum(file.stat().st_size for file in store.rglob("*") if file.is_file())
     per_cell = 1e9 * seconds / side**4

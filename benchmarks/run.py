@@ -70,7 +70,7 @@ def race(name, repeats, gpu):
     own = turns[-1]["epijax"][1]
     print(f"\n### {name}: {len(own.cells):,} results, {100 * np.mean(own.persists < 0):.4f} % undecided\n")
     print(
-        "| contestant | cells | cold s | warm s | epijax is faster by (range) | MiB | steps a run | ns a step "
+        "| contestant | cells | cold s | warm s | epijax is faster by (range) | MiB | steps an orbit | ns a step "
         "| useful lanes | same label |"
     )
     print("|---" * 10 + "|")

@@ -58,11 +58,7 @@ class Workload(NamedTuple):
 FIRST_SET = {"gamma": 1.13, "C": 8.0, "lambda": 0.5, "p": 0.1, "q": 0.1, "d": 0.4, "nu": 0.0}
 SECOND_SET = {"gamma": 4.0, "C": 12.41, "lambda": 1.0, "p": 0.005, "q": 0.008, "d": 1.0, "nu": 0.0}
 REFERENCE = Workload(
-    wang,
-    FIRST_SET,
-    {"I": 2, "R": 1},
-    ["I"],
-    {"gamma": np.linspace(0.05, 1.6, 512), "C": np.linspace(4, 12, 512)},
+    wang, FIRST_SET, {"I": 2, "R": 1}, ["I"], {"gamma": np.linspace(0.05, 1.6, 512), "C": np.linspace(4, 12, 512)}
 )
 
 WORKLOADS = {

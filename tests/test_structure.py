@@ -1,10 +1,33 @@
 import ast
+import graphlib
 import inspect
 import re
 
 import epijax as ej
+from tests.interface import interface
 
-LAYERS = ["cli", "studies", "plots", "maps", "bifurcations", "dynamics", "models", "numerics"]
+# The parts of each package, from the top down. "" stands for the package's own modules.
+ORDER = {
+    "epijax": [
+        "cli",
+        "studies",
+        "plots",
+        "maps",
+        "bifurcations",
+        "dynamics",
+        "results",
+        "models",
+        "numerics",
+        "kernels",
+    ],
+    "epijax.studies": ["", "papers"],
+    "epijax.maps": ["", "execution"],
+    "epijax.bifurcations": ["", "search", "defining"],
+    "epijax.dynamics": ["regimes", "outcomes", "cycles", "equilibria", "orbits", ""],
+    "epijax.models": ["", "formats"],
+    "epijax.kernels": ["", "native", "xla"],
+}
+LAYERS = ORDER["epijax"]
 
 
 def imports_of(path):
@@ -25,6 +48,47 @@ def test_imports_point_down_the_layers(root):
                 # The public interface stands above the plots, so only the layers above those may use it.
                 allowed = [*LAYERS[depth:], "_errors", "_version", *[""] * (depth < 2)]
                 assert package != "epijax" or used in allowed, f"{path} imports {name}"
+
+
+def import_graph(root):
+    """For each module, the modules of the project that it imports, also inside functions."""
+    paths = {".".join(path.relative_to(root).with_suffix("").parts): path for path in root.glob("epijax/**/*.py")}
+    return {
+        module: {used for name in imports_of(path) for used in (name, name.rpartition(".")[0]) if used in paths}
+        for module, path in paths.items()
+    }
+
+
+def test_imports_point_down_the_folders_of_a_package(root):
+    graph = import_graph(root)
+    for package, order in list(ORDER.items())[1:]:
+        folders = {path.parent.name for path in root.glob(f"{package.replace('.', '/')}/*/__init__.py")}
+        assert folders == set(order) - {""}
+        part = {
+            module: next((folder for folder in folders if module.startswith(f"{package}.{folder}.")), "")
+            for module in graph
+            if module.startswith(package + ".")
+        }
+        for module in part:
+            for used in graph[module] & part.keys():
+                # A folder may build on plain modules of its package, which the test for circles keeps apart.
+                assert not part[used] or order.index(part[used]) >= order.index(part[module]), (module, used)
+
+
+def test_no_imports_go_in_a_circle(root):
+    graph = import_graph(root)
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph) > 100
+
+
+def test_no_folder_has_more_than_a_dozen_modules(root):
+    folders = [path.parent for path in root.glob("epijax/**/__init__.py")]
+    assert [folder for folder in folders if len(list(folder.glob("[!_]*.py"))) > 12] == []
+
+
+def test_nothing_that_was_released_has_been_dropped(root):
+    present = interface()
+    released = [line for path in root.glob("tests/data/interface-*.txt") for line in path.read_text().splitlines()]
+    assert len(released) > 500 and [line for line in released if line not in present] == []
 
 
 def test_the_papers_use_the_public_interface_only(root):

@@ -8,19 +8,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epijax._errors import EpijaxError
-from epijax.bifurcations.defining import Solution, correct, finite
-from epijax.bifurcations.details import by_state, hopf_frequency
-from epijax.bifurcations.lines import Line, checked_bounds
-from epijax.bifurcations.normal_forms import (
+from epijax.bifurcations.defining.normal_forms import (
     Expansion,
     bogdanov_takens_coefficients,
     first_lyapunov_coefficient,
 )
-from epijax.bifurcations.search import thresholds_on
+from epijax.bifurcations.defining.problem import Solution, correct, finite
+from epijax.bifurcations.search.details import by_state, hopf_frequency
+from epijax.bifurcations.search.lines import Line
+from epijax.bifurcations.thresholds import thresholds_on
 from epijax.dynamics.points import Point, point_of
 from epijax.dynamics.settings import Settings
-from epijax.models.model import Model, overrides, require_model, whole_number
-from epijax.numerics.linalg import eigenvalues
+from epijax.models.checks import checked_bounds, whole_number
+from epijax.models.model import Model, overrides, require_model
+from epijax.numerics.stacks import eigenvalues
 
 _LONGEST, _SHORTEST = 0.015, 2e-5  # steps, as shares of the window
 _MAX_POINTS = 1500
@@ -208,8 +209,7 @@ class _Tracer:
                 if not before * after < 0:
                     continue
                 chord = np.r_[
-                    following.solution.z - step.solution.z,
-                    self.place(following.solution) - self.place(step.solution),
+                    following.solution.z - step.solution.z, self.place(following.solution) - self.place(step.solution)
                 ]
 
                 def at(share: float, step: _Step = step, chord: np.ndarray = chord) -> Solution:
@@ -239,10 +239,7 @@ def _cusp_test(solution: Solution) -> float:
 
 
 _TESTS: dict[str, dict[str, Callable[[Solution], float]]] = {
-    "fold": {
-        "bogdanov_takens": lambda solution: float(np.trace(_expansion(solution).adjugate())),
-        "cusp": _cusp_test,
-    },
+    "fold": {"bogdanov_takens": lambda solution: float(np.trace(_expansion(solution).adjugate())), "cusp": _cusp_test},
     "hopf": {"bautin": lambda solution: first_lyapunov_coefficient(_expansion(solution), hopf_frequency(solution))},
 }
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from epijax.bifurcations.threshold import Thresholds
 from epijax.dynamics.labels import Regime
-from epijax.dynamics.portraits import find_portraits
+from epijax.dynamics.regimes.portraits import find_portraits
 
 
 class Branch(NamedTuple):
@@ -28,13 +28,11 @@ def branches_of(found: Thresholds, bounds: tuple[float, float]) -> list[Branch]:
     edges = np.unique([*bounds, *(item.value for item in found if bounds[0] < item.value < bounds[1])])
     # Branches turn like a square root at thresholds, so the samples crowd towards the ends.
     shares = np.clip(
-        (1 - np.cos(np.linspace(0, np.pi, 90 if system.size <= 2 and not system.forced else 30))) / 2,
-        1e-4,
-        1 - 1e-4,
+        (1 - np.cos(np.linspace(0, np.pi, 90 if system.size <= 2 and not system.forced else 30))) / 2, 1e-4, 1 - 1e-4
     )
     values = np.concatenate([low + shares * (high - low) for low, high in pairwise(edges)])
     portraits = find_portraits(system, line.settings, line.cells(values))
-    equilibria, cycles = portraits.census.equilibria, portraits.cycles
+    equilibria, cycles = portraits.search.equilibria, portraits.cycles
     level = system.infection(equilibria.x)
     branches = []
     for is_cycle, cell, lowest, highest, stable in (

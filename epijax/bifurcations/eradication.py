@@ -6,13 +6,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from epijax._errors import EpijaxError
-from epijax.bifurcations.following import follower
-from epijax.bifurcations.search import thresholds
+from epijax.bifurcations.defining.following import follower
 from epijax.bifurcations.threshold import ERADICATED, Threshold
-from epijax.dynamics.analysis import Analysis, analyze
+from epijax.bifurcations.thresholds import thresholds
 from epijax.dynamics.points import point_of
-from epijax.models.model import Model, finite_number, overrides
-from epijax.numerics.devices import float64
+from epijax.dynamics.regimes.analysis import Analysis, analyze
+from epijax.kernels.devices import float64
+from epijax.models.checks import finite_number
+from epijax.models.model import Model, overrides
 
 _LEAST, _MOST = 1e-3, 100.0  # the factors by which a parameter may change
 _MARGIN = 1e-5  # the relative distance past the threshold at which eradication is confirmed
@@ -82,10 +83,7 @@ class _Search:
         self, model: Model, weights: dict[str, float], params: dict[str, float], start: dict[str, float]
     ) -> None:
         self.model, self.params, self.start, self.names = model, params, start, list(weights)
-        self.weights, self.base = (
-            np.array(list(weights.values())),
-            np.array([params[name] for name in weights]),
-        )
+        self.weights, self.base = (np.array(list(weights.values())), np.array([params[name] for name in weights]))
         self.indices = [list(params).index(name) for name in weights]
 
     def named(self, values: np.ndarray) -> dict[str, float]:

@@ -8,25 +8,21 @@ import numpy as np
 from jax import Array
 
 from epijax._errors import EpijaxError
-from epijax.bifurcations.meshes import Path, advance, mesh_of
+from epijax.bifurcations.defining.meshes import Path, advance, mesh_of
 from epijax.bifurcations.sensitivities import Sensitivity
-from epijax.dynamics.equilibria import take_census
-from epijax.dynamics.invasion import PRECISE, find_invasion
-from epijax.dynamics.outcomes import find_outcomes
+from epijax.dynamics.equilibria.reproduction import disease_free_state, r0
+from epijax.dynamics.equilibria.search import find_equilibria
+from epijax.dynamics.orbits.time_series import time_series
+from epijax.dynamics.outcomes.outcomes import find_outcomes
 from epijax.dynamics.points import Point, point_of
-from epijax.dynamics.reproduction import disease_free_state, r0
-from epijax.dynamics.trajectories import trace
+from epijax.dynamics.regimes.invasion import PRECISE, find_invasion
+from epijax.kernels.devices import float64
 from epijax.models.model import Model
 from epijax.models.names import unknown
-from epijax.numerics.devices import float64
 
 
 def sensitivity(
-    model: Model,
-    of: str = "r0",
-    *,
-    params: Mapping[str, float] | None = None,
-    start: Mapping[str, float] | None = None,
+    model: Model, of: str = "r0", *, params: Mapping[str, float] | None = None, start: Mapping[str, float] | None = None
 ) -> Sensitivity:
     """The derivative in every parameter of "r0", "endemic_level" or "critical_invasion".
 
@@ -67,7 +63,7 @@ def _endemic_level(point: Point) -> tuple[float, np.ndarray]:
     system = point.system
     if system.forced:
         raise EpijaxError("The endemic level has no meaning under periodic forcing, where there are no equilibria.")
-    equilibria = take_census(system, point.cells).equilibria
+    equilibria = find_equilibria(system, point.cells).equilibria
     level = np.where(equilibria.stable, system.infection(equilibria.x), 0)
     if not level.any():
         raise EpijaxError("There is no stable endemic equilibrium at these parameters, so there is no endemic level.")
@@ -81,16 +77,16 @@ def _invasion(point: Point) -> tuple[float, np.ndarray]:
 
     So the size must change with a parameter in just the way that cancels that growth.
     """
-    system, (size, healthy, heading) = point.system, find_invasion(point, None)
+    system, (size, disease_free, heading) = point.system, find_invasion(point, None)
     if size is None:
         raise EpijaxError(
             "No invasion persists at these parameters, so there is no critical invasion to differentiate."
         )
     if size == 0:
         return 0.0, np.zeros(len(point.p))
-    starts, p = healthy + size * np.array([[1], [1 + 1e-9]]) * heading, np.tile(point.p, (2, 1))
+    starts, p = disease_free + size * np.array([[1], [1 + 1e-9]]) * heading, np.tile(point.p, (2, 1))
     times = np.linspace(0, find_outcomes(system, PRECISE, p, starts).time.min(), 8192)
-    edge, neighbour = trace(system, PRECISE, p, starts, np.tile(times, (2, 1))).x
+    edge, neighbour = time_series(system, PRECISE, p, starts, np.tile(times, (2, 1))).x
     parted = (np.abs(neighbour - edge) > 1e-3 * system.weights(edge, 1e-3)).any(axis=1)
     end = int(parted.argmax()) if parted.any() else len(times)
     mesh = mesh_of(system, point.p, Path(times[:end], edge[:end]))
@@ -101,7 +97,7 @@ def _invasion(point: Point) -> tuple[float, np.ndarray]:
         def segment(x: Array, span: Array) -> tuple[Array, None]:
             return advance(lambda t, x: system.rhs(x, p), x, jnp.zeros(()), span, jnp.array(8 * mesh.steps)), None
 
-        start = disease_free_state(system, p, jnp.asarray(healthy)).x + size * heading
+        start = disease_free_state(system, p, jnp.asarray(disease_free)).x + size * heading
         return system.rhs(jax.lax.scan(segment, start, mesh.duration * jnp.diff(mesh.shares))[0], p) / system.weights(
             edge[end - 1], 1e-3
         )

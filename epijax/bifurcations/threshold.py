@@ -7,9 +7,9 @@ from typing import Any, overload
 from jax import Array
 
 from epijax._errors import EpijaxError
-from epijax.bifurcations.defining import Solution, gradient
-from epijax.bifurcations.following import Origin, origin_of, value_function
-from epijax.bifurcations.lines import Line
+from epijax.bifurcations.defining.following import Origin, origin_of, value_function
+from epijax.bifurcations.defining.problem import Solution, gradient
+from epijax.bifurcations.search.lines import Line
 from epijax.bifurcations.sensitivities import Sensitivity
 from epijax.dynamics.differentiable import differentiable_in_params
 from epijax.dynamics.labels import Regime

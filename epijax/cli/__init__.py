@@ -1,1 +1,1 @@
-"""The command line. Internal."""
+"""The command line: arguments in; tables, files and figures out. `main.main` is the `epijax` command."""

@@ -31,9 +31,7 @@ def epijax(
 
 @app.command()
 def run(
-    study: Annotated[Path, Argument(metavar="STUDY.toml")],
-    out: o.Folder = None,
-    overwrite: o.Overwrite = False,
+    study: Annotated[Path, Argument(metavar="STUDY.toml")], out: o.Folder = None, overwrite: o.Overwrite = False
 ) -> None:
     """Run the tasks of a study."""
     prepare()
@@ -192,8 +190,8 @@ def plot(
 ) -> None:
     """Draw a stored result, however large."""
     prepare()
-    from epijax.maps.store import open_result
     from epijax.plots.style import check_figure_paths
+    from epijax.results.store import open_result
     from epijax.studies.reports import Report
     from epijax.studies.tasks import draw
 
@@ -211,7 +209,7 @@ def plot(
 @app.command()
 def export(result: Result, file: Annotated[Path, Argument(metavar="FILE", help="A .csv or .nc file.")]) -> None:
     """Write a stored result as CSV or NetCDF."""
-    from epijax.maps.export import export as write
+    from epijax.results.export import export as write
 
     with working("export"):
         write(result, file)

@@ -29,16 +29,14 @@ Json = Annotated[bool, Option("--json", help="Print JSON, and nothing else, on s
 Log = Annotated[bool | None, Option("--log", help="Draw on a logarithmic scale.")]
 Show = Annotated[str | None, Option(metavar="VARIABLE", help="Draw another variable of the result.")]
 At = Annotated[
-    list[str] | None,
-    Option(metavar="NAME=VALUE", help="Draw the slice at this value of an axis. Repeatable."),
+    list[str] | None, Option(metavar="NAME=VALUE", help="Draw the slice at this value of an axis. Repeatable.")
 ]
 Share = Annotated[str | None, Option(metavar="NAME", help="Draw the share of each label along this axis.")]
 
 Rtol = Annotated[float | None, Option(help="The relative error allowed in a step.")]
 Atol = Annotated[float | None, Option(help="The absolute error allowed, as a share of each state's scale.")]
 Solver = Annotated[
-    str | None,
-    Option(metavar="NAME", help="A solver, such as Tsit5 or Rodas4; chosen for each run by default."),
+    str | None, Option(metavar="NAME", help="A solver, such as Tsit5 or Rodas4; chosen for each run by default.")
 ]
 MaxSteps = Annotated[int | None, Option(help="The budget of one run.")]
 Cutoff = Annotated[float | None, Option(help="The infection below which the disease is extinct; off by default.")]

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 
 from epijax._errors import EpijaxError
-from epijax.models.model import Model, finite_number, overrides
-from epijax.numerics.devices import float64
-from epijax.numerics.double_precision import in_float64
+from epijax.kernels.devices import float64
+from epijax.kernels.double_precision import in_float64
+from epijax.models.checks import finite_number
+from epijax.models.model import Model, overrides
 
 
 def differentiable_in_params(

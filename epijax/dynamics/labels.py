@@ -13,8 +13,11 @@ class Outcome(IntEnum):
     invalid = 4
 
 
+PERSISTING = (Outcome.endemic, Outcome.oscillating)
+
+
 class Reason(IntEnum):
-    """Why a run has its outcome."""
+    """Why an orbit has its outcome."""
 
     converged = 0
     no_period = 1

@@ -1,12 +1,12 @@
 """The numerical settings that a caller may choose."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import diffrax
 
 from epijax._errors import EpijaxError
-from epijax.models.model import finite_number
+from epijax.models.checks import finite_number
 from epijax.models.names import unknown
 from epijax.numerics.solvers import Rodas4, UnrolledDopri5
 
@@ -42,15 +42,12 @@ class Settings:
     def solver_for(self, stiff: bool) -> Any:
         return self.solver or (_IMPLICIT if stiff else _EXPLICIT)
 
+    def described(self) -> dict[str, Any]:
+        return vars(self) | {"solver": "automatic" if self.solver is None else type(self.solver).__name__}
+
     def tightened(self, factor: float) -> "Settings":
         """These settings with both tolerances multiplied by `factor`, as far as float64 allows."""
-        return Settings(
-            max(self.rtol * factor, 1e-13),
-            max(self.atol * factor, 1e-300),
-            self.solver,
-            self.max_steps,
-            self.cutoff,
-        )
+        return replace(self, rtol=max(self.rtol * factor, 1e-13), atol=max(self.atol * factor, 1e-300))
 
 
 def _checked_solver(solver: Any) -> Any:

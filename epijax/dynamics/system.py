@@ -1,9 +1,6 @@
 """A model as the engine sees it: without its conserved totals and its tallies."""
 
-import threading
-from collections.abc import Callable
-from functools import wraps
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,27 +8,13 @@ import numpy as np
 from jax import Array
 
 from epijax._errors import EpijaxError
+from epijax.kernels.caching import compiled_once
+from epijax.kernels.devices import float64
 from epijax.models.model import Model, evaluate
-from epijax.numerics.devices import float64
 from epijax.numerics.sampling import quasi_random
 
-Builder = TypeVar("Builder", bound=Callable[..., Any])
-
+ROUNDING_SLACK = 1e-12  # the share of its size by which a state may lie outside the feasible region through rounding
 _PROBES = 64
-_lock = threading.RLock()
-
-
-def compiled_once(builder: Builder) -> Builder:
-    """Keeps what `builder(owner, *options)` returns for as long as the owner, a model or a system, lives."""
-
-    @wraps(builder)
-    def cached(owner: Any, *options: Any) -> Any:
-        with _lock:
-            if (builder, *options) not in owner._compiled:
-                owner._compiled[builder, *options] = builder(owner, *options)
-            return owner._compiled[builder, *options]
-
-    return cast(Builder, cached)
 
 
 class Structure(NamedTuple):
@@ -47,7 +30,7 @@ class Cells(NamedTuple):
 
     p: np.ndarray  # the parameters, then the conserved totals
     start: np.ndarray
-    healthy: np.ndarray  # the start with its infectives back among the susceptibles
+    cured: np.ndarray  # the start with its infectives back among the susceptibles
 
 
 class System:
@@ -163,10 +146,7 @@ def find_structure(model: Model, params: np.ndarray) -> Structure:
     # sums, and keeps those that rest on a parameter being zero, or equal to another.
     params = params * (1 - 0.1 * np.sin(1e3 * points[:, :1] * (2 + np.log(np.abs(params) + 1e-300))) ** 2)
     with float64():
-        slopes, used, timed = map(
-            np.asarray,
-            _probe(model)(10 ** (8 * points[:, 0] - 3), states, params),
-        )
+        slopes, used, timed = map(np.asarray, _probe(model)(10 ** (8 * points[:, 0] - 3), states, params))
     finite = np.isfinite(slopes).all(axis=1)
     if timed[finite].any() and model.forcing_period is None:
         raise EpijaxError(

@@ -8,26 +8,25 @@ import numpy as np
 import xarray as xr
 
 from epijax._errors import EpijaxError
-from epijax.dynamics.analysis import analysis_of
-from epijax.dynamics.attractors import fingerprint
-from epijax.dynamics.labels import Outcome
-from epijax.dynamics.manifolds import saddle_manifolds
-from epijax.dynamics.outcomes import find_outcomes
+from epijax.dynamics.labels import PERSISTING, Outcome
+from epijax.dynamics.outcomes.outcomes import find_outcomes
 from epijax.dynamics.points import point_of
-from epijax.dynamics.portraits import find_portraits
-from epijax.dynamics.provenance import to_json
+from epijax.dynamics.regimes.analysis import analysis_of
+from epijax.dynamics.regimes.manifolds import saddle_manifolds
+from epijax.dynamics.regimes.portraits import find_portraits
+from epijax.dynamics.regimes.trials import SAME_ATTRACTOR, attractor_features
 from epijax.dynamics.system import Cells
-from epijax.maps.counting import label_counts
-from epijax.maps.grid import make_grid
-from epijax.maps.job import Variable, label
-from epijax.maps.running import MapOptions, run_job, settings_from
+from epijax.maps.execution.grid import make_grid
+from epijax.maps.execution.running import MapOptions, run_job, settings_from
 from epijax.maps.sweeps import SweepJob
 from epijax.models.model import Model
 from epijax.numerics.tables import alike, distinct, take
+from epijax.results.counting import label_counts
+from epijax.results.provenance import to_json
+from epijax.results.variables import Variable, label
 
 _MOST_ATTRACTORS = 8
-_SAME = 1e-3
-# For runs that end on none of the listed attractors, in the order of `Outcome`.
+# For orbits that end on none of the listed attractors, in the order of `Outcome`.
 _UNLISTED = ("other_endemic", "other_oscillation", "undecided", "invalid")
 
 
@@ -83,18 +82,20 @@ class BasinJob(SweepJob):
         )
         system, sample = self.system, self.system.cells(*self.grid.sample(256))
         self.attractors: list[dict[str, Any]] = []
-        self.prints = np.zeros((0, 0))
+        self.features = np.zeros((0, 0))
         self.portrait: dict[str, Any] = {}
         if not np.allclose(sample.p, point.p, rtol=1e-12, atol=0):
             return  # The starts differ in a conserved total, so each has attractors of its own.
         portrait = find_portraits(system, self.settings, point.cells)
-        equilibria, cycles = portrait.census.equilibria, portrait.cycles
+        equilibria, cycles = portrait.search.equilibria, portrait.cycles
         starts = np.vstack([equilibria.x[equilibria.stable], cycles.x[cycles.stable], sample.start])
         found = find_outcomes(system, self.settings, np.tile(point.p, (len(starts), 1)), starts)
-        found = take(found, np.isin(found.outcome, (Outcome.endemic, Outcome.oscillating)))
-        found = take(found, distinct(np.zeros(len(found.x), int), fingerprint(found), _SAME)[:_MOST_ATTRACTORS])
+        found = take(found, np.isin(found.outcome, PERSISTING))
+        found = take(
+            found, distinct(np.zeros(len(found.x), int), attractor_features(found), SAME_ATTRACTOR)[:_MOST_ATTRACTORS]
+        )
         found = take(found, np.lexsort((found.highest, found.period, found.outcome)))
-        self.prints = fingerprint(found)
+        self.features = attractor_features(found)
         for row in range(len(found.x)):
             own = take(found, row)
             word = "equilibrium" if own.outcome == Outcome.endemic else "oscillation"
@@ -102,25 +103,18 @@ class BasinJob(SweepJob):
             measures = {"period": own.period, "infection_min": own.lowest, "infection_max": own.highest}
             self.attractors.append({"name": f"{word}_{number}", "state": point.state(own.x), **measures})
         analysis = analysis_of(point, self.settings, portrait)
-        separatrices = saddle_manifolds(point, portrait.census).stable if system.size == 2 else []
+        separatrices = saddle_manifolds(point, portrait.search).stable if system.size == 2 else []
         self.portrait = {
             "equilibria": [{"state": found.state, "kind": found.kind} for found in analysis.equilibria],
             "cycles": [
-                {
-                    "stable": cycle.stable,
-                    "period": cycle.period,
-                    "orbit": {k: v[::2] for k, v in cycle.orbit.items()},
-                }
+                {"stable": cycle.stable, "period": cycle.period, "orbit": {k: v[::2] for k, v in cycle.orbit.items()}}
                 for cycle in analysis.cycles
             ],
             "separatrices": [dict(zip(self.model.states, curve.T, strict=True)) for curve in separatrices],
         }
 
     def attrs(self) -> dict[str, Any]:
-        return super().attrs() | {
-            "attractors": to_json(self.attractors),
-            "portrait": to_json(self.portrait, digits=7),
-        }
+        return super().attrs() | {"attractors": to_json(self.attractors), "portrait": to_json(self.portrait, digits=7)}
 
     def variables(self) -> dict[str, Variable]:
         names = ["disease_free", *(attractor["name"] for attractor in self.attractors), *_UNLISTED]
@@ -128,8 +122,8 @@ class BasinJob(SweepJob):
 
     def compute(self, cells: Cells) -> dict[str, np.ndarray]:
         found = find_outcomes(self.system, self.settings, cells.p, cells.start)
-        attractor = np.where(found.outcome == Outcome.extinct, 0, len(self.prints) + found.outcome)
-        prints = fingerprint(found)
-        for index, known in enumerate(self.prints):
-            attractor[alike(prints, known, _SAME)] = 1 + index
+        attractor = np.where(found.outcome == Outcome.extinct, 0, len(self.features) + found.outcome)
+        features = attractor_features(found)
+        for index, known in enumerate(self.features):
+            attractor[alike(features, known, SAME_ATTRACTOR)] = 1 + index
         return {"attractor": attractor} | self.columns(cells, found)

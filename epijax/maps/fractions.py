@@ -8,16 +8,19 @@ import numpy as np
 import xarray as xr
 
 from epijax._errors import EpijaxError
-from epijax.dynamics.equilibria import linearise, no_census, take_census
+from epijax.dynamics.equilibria.search import find_equilibria
 from epijax.dynamics.labels import Outcome, Reason
-from epijax.dynamics.outcomes import find_outcomes
+from epijax.dynamics.linearisation import linearise
+from epijax.dynamics.outcomes.outcomes import find_outcomes
 from epijax.dynamics.system import Cells, System
-from epijax.maps.grid import make_grid
-from epijax.maps.job import Job, Variable, measure
-from epijax.maps.running import MapOptions, run_job, settings_from
-from epijax.models.model import Model, whole_number
+from epijax.maps.execution.grid import make_grid
+from epijax.maps.execution.job import Job
+from epijax.maps.execution.running import MapOptions, run_job, settings_from
+from epijax.models.checks import whole_number
+from epijax.models.model import Model
 from epijax.numerics.sampling import onto_simplex, quasi_random
 from epijax.numerics.tables import take
+from epijax.results.variables import Variable, measure
 
 _REPLICATES = 16  # independent random shifts of the quasi-random points, whose spread gives the error
 _RUNS_AT_ONCE = 32768
@@ -82,32 +85,21 @@ class FractionJob(Job):
         for low in range(0, len(cells.p) * len(cube), _RUNS_AT_ONCE):
             cell, point = np.divmod(np.arange(low, min(low + _RUNS_AT_ONCE, len(cells.p) * len(cube))), len(cube))
             found = find_outcomes(
-                system,
-                self.settings,
-                cells.p[cell],
-                shapes[is_simplex[cell].astype(int), point] * extent[cell],
+                system, self.settings, cells.p[cell], shapes[is_simplex[cell].astype(int), point] * extent[cell]
             )
             np.add.at(counts, take((cell, point // each, found.outcome), found.reason != Reason.infeasible_start), 1)
-        starts, persisting = (
-            counts.sum(axis=2),
-            counts[..., Outcome.endemic] + counts[..., Outcome.oscillating],
-        )
+        starts, persisting = (counts.sum(axis=2), counts[..., Outcome.endemic] + counts[..., Outcome.oscillating])
         total = starts.sum(axis=1)
         with np.errstate(invalid="ignore"):  # A cell with no feasible start has no shares.
             share = persisting.sum(axis=1) / total
             spread = ((persisting - share[:, None] * starts) ** 2).sum(axis=1) * _REPLICATES / (_REPLICATES - 1)
             shares = {f"fraction_{outcome.name}": counts[..., outcome].sum(axis=1) / total for outcome in Outcome}
-            return {
-                "starts": total,
-                "persistence": share,
-                "persistence_error": np.sqrt(spread) / total,
-                **shares,
-            }
+            return {"starts": total, "persistence": share, "persistence_error": np.sqrt(spread) / total, **shares}
 
 
 def _region(system: System, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
     """How far the feasible region reaches along each state, and whether it is the simplex on those points."""
-    population = (no_census if system.forced else take_census)(system, cells).population
+    population = find_equilibria(system, cells).population
     p, axes = np.repeat(cells.p, system.size, axis=0), np.tile(np.eye(system.size), (len(cells.p), 1))
     size = np.repeat(population, system.size)
     low, high = np.full(len(p), -20.0), np.full(len(p), 20.0)

@@ -8,12 +8,13 @@ import xarray as xr
 
 from epijax._errors import EpijaxError
 from epijax.dynamics.labels import Outcome
-from epijax.dynamics.outcomes import find_outcomes
-from epijax.dynamics.returns import PEAKS, Target, return_along
+from epijax.dynamics.orbits.returns import RETURN_TIGHTENING, next_return
+from epijax.dynamics.outcomes.outcomes import find_outcomes
 from epijax.dynamics.settings import ATOL, MAX_STEPS, RTOL, Settings
-from epijax.maps.grid import make_grid
+from epijax.maps.execution.grid import make_grid
 from epijax.maps.sweeps import SweepJob
-from epijax.models.model import Model, whole_number
+from epijax.models.checks import whole_number
+from epijax.models.model import Model
 
 
 def orbit_diagram(
@@ -40,19 +41,12 @@ def orbit_diagram(
     system = job.system
     cells = system.cells(*grid.points((slice(None),)))
     found = find_outcomes(system, settings, cells.p, cells.start)
-    infection = np.tile(found.level[:, None], whole_number(returns, "returns", 1))
+    infection = np.tile(found.mean[:, None], whole_number(returns, "returns", 1))
     rows = np.flatnonzero(found.outcome == Outcome.oscillating)
     x = found.x[rows]
     for visit in range(returns if len(rows) else 0):
-        turn = return_along(
-            system,
-            settings.tightened(1e-3),
-            cells.p[rows],
-            x,
-            0 * x,
-            Target(PEAKS, 1),
-            stiff=found.stiff[rows],
-            budget=max_steps,
+        turn = next_return(
+            system, settings.tightened(RETURN_TIGHTENING), cells.p[rows], x, found.stiff[rows], max_steps
         )
         x = np.where(turn.arrived[:, None], turn.orbit.x, np.nan)
         infection[rows, visit] = system.infection(x)

@@ -6,14 +6,15 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
+from epijax.dynamics.equilibria.reproduction import r0_of_cells
 from epijax.dynamics.labels import Regime
-from epijax.dynamics.portraits import find_portraits
-from epijax.dynamics.reproduction import r0_of_cells
+from epijax.dynamics.regimes.portraits import find_portraits
 from epijax.dynamics.system import Cells
-from epijax.maps.grid import make_grid
-from epijax.maps.job import Job, Variable, label, measure
-from epijax.maps.running import MapOptions, run_job, settings_from
+from epijax.maps.execution.grid import make_grid
+from epijax.maps.execution.job import Job
+from epijax.maps.execution.running import MapOptions, run_job, settings_from
 from epijax.models.model import Model
+from epijax.results.variables import Variable, label, measure
 
 
 def regime_map(
@@ -53,4 +54,4 @@ class RegimeJob(Job):
 
     def compute(self, cells: Cells) -> dict[str, np.ndarray]:
         found = find_portraits(self.system, self.settings, cells)
-        return found._asdict() | {"r0": r0_of_cells(self.system, cells.p, found.census.healthy)}
+        return found._asdict() | {"r0": r0_of_cells(self.system, cells.p, found.search.disease_free)}

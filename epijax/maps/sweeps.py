@@ -7,12 +7,14 @@ import numpy as np
 import xarray as xr
 
 from epijax.dynamics.labels import Outcome, Reason
-from epijax.dynamics.outcomes import Outcomes, find_outcomes
+from epijax.dynamics.outcomes.outcomes import find_outcomes
+from epijax.dynamics.outcomes.table import Outcomes
 from epijax.dynamics.system import Cells
-from epijax.maps.grid import make_grid
-from epijax.maps.job import Job, Variable, label, measure
-from epijax.maps.running import MapOptions, run_job, settings_from
+from epijax.maps.execution.grid import make_grid
+from epijax.maps.execution.job import Job
+from epijax.maps.execution.running import MapOptions, run_job, settings_from
 from epijax.models.model import Model
+from epijax.results.variables import Variable, label, measure
 
 
 def sweep(
@@ -89,7 +91,7 @@ class SweepJob(Job):
             "reason": found.reason,
             "period": found.period,
             "period_multiple": found.lag,
-            "infection_mean": found.level,
+            "infection_mean": found.mean,
             "infection_min": found.lowest,
             "infection_max": found.highest,
             "log10_trough": found.log10_trough,

@@ -8,15 +8,15 @@ import numpy as np
 import xarray as xr
 
 from epijax._errors import EpijaxError
-from epijax.bifurcations.defining import Problem
-from epijax.bifurcations.following import follower
+from epijax.bifurcations.defining.following import follower
+from epijax.bifurcations.defining.problem import Problem
 from epijax.bifurcations.threshold import Threshold
-from epijax.dynamics.provenance import provenance
-from epijax.dynamics.system import compiled_once
-from epijax.maps.cores import shared_threads, usable_cores
-from epijax.maps.grid import make_grid
+from epijax.kernels.caching import compiled_once
+from epijax.kernels.devices import float64
+from epijax.maps.execution.cores import shared_threads, usable_cores
+from epijax.maps.execution.grid import make_grid
 from epijax.models.model import overrides
-from epijax.numerics.devices import float64
+from epijax.results.provenance import provenance
 
 
 def threshold_map(threshold: Threshold, axes: Mapping[str, Any]) -> xr.Dataset:
@@ -53,8 +53,8 @@ def threshold_map(threshold: Threshold, axes: Mapping[str, Any]) -> xr.Dataset:
         for name, (index, meaning) in columns.items()
     }
     values, start = grid.split(grid.base)
-    settings = {"threshold": threshold.kind, "parameter": threshold.parameter}
-    return xr.Dataset(data, grid.axes, provenance("threshold_map", model, values, start, line.settings, **settings))
+    settings = line.settings.described() | {"threshold": threshold.kind, "parameter": threshold.parameter}
+    return xr.Dataset(data, grid.axes, provenance("threshold_map", model, values, start, settings))
 
 
 @compiled_once

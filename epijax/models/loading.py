@@ -9,10 +9,9 @@ from typing import Any
 
 from epijax._errors import EpijaxError
 from epijax.models import catalogue
-from epijax.models.model import Model
+from epijax.models.formats.toml_files import by_key, parse_toml, read_text
+from epijax.models.model import Model, from_text
 from epijax.models.names import unknown
-from epijax.models.text_models import from_text
-from epijax.models.toml_files import by_key, parse_toml, read_text
 
 CATALOGUE_NAMES = tuple(name.replace("_", "-") for name in catalogue.__all__)
 _KEYS = (

@@ -1,6 +1,5 @@
 """The model type."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
@@ -11,12 +10,12 @@ import numpy as np
 from jax import Array
 
 from epijax._errors import EpijaxError
+from epijax.kernels.devices import float64
+from epijax.models.checks import check_states, finite_number, name_list
+from epijax.models.formats.text import NO_CLEAR_INFECTIONS, read_model
 from epijax.models.names import by_canonical_name, canonical, unknown
-from epijax.numerics.devices import float64
 
 ModelFunction = Callable[[Any, Any, Mapping[str, Any]], Any]
-
-MAX_STATES = 200
 
 
 class _Parameters(dict[str, Any]):
@@ -119,8 +118,6 @@ class Model:
         >>> model.infection_terms, round(float(ej.r0(model)), 6)
         ({'I': 'beta*S*I'}, 1.6)
         """
-        from epijax.models.text_models import from_text  # which builds on this class
-
         return from_text(
             equations, infected, params, start, new_infections=new_infections, feasible=feasible,
             forcing_period=forcing_period, name=name, description=description,
@@ -155,11 +152,7 @@ class Model:
         return period if isinstance(period, str) else value
 
     def _check_names(self) -> None:
-        if len(self.states) > MAX_STATES:
-            raise EpijaxError(f"The model has {len(self.states)} states, and the limit is {MAX_STATES}.")
-        for name in self.infected:
-            if name not in self.states:
-                raise unknown("infected state", name, self.states)
+        check_states(self.states, self.infected)
         for name in (*self.states, *self._params):
             if not name.isidentifier() or name == "t":
                 raise EpijaxError(f"{name!r} cannot be a name. Use letters, digits and _, and keep t for time.")
@@ -201,6 +194,15 @@ class Model:
             ) from error
 
 
+def from_text(*arguments: Any, name: str = "model", description: str = "", **keywords: Any) -> Model:
+    """The other arguments are those of `read_model`."""
+    parts = read_model(*arguments, **keywords)
+    model = Model(**parts.arguments, name=name, description=description)
+    model._equations, model.infection_terms, model._notes = parts.text, parts.infection_terms, parts.notes
+    model._no_new_infections = NO_CLEAR_INFECTIONS
+    return model
+
+
 def evaluate(model: Model, fn: ModelFunction, t: Any, y: Array, values: Any) -> Array:
     """One of a model's functions as a vector, with the parameters given in the order of `model.params`."""
     result = fn(t, y, _Parameters({name: values[index] for index, name in enumerate(model.params)}))
@@ -210,38 +212,6 @@ def evaluate(model: Model, fn: ModelFunction, t: Any, y: Array, values: Any) -> 
     if vector.ndim != 1 or vector.dtype.kind in "bc":
         raise EpijaxError(f"it must return a flat list of real numbers, not {vector.dtype} of shape {vector.shape}.")
     return vector.astype(float)
-
-
-def finite_number(value: Any, what: str) -> float:
-    try:
-        number = math.nan if isinstance(value, str | bool) or np.ndim(value) or np.iscomplexobj(value) else float(value)
-    except (TypeError, ValueError, OverflowError):
-        number = math.nan
-    if not math.isfinite(number):
-        raise EpijaxError(f"The {what} must be one finite number, not {value!r:.80}.")
-    return number
-
-
-def whole_number(value: Any, what: str, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise EpijaxError(f"{what} must be a whole number of at least {least}, not {value!r:.80}.")
-    return int(value)
-
-
-def finite_vector(values: Any, what: str) -> np.ndarray:
-    """A copy as a 1-D float64 array with at least one value."""
-    try:
-        array = np.array(values)
-    except (TypeError, ValueError):
-        array = np.array(None)
-    if array.dtype.kind not in "iuf" or array.ndim != 1:
-        raise EpijaxError(f"The {what} must be a 1-D array of real numbers, not {values!r:.80}.")
-    if not array.size:
-        raise EpijaxError(f"The {what} must not be empty.")
-    if not np.isfinite(array).all():
-        index = int(np.isfinite(array).argmin())
-        raise EpijaxError(f"The {what} must be finite, but the value at position {index} is {array[index]}.")
-    return array.astype(float)
 
 
 def resolve(model: Model, params: Any = None, start: Any = None) -> tuple[np.ndarray, np.ndarray]:
@@ -267,12 +237,3 @@ def overrides(model: Model, what: str, given: Any) -> dict[str, Any]:
 def require_model(model: Any) -> None:
     if not isinstance(model, Model):
         raise EpijaxError(f"Expected a Model, not {model!r:.80}. Make one with ej.load_model or ej.Model.")
-
-
-def name_list(names: Any, what: str) -> tuple[str, ...]:
-    if isinstance(names, str) or not isinstance(names, Sequence) or not names:
-        raise EpijaxError(f'{what} must be a list of one or more names, such as ["I"], not {names!r:.80}.')
-    spelled = tuple(canonical(name) for name in names)
-    if repeated := [name for index, name in enumerate(spelled) if name in spelled[:index]]:
-        raise EpijaxError(f"{repeated[0]!r} is listed twice in {what}.")
-    return spelled

@@ -1,1 +1,1 @@
-"""Numerical tools that know no epidemiology. Internal."""
+"""No epidemiology: solvers and step control, linear algebra, quasi-random points, and tables."""

@@ -107,10 +107,5 @@ class Rodas4(_SlopeCarryingSolver):
             stages.append(inverse @ (dt * (slope_at(fraction, y) + time_weight * drift) + _combine(couplings, stages)))
         y1 = unravel(y + stages[-1])
         last = terms.vf(t1, y1, args)
-        ends = {
-            "y0": y0,
-            "y1": y1,
-            "k0": unravel(dt * first),
-            "k1": jax.tree.map(lambda slope: dt * slope, last),
-        }
+        ends = {"y0": y0, "y1": y1, "k0": unravel(dt * first), "k1": jax.tree.map(lambda slope: dt * slope, last)}
         return y1, unravel(stages[-1]), ends, last, diffrax.RESULTS.successful

@@ -13,7 +13,7 @@ from jax import Array, lax
 Field = Callable[[Array, Array], Array]
 
 
-class Point(NamedTuple):
+class SolverState(NamedTuple):
     """Where an orbit is, and the step that it will try next.
 
     `t`, `slope` and `step` count along the orbit, also where its `direction` is -1 and time runs backwards.
@@ -26,9 +26,9 @@ class Point(NamedTuple):
     memory: Any  # the solver's own state
 
 
-def begin(solver: Any, field: Field, t: Array, y: Array, step: Array, direction: Array) -> Point:
+def begin(solver: Any, field: Field, t: Array, y: Array, step: Array, direction: Array) -> SolverState:
     memory = solver.init(_term(field), direction * t, direction * (t + step), y, None)
-    return Point(t, y, direction * field(direction * t, y), step, memory)
+    return SolverState(t, y, direction * field(direction * t, y), step, memory)
 
 
 def first_step(field: Field, t: Array, y: Array, size: Array) -> Array:
@@ -43,26 +43,31 @@ def first_step(field: Field, t: Array, y: Array, size: Array) -> Array:
 
 
 def attempt(
-    solver: Any, field: Field, point: Point, direction: Array, tolerance_fn: Callable[[Array], Array], autonomous: bool
-) -> tuple[Point, Array]:
-    """The end of a step of size `point.step`, with the next size to try, and whether the step is accurate.
+    solver: Any,
+    field: Field,
+    state: SolverState,
+    direction: Array,
+    tolerance_fn: Callable[[Array], Array],
+    autonomous: bool,
+) -> tuple[SolverState, Array]:
+    """The end of a step of size `state.step`, with the next size to try, and whether the step is accurate.
 
     `tolerance_fn` maps the size of each component to the error allowed in it.
     """
     term = _term(field)
     # At t = 1e12 the difference of two times no longer resolves a step.
-    t0 = jnp.zeros(()) if autonomous else direction * point.t
-    t1 = t0 + direction * point.step
+    t0 = jnp.zeros(()) if autonomous else direction * state.t
+    t1 = t0 + direction * state.step
     solver = _with_root_tolerance(
-        solver, tolerance_fn(jnp.abs(point.y) + jnp.abs(point.step * point.slope)), point.step
+        solver, tolerance_fn(jnp.abs(state.y) + jnp.abs(state.step * state.slope)), state.step
     )
-    y, error, _, memory, result = solver.step(term, t0, t1, point.y, None, point.memory, False)
-    tolerance = tolerance_fn(jnp.maximum(jnp.abs(point.y), jnp.abs(y)))
+    y, error, _, memory, result = solver.step(term, t0, t1, state.y, None, state.memory, False)
+    tolerance = tolerance_fn(jnp.maximum(jnp.abs(state.y), jnp.abs(y)))
     square = jnp.mean((error / jnp.maximum(tolerance, 1e-307)) ** 2)
     square = jnp.where(jnp.isfinite(square) & (result == diffrax.RESULTS.successful), square, 1e30)
     factor = _rough_power(square, -0.5 / solver.error_order(term), 0.92)
-    step = point.step * jnp.clip(factor, 0.2, 6.0)
-    return Point(point.t + point.step, y, direction * field(t1, y), step, memory), square <= 1
+    step = state.step * jnp.clip(factor, 0.2, 6.0)
+    return SolverState(state.t + state.step, y, direction * field(t1, y), step, memory), square <= 1
 
 
 def _with_root_tolerance(solver: Any, tolerance: Array, step: Array) -> Any:

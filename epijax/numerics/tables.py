@@ -1,6 +1,6 @@
 """Tables: named tuples of NumPy arrays with one row for each item."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -20,6 +20,21 @@ def put(table: Table, rows: Any, values: Table) -> None:
     """Overwrites rows in place."""
     for column, value in zip(jax.tree.leaves(table), jax.tree.leaves(values), strict=True):
         column[rows] = value
+
+
+def update(table: Table, chosen: np.ndarray, stage_fn: Callable[[Table], Table]) -> Table:
+    """The table with the `chosen` rows replaced by what `stage_fn` makes of them. It may be changed in place."""
+    rows = np.flatnonzero(chosen)
+    if len(rows) and len(rows) == len(chosen):
+        return stage_fn(table)
+    if len(rows):
+        put(table, rows, stage_fn(take(table, rows)))
+    return table
+
+
+def where(chosen: np.ndarray, table: Table, otherwise: Table) -> Table:
+    """The `chosen` rows of one table, and the other rows of another."""
+    return jax.tree.map(lambda a, b: np.where(chosen.reshape(-1, *[1] * (b.ndim - 1)), a, b), table, otherwise)
 
 
 def join(tables: Sequence[Table]) -> Table:

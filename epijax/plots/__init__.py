@@ -1,1 +1,1 @@
-"""Results to figures. Internal."""
+"""Results as figures. `dispatch.plot` draws any of them, in the colours of `style`."""

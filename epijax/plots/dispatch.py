@@ -10,7 +10,7 @@ from epijax._errors import EpijaxError
 from epijax.bifurcations.curves import BifurcationCurves
 from epijax.bifurcations.sensitivities import Sensitivity
 from epijax.bifurcations.threshold import Thresholds
-from epijax.dynamics.analysis import Analysis
+from epijax.dynamics.regimes.analysis import Analysis
 from epijax.models.names import unknown
 from epijax.plots import style
 from epijax.plots.maps import plot_map

@@ -13,11 +13,11 @@ from matplotlib.colors import CenteredNorm, Normalize, to_rgba_array
 from matplotlib.patches import Patch
 
 from epijax._errors import EpijaxError
-from epijax.maps.counting import counts_along, label_words
-from epijax.models.model import finite_number
+from epijax.models.checks import finite_number
 from epijax.models.names import by_canonical_name, canonical, unknown
 from epijax.plots import style
 from epijax.plots.portraits import draw_boundaries
+from epijax.results.counting import counts_along, label_words
 
 _MOST_CELLS = 2048  # along an axis: a figure has no more pixels
 _MOST_PANELS = 4

@@ -9,13 +9,13 @@ from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
 from epijax._errors import EpijaxError
-from epijax.bifurcations.lines import checked_bounds
-from epijax.dynamics.analysis import Analysis
-from epijax.dynamics.equilibria import take_census
-from epijax.dynamics.manifolds import Manifolds, flow_on, orbits, saddle_manifolds
-from epijax.dynamics.outcomes import find_outcomes
+from epijax.dynamics.equilibria.search import find_equilibria
+from epijax.dynamics.outcomes.outcomes import find_outcomes
 from epijax.dynamics.points import Point, point_of
+from epijax.dynamics.regimes.analysis import Analysis
+from epijax.dynamics.regimes.manifolds import Manifolds, flow_on, orbits, saddle_manifolds
 from epijax.dynamics.settings import Settings
+from epijax.models.checks import checked_bounds
 from epijax.models.names import by_canonical_name, canonical, unknown
 from epijax.plots import style
 
@@ -83,7 +83,7 @@ def plot_portrait(
     columns = [model.states.index(name) for name in names]
     ax = style.new_axes(ax)
     runs = _sample_orbits(analysis, point, starts)
-    manifolds = Manifolds([], []) if system.forced else saddle_manifolds(point, take_census(system, point.cells))
+    manifolds = Manifolds([], []) if system.forced else saddle_manifolds(point, find_equilibria(system, point.cells))
     # The manifolds widen the view, unless one of them runs off, or dwarfs the rest.
     near = _window(analysis, names, [run[:, columns] for run in runs])
     reach = [4 * near[name][1] for name in names]
@@ -91,12 +91,7 @@ def plot_portrait(
     window = _window(analysis, names, [curve[:, columns] for curve in shown]) | {
         name: checked_bounds(ends, name) for name, ends in by_canonical_name(limits, "state", names).items()
     }
-    ax.set(
-        xlim=window[names[0]],
-        ylim=window[names[1]],
-        xlabel=style.symbol(names[0]),
-        ylabel=style.symbol(names[1]),
-    )
+    ax.set(xlim=window[names[0]], ylim=window[names[1]], xlabel=style.symbol(names[0]), ylabel=style.symbol(names[1]))
     ax.set_autoscale_on(False)
     planar = sorted(kept) == sorted(names) and not system.forced
     handles = _flow(ax, point, names, kept, window) if planar else []
@@ -121,8 +116,8 @@ def plot_portrait(
 def _chosen_states(point: Point, kept: list[str], states: Sequence[str] | None) -> list[str]:
     model = point.system.model
     if states is None:
-        healthy = [name for name in kept if name not in model.infected]
-        return [healthy[0], model.infected[-1]] if len(kept) > 2 and healthy else kept[:2]
+        uninfected = [name for name in kept if name not in model.infected]
+        return [uninfected[0], model.infected[-1]] if len(kept) > 2 and uninfected else kept[:2]
     names = [canonical(name) for name in states]
     for name in names:
         if name not in model.states:
@@ -166,15 +161,7 @@ def _flow(
     grid = np.stack(np.meshgrid(x, y), axis=-1)
     slopes = np.ma.masked_invalid(flow_on(point, grid.reshape(-1, 2)[:, order])[:, order].reshape(grid.shape))
     ax.streamplot(
-        x,
-        y,
-        slopes[..., 0],
-        slopes[..., 1],
-        color="#C4C4C4",
-        linewidth=0.5,
-        density=0.9,
-        arrowsize=0.7,
-        zorder=0,
+        x, y, slopes[..., 0], slopes[..., 1], color="#C4C4C4", linewidth=0.5, density=0.9, arrowsize=0.7, zorder=0
     )
     handles = []
     for index, (name, colour) in enumerate(zip(names, (style.GREEN, style.ORANGE), strict=True)):
@@ -182,12 +169,7 @@ def _flow(
             ax.contour(x, y, slopes[..., index], [0], colors=colour, linewidths=1.2, linestyles=":", zorder=1)
             handles.append(
                 Line2D(
-                    [],
-                    [],
-                    color=colour,
-                    linewidth=1.2,
-                    linestyle=":",
-                    label=f"Nullcline, {style.symbol(name)}′ = 0",
+                    [], [], color=colour, linewidth=1.2, linestyle=":", label=f"Nullcline, {style.symbol(name)}′ = 0"
                 )
             )
     return handles

@@ -33,11 +33,7 @@ def plot_series(result: xr.Dataset, ax: Axes | None, *, states: Sequence[str] | 
     if result.attrs["status"] != "complete":
         label = result.attrs["status"].replace("_", " ").capitalize()
         handles.append(ax.axvline(result.attrs["stopped_at"], color=style.INK, linestyle=":", label=label))
-    ax.set(
-        xlabel="t",
-        ylabel=style.symbol(names[0]) if len(names) == 1 else "state",
-        yscale="log" if log else "linear",
-    )
+    ax.set(xlabel="t", ylabel=style.symbol(names[0]) if len(names) == 1 else "state", yscale="log" if log else "linear")
     ax.margins(x=0.01)
     if len(handles) > 1:
         style.add_legend(ax, handles[:24])
@@ -64,11 +60,7 @@ def plot_orbit_diagram(result: xr.Dataset, ax: Axes | None, *, log: bool | None 
                 rasterized=True,
                 label=label,
             )
-    for code, colour in (
-        (Outcome.extinct, "#999999"),
-        (Outcome.undecided, style.INK),
-        (Outcome.invalid, style.ORANGE),
-    ):
+    for code, colour in ((Outcome.extinct, "#999999"), (Outcome.undecided, style.INK), (Outcome.invalid, style.ORANGE)):
         if (rows := outcome == code).any():
             handles += ax.plot(
                 x[rows],

@@ -11,8 +11,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from epijax._errors import EpijaxError
-from epijax.maps.counting import NOT_COMPUTED_WORD
 from epijax.models.names import with_greek
+from epijax.results.counting import NOT_COMPUTED_WORD
 
 # Okabe and Ito's palette, which stays distinct with colour-vision deficiency.
 ORANGE, SKY, GREEN, YELLOW, BLUE, RED, PURPLE = (

@@ -10,9 +10,9 @@ from matplotlib.lines import Line2D
 from epijax._errors import EpijaxError
 from epijax.bifurcations.curves import BifurcationCurves
 from epijax.bifurcations.diagram import branches_of
-from epijax.bifurcations.lines import checked_bounds
 from epijax.bifurcations.sensitivities import Sensitivity
 from epijax.bifurcations.threshold import Thresholds
+from epijax.models.checks import checked_bounds
 from epijax.plots import style
 
 # Curves are drawn over every colour of a regime map, so they differ by their dashes.
@@ -140,9 +140,7 @@ def plot_sensitivity(found: Sensitivity, ax: Axes | None, *, relative: bool = Tr
     ax = style.new_axes(ax, width=6.0, height=1.4 + 0.32 * len(ranked))
     sizes = [values[name] + 0.0 for name in ranked]
     bars = ax.barh(
-        [style.symbol(name) for name in ranked],
-        sizes,
-        color=[style.RED if size > 0 else style.BLUE for size in sizes],
+        [style.symbol(name) for name in ranked], sizes, color=[style.RED if size > 0 else style.BLUE for size in sizes]
     )
     ax.bar_label(bars, fmt="%.3g", padding=3, fontsize=9)
     ax.axvline(0, color=style.INK, linewidth=0.8)

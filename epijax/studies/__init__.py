@@ -1,1 +1,1 @@
-"""Studies and the tasks that they are made of. Internal."""
+"""What a command or a study file asks for, as a `Task`; its `Report`; and the claims of the papers."""

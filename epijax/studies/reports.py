@@ -13,10 +13,10 @@ from epijax.bifurcations.curves import BifurcationCurves
 from epijax.bifurcations.eradication import Intervention
 from epijax.bifurcations.sensitivities import Sensitivity
 from epijax.bifurcations.threshold import Thresholds
-from epijax.dynamics.analysis import Analysis
-from epijax.maps.counting import label_counts, label_words
+from epijax.dynamics.regimes.analysis import Analysis
 from epijax.models.model import Model
 from epijax.plots.style import WORDS
+from epijax.results.counting import label_counts, label_words
 
 Table = list[list[Any]]  # The first row is the heading.
 
@@ -38,11 +38,7 @@ class Report:
 
 def of_model(model: Model) -> Report:
     summary = {key: getattr(model, key) for key in ("name", "description", "states", "infected", "forcing_period")}
-    summary |= {
-        "params": dict(model.params),
-        "start": dict(model.start),
-        "new_infections": model.infection_terms,
-    }
+    summary |= {"params": dict(model.params), "start": dict(model.start), "new_infections": model.infection_terms}
     parts: list[str | Table] = [
         text for text in (model.name, model.description, model._equations.strip(), *model._notes) if text
     ]
@@ -110,13 +106,7 @@ def of_simulation(result: xr.Dataset) -> Report:
     return Report(
         result,
         ending | {"states": states},
-        [
-            [
-                heading,
-                *([name, row["final"], *(row[key] for key in columns)] for name, row in states.items()),
-            ],
-            text,
-        ],
+        [[heading, *([name, row["final"], *(row[key] for key in columns)] for name, row in states.items())], text],
     )
 
 
@@ -257,10 +247,7 @@ def of_curves(found: BifurcationCurves) -> Report:
         ]
     if found.special_points:
         parts.append(
-            [
-                ["special point", *names],
-                *([point.kind, *point.params.values()] for point in found.special_points),
-            ]
+            [["special point", *names], *([point.kind, *point.params.values()] for point in found.special_points)]
         )
     return Report(found, {"curve_ends": ends, "special_points": [vars(point) for point in found.special_points]}, parts)
 
@@ -268,12 +255,7 @@ def of_curves(found: BifurcationCurves) -> Report:
 def of_sensitivity(found: Sensitivity) -> Report:
     elasticities = found.elasticities
     ranked = sorted(found, key=lambda name: -np.nan_to_num(abs(elasticities[name])))
-    summary = {
-        "quantity": found.quantity,
-        "value": found.value,
-        "sensitivity": found,
-        "elasticities": elasticities,
-    }
+    summary = {"quantity": found.quantity, "value": found.value, "sensitivity": found, "elasticities": elasticities}
     table: Table = [
         ["parameter", "derivative", "elasticity"],
         *([name, found[name], elasticities[name]] for name in ranked),

@@ -101,12 +101,7 @@ def _claims_page(papers: list[_Reproduced]) -> str:
     ]  # fmt: skip
     for paper in papers:
         rows = [_HEADING, ["---"] * 4, *map(_row, paper.claims)]
-        lines += [
-            "",
-            f"## {_escaped(paper.title)}",
-            "",
-            *(f"| {' | '.join(map(_escaped, row))} |" for row in rows),
-        ]
+        lines += ["", f"## {_escaped(paper.title)}", "", *(f"| {' | '.join(map(_escaped, row))} |" for row in rows)]
     return "\n".join(lines) + "\n"
 
 

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from epijax._errors import EpijaxError
-from epijax.bifurcations.lines import checked_bounds
-from epijax.models.expressions import constant
-from epijax.models.model import finite_number, finite_vector
+from epijax.models.checks import checked_bounds, finite_number, finite_vector
+from epijax.models.formats.expressions import constant
 from epijax.models.names import canonical
 
 _LONGEST_AXIS = 100_000_000

@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from epijax._errors import EpijaxError
-from epijax.dynamics.provenance import to_json
+from epijax.models.formats.toml_files import by_key, parse_toml, read_text
 from epijax.models.loading import CATALOGUE_NAMES, load_model
 from epijax.models.names import by_canonical_name, unknown
-from epijax.models.toml_files import by_key, parse_toml, read_text
 from epijax.plots.style import FORMATS
+from epijax.results.provenance import to_json
 from epijax.studies.reports import Report
 from epijax.studies.tasks import COMMANDS, Task, run_task
 

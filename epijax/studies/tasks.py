@@ -10,7 +10,8 @@ import numpy as np
 
 import epijax as ej
 from epijax._errors import EpijaxError
-from epijax.models.model import Model, overrides, whole_number
+from epijax.models.checks import whole_number
+from epijax.models.model import Model, overrides
 from epijax.models.names import by_canonical_name, unknown
 from epijax.studies import reports, specs
 from epijax.studies.reports import Report

@@ -19,20 +19,13 @@ def findings(results: Results) -> Findings:
         "Case (i): the signs of the eigenvalues on the fold", "0, -, -", _signs(first.details["eigenvalues"])
     )
     yield statement(
-        "Case (ii): the signs of the eigenvalues on the fold",
-        "0, 0, -",
-        _signs(second.details["eigenvalues"]),
+        "Case (ii): the signs of the eigenvalues on the fold", "0, 0, -", _signs(second.details["eigenvalues"])
     )
     yield statement(
-        "Case (iii): the signs of the eigenvalues on the fold",
-        "+, 0, -",
-        _signs(third.details["eigenvalues"]),
+        "Case (iii): the signs of the eigenvalues on the fold", "+, 0, -", _signs(third.details["eigenvalues"])
     )
     yield number(
-        "Remark 1: the third eigenvalue (the sign may be a misprint)",
-        "4",
-        first.details["eigenvalues"][-1].real,
-        -4,
+        "Remark 1: the third eigenvalue (the sign may be a misprint)", "4", first.details["eigenvalues"][-1].real, -4
     )
     # The paper scales its eigenvectors so that their I components are 1 and 3.
     reduced = first.details["quadratic_coefficient"] / first.details["eigenvector"]["I"]
@@ -52,12 +45,7 @@ def findings(results: Results) -> Findings:
         expected=False,
     )
     yield number("The period of the stable cycle at α = 0.05, a = 255", None, stable.period, 18.66912725)
-    expected = {
-        "fold": 91.02222222,
-        "fold_of_cycles": 246.6855982,
-        "homoclinic": 249.5955516,
-        "hopf": 264.4506225,
-    }
+    expected = {"fold": 91.02222222, "fold_of_cycles": 246.6855982, "homoclinic": 249.5955516, "hopf": 264.4506225}
     found = {item.kind: item.value for item in results["thresholds-stable-cycle"]}
     for kind, value in expected.items():
         yield number(f"{kind.replace('_', ' ').capitalize()} in a, at α = 0.05", None, found[kind], value)

@@ -41,8 +41,7 @@ def findings(results: Results) -> Findings:
     for figure, name in (("3", "β"), ("4", "α")):
         levels = results[f"figure-{figure}"].infection_mean.values
         yield holds(
-            f"Figure {figure}: I* falls as {name} grows",
-            (np.diff(levels[levels > 0]) < 0).all() and levels[0] > 0,
+            f"Figure {figure}: I* falls as {name} grows", (np.diff(levels[levels > 0]) < 0).all() and levels[0] > 0
         )
 
     def both(ax: Any) -> None:

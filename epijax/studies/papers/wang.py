@@ -34,9 +34,7 @@ def findings(results: Results) -> Findings:
         analysis = results[f"figure-{figure}"]
         cycles = [f"{'stable' if cycle.stable else 'unstable'} cycle" for cycle in analysis.cycles]
         yield statement(
-            f"The portrait of Figure {figure}, outer cycle first",
-            printed,
-            ", ".join([analysis.regime.name, *cycles]),
+            f"The portrait of Figure {figure}, outer cycle first", printed, ", ".join([analysis.regime.name, *cycles])
         )
     yield holds(
         "Eradication comes before the endemic equilibria vanish",
@@ -46,8 +44,7 @@ def findings(results: Results) -> Findings:
         ),
     )
     yield holds(
-        "Remark 1: intervention lowers the endemic level",
-        (np.diff(results["remark-1"].infection_mean) < 0).all(),
+        "Remark 1: intervention lowers the endemic level", (np.diff(results["remark-1"].infection_mean) < 0).all()
     )
     conditions = theorem_3_1()
     yield holds(
@@ -91,16 +88,11 @@ def findings(results: Results) -> Findings:
     )
     single = ej.analyze(ej.load_model("wang-quadratic"), params=results["figure-6"].params | {"gamma": 6, "C": 19.6})
     yield number(
-        "The period of a lone stable cycle, at γ = 6 and C = 19.6",
-        None,
-        single.cycles[0].period,
-        1.2383465964,
+        "The period of a lone stable cycle, at γ = 6 and C = 19.6", None, single.cycles[0].period, 1.2383465964
     )
     yield Figure("figure-1", "Figure 1: a saturated infection force, and one that intervention brings down.", _forces)
     yield Figure(
-        "figure-2",
-        "Figure 2: the trace of the Jacobian at the upper endemic equilibrium changes sign.",
-        _trace,
+        "figure-2", "Figure 2: the trace of the Jacobian at the upper endemic equilibrium changes sign.", _trace
     )
     yield Figure(
         "fold-over-p-q",

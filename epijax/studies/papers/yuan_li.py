@@ -25,18 +25,10 @@ def findings(results: Results) -> Findings:
         ej.simulate(ej.load_model(name), times, params={"k": 1.5}) for name in ("yuan-li", "xiao-ruan")
     )
     yield number(
-        "At R0 = 1: I √t for large t, against (b/d) / √(2 k α)",
-        None,
-        float(ratio.I[-1]) * 1e4,
-        1 / np.sqrt(3),
-        1e-3,
+        "At R0 = 1: I √t for large t, against (b/d) / √(2 k α)", None, float(ratio.I[-1]) * 1e4, 1 / np.sqrt(3), 1e-3
     )
     yield number(
-        "The same for Xiao and Ruan's model: I t, against 1/2",
-        None,
-        float(nonmonotone.I[-1]) * 1e8,
-        0.5,
-        1e-3,
+        "The same for Xiao and Ruan's model: I t, against 1/2", None, float(nonmonotone.I[-1]) * 1e8, 0.5, 1e-3
     )
 
     def decay(ax: Any) -> None:
@@ -46,7 +38,5 @@ def findings(results: Results) -> Findings:
         ax.legend(frameon=False)
 
     yield Figure(
-        "decay",
-        "At R0 = 1 the disease dies out slowly, and far more slowly than in Xiao and Ruan's model.",
-        decay,
+        "decay", "At R0 = 1 the disease dies out slowly, and far more slowly than in Xiao and Ruan's model.", decay
     )

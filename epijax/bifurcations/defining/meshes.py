@@ -1,0 +1,89 @@
+"""Orbits as segments of fixed steps, which makes them smooth functions of their unknowns."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from epijax.dynamics.cycles.table import SEGMENTS
+from epijax.dynamics.linearisation import linearise
+from epijax.dynamics.orbits.time_series import time_series
+from epijax.dynamics.settings import Settings
+from epijax.dynamics.system import System
+from epijax.numerics.solvers import UnrolledDopri5
+from epijax.numerics.stacks import eigenvalues
+
+_STEPS_PER_TIME_SCALE = 5
+
+
+class Path(NamedTuple):
+    """An orbit sampled densely enough to interpolate."""
+
+    t: np.ndarray
+    x: np.ndarray
+
+
+class Mesh(NamedTuple):
+    nodes: np.ndarray  # where each segment begins
+    shares: np.ndarray  # of the duration, at the ends of the segments: from 0 to 1
+    duration: float
+    steps: float  # in each segment
+
+
+def advance(field: Callable[[Array, Array], Array], y: Array, begin: Array, span: Array, steps: Array) -> Array:
+    """Equal steps. Their number is a value, not a shape, so refining needs no compilation."""
+    solver, term = (UnrolledDopri5(), diffrax.ODETerm(lambda share, y, args: span * field(begin + share * span, y)))
+
+    def step(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        y, _, _, slope, _ = solver.step(term, index / steps, (index + 1) / steps, state[0], None, state[1], False)
+        return y, slope
+
+    return jax.lax.fori_loop(0, steps.astype(int), step, (y, term.vf(0.0, y, None)))[0]
+
+
+def with_small_jacobian(fn: Callable[..., Array]) -> Callable[..., Array]:
+    """Differentiates `fn(u, fixed)` once in its few inputs `u`, however many unknowns those depend on."""
+    wrapped = jax.custom_jvp(fn)
+
+    @wrapped.defjvp
+    def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+        jacobian, value = jax.jacfwd(lambda u: (fn(u, primals[1]),) * 2, has_aux=True)(primals[0])
+        return value, jnp.where(tangents[0] == 0, 0, jacobian * tangents[0]).sum(axis=1)
+
+    return wrapped
+
+
+def path_through(system: System, p: np.ndarray, nodes: np.ndarray, times: np.ndarray, direction: float = 1.0) -> Path:
+    """Each segment is followed from its own node, so no instability builds up."""
+    grid = np.linspace(times[:-1], times[1:], 33, axis=1)
+    x = time_series(
+        system, Settings(1e-10, 1e-13), np.tile(p, (len(nodes), 1)), np.maximum(nodes, 0), grid, direction
+    ).x
+    return Path(np.r_[grid[:, :-1].ravel(), times[-1]], np.vstack([x[:, :-1].reshape(-1, system.size), x[-1, -1:]]))
+
+
+def mesh_of(system: System, p: np.ndarray, path: Path) -> Mesh | None:
+    """Segments that each hold as many of the orbit's local time scales."""
+    if not np.isfinite(path.x).all():
+        return None
+    local = linearise(system, np.tile(p, (len(path.t), 1)), path.x)
+    rate = np.nan_to_num(np.abs(eigenvalues(local.jacobian)).max(axis=1))
+    rate += np.abs(local.slope / system.weights(path.x, 1e-3)).max(axis=1)
+    duration = path.t[-1] - path.t[0]
+    rate += rate.mean() / 4 + 10 / duration
+    progress = np.r_[0, np.cumsum(np.diff(path.t) * (rate[1:] + rate[:-1]) / 2)]
+    times = np.interp(np.linspace(0, progress[-1], SEGMENTS + 1), progress, path.t)
+    nodes = np.stack([np.interp(times[:-1], path.t, column) for column in path.x.T], axis=1)
+    steps = np.ceil(_STEPS_PER_TIME_SCALE * progress[-1] / SEGMENTS)
+    return Mesh(nodes, (times - times[0]) / duration, duration, max(steps, 4.0)) if steps < 1e5 else None
+
+
+def rolled(path: Path, index: int) -> Path:
+    """A closed path, begun at another of its points."""
+    period = path.t[-1] - path.t[0]
+    t = np.r_[path.t[index:-1], path.t[: index + 1] + period]
+    return Path(t - t[0], np.vstack([path.x[index:-1], path.x[: index + 1]]))

@@ -1,0 +1,203 @@
+"""Two searches for endemic equilibria: a scan over the level of infection, and Newton's method from anywhere.
+
+The scan holds one infected state at a level, solves the other equations, and reads off the growth rate of the held
+state. Equilibria are the zeros of that function of one variable, which it finds at any prevalence and however
+close together they lie.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from epijax.dynamics.equilibria.disease_free import Root
+from epijax.dynamics.system import System
+from epijax.kernels.caching import compiled_once
+from epijax.kernels.kernel import Kernel, iterate, select
+from epijax.numerics.linalg import solve
+from epijax.numerics.stepping import turning_value
+from epijax.numerics.tables import join, take
+
+_LOWEST, _HIGHEST = 1e-14, 1e7  # levels of infection, as shares of the population: all that rounding resolves
+_ROUNDING = 1e-13  # of a growth rate, as a share of the rates that it is the difference of
+_MAX_ROOTS, _MAX_LEVELS = 12, 600  # several times what published models need; past these the regime is undecided
+_CONVERGED = 1e-9  # a relative Newton step, after which the error is rounding
+_MOST_BLUR = 1e-3  # A root that rounding alone would move by more than this share is an artefact of R0 = 1.
+_NOTHING, _SIMPLE, _DOUBLE, _END = map(float, range(4))
+
+
+class _Level(NamedTuple):
+    """The solution with one state held. Derivatives are in the logarithm of the held level."""
+
+    x: Any
+    drift: Any
+    growth: Any
+    slope: Any
+    noise: Any
+    valid: Any
+
+
+class _Scan(NamedTuple):
+    p: Any
+    held: Any  # 1 for the held state, else 0
+    population: Any
+    level: _Level
+    stride: Any
+    sign: Any  # of the last growth rate that was more than noise
+    first_sign: Any
+    near_miss: Any
+    tries: Any
+    event: Any
+    root: Any
+
+
+class Scanned(NamedTuple):
+    cell: np.ndarray  # of each root
+    x: np.ndarray
+    double: np.ndarray  # a fold: the root needs no polishing, and Newton's method would spoil it
+    complete: np.ndarray  # for each cell
+    rare_growth: np.ndarray  # for each cell: the sign of the growth rate when infection is rare, or 0
+    near_miss: np.ndarray  # for each cell: how near to zero the growth rate turned back, which is near a fold
+
+
+def scan(system: System, p: np.ndarray, disease_free: np.ndarray, population: np.ndarray) -> Scanned:
+    """Holds each infected state in turn, from the disease-free state `disease_free` upwards."""
+    holds = np.eye(system.size)[system.infected]
+    cell = np.repeat(np.arange(len(p)), len(holds))
+    held, zeros = np.tile(holds, (len(p), 1)), np.zeros(len(cell))
+    x = disease_free[cell] + held * (_LOWEST * population[cell])[:, None]
+    level = _Level(x, 0 * x, zeros, zeros, zeros, zeros)
+    state = _Scan(p[cell], held, population[cell], level, zeros, zeros, zeros, zeros + np.inf, zeros, zeros, x)
+    complete, rare_growth = np.ones(len(p), bool), np.full(len(p), -np.inf)
+    roots, near_miss = [], np.full(len(p), np.inf)
+    for _ in range(_MAX_ROOTS):
+        state = _scan_kernel(system)(state)
+        np.maximum.at(rare_growth, cell, np.where(state.first_sign == 0, -np.inf, state.first_sign))
+        np.minimum.at(near_miss, cell, state.near_miss)
+        complete[cell[state.event == _NOTHING]] = False
+        more = (state.event == _SIMPLE) | (state.event == _DOUBLE)
+        cell, state = cell[more], take(state, more)
+        roots.append((cell, state.root, state.event == _DOUBLE))
+        if not len(cell):
+            break
+    complete[cell] = False
+    return Scanned(*join(roots), complete, np.nan_to_num(rare_growth, neginf=0), near_miss)
+
+
+def _solve_level(system: System, p: Array, held: Array, guess: Array) -> _Level:
+    is_held = held > 0
+
+    def improve(level: _Level) -> _Level:
+        x = level.x
+        unit = system.weights(x, 1e-3)
+        slope, jacobian = system.rhs(x, p), jax.jacfwd(system.rhs)(x, p)
+        jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+        scaled = jacobian * unit * (1 / unit)[:, None]
+        right = jnp.where(is_held[:, None], jnp.stack([0 * x, x], axis=1), jnp.stack([-slope, 0 * x], axis=1))
+        steps = unit[:, None] * solve(jnp.where(is_held[:, None], np.eye(system.size), scaled), right / unit[:, None])
+        step, drift = jnp.where(is_held, 0, steps[:, 0]), steps[:, 1]
+        row = jnp.where(is_held[:, None], jacobian, 0).sum(axis=0) / (held @ x)
+        growth = jnp.where(is_held, slope, 0).sum() / (held @ x) + row @ step
+        noise = _ROUNDING * (jnp.abs(row) @ x + jnp.abs(jacobian * np.eye(system.size)).max())
+        converged = (jnp.abs(step) <= _CONVERGED * unit).all() & jnp.isfinite(growth)
+        return _Level(
+            jnp.maximum(x + step, 0.05 * x), drift, growth, row @ drift - growth, noise, converged.astype(float)
+        )
+
+    zero = jnp.zeros(())
+    return iterate(14, improve, _Level(guess, 0 * guess, zero, zero, zero, zero), until=lambda level: level.valid > 0)
+
+
+@compiled_once
+def _scan_kernel(system: System) -> Kernel[_Scan]:
+    def advance(scan: _Scan) -> _Scan:
+        old, stride = scan.level, scan.stride
+        guess = jnp.maximum(old.x + old.drift * jnp.expm1(stride), 0.2 * old.x)
+        guess = jnp.where(old.valid > 0, guess, jnp.where(system.infected, old.x * jnp.exp(stride), old.x))
+        new = _solve_level(system, scan.p, scan.held, guess)
+        valid, both = new.valid > 0, (new.valid > 0) & (old.valid > 0)
+        sign = jnp.where(jnp.abs(new.growth) > new.noise, jnp.sign(new.growth), scan.sign)
+        crossed = both & (sign * scan.sign < 0)
+        rise = new.growth - old.growth
+        bend = jnp.maximum(jnp.abs(old.slope * stride - rise), jnp.abs(new.slope * stride - rise))
+        clearance = jnp.where(crossed, 0.3 * jnp.abs(rise), 2 * jnp.minimum(jnp.abs(old.growth), jnp.abs(new.growth)))
+        unclear = both & (scan.sign != 0) & (bend > jnp.maximum(clearance, 0.1 * new.noise)) & (stride > 1e-10)
+        retry = unclear | (~valid & (old.valid > 0) & (stride > 1e-3))
+        turns = both & (scan.sign != 0) & ((old.slope < 0) != (new.slope < 0))
+        turned = turns & (jnp.abs(new.growth) <= new.noise)
+        extreme = jnp.abs(turning_value(old.growth, new.growth, old.slope, new.slope, stride)[0])
+        share = jnp.where(crossed, -old.growth / rise, old.slope / (old.slope - new.slope))
+        level = scan.held @ guess
+        outside = ~valid | (system.margin(new.x, scan.p) < 0)
+        ended = (level > _HIGHEST * scan.population) | (outside & (level > 3 * scan.population))
+        flat = valid & (jnp.abs(new.slope) <= 1e-3 * jnp.abs(new.growth) + new.noise) & (level < 1e-3 * scan.population)
+        moved = scan._replace(
+            level=new._replace(x=jnp.where(valid, new.x, guess), drift=jnp.where(valid, new.drift, 0)),
+            stride=jnp.minimum(jnp.where((stride > 0) & valid, 2 * stride, 1), jnp.where(flat, 2.0, 0.7)),
+            sign=jnp.where(valid, sign, 0),
+            first_sign=jnp.where(valid & (scan.first_sign == 0), sign, scan.first_sign),
+            near_miss=jnp.where(
+                turns & (jnp.abs(new.slope - old.slope) > 1e3 * new.noise),
+                jnp.minimum(extreme, scan.near_miss),
+                scan.near_miss,
+            ),
+            event=jnp.where(crossed, _SIMPLE, jnp.where(turned, _DOUBLE, jnp.where(ended, _END, _NOTHING))),
+            root=old.x + jnp.clip(share, 0, 1) * (new.x - old.x),
+        )
+        return select(retry, scan._replace(stride=stride / 2), moved)._replace(tries=scan.tries + 1)
+
+    def done(scan: _Scan) -> Array:
+        return (scan.event != _NOTHING) | (scan.tries >= _MAX_LEVELS)
+
+    return Kernel(
+        lambda scan: scan._replace(event=0 * scan.event), [lambda scan: iterate(8, advance, scan, until=done)], done
+    )
+
+
+def polish(system: System, p: np.ndarray, seed: np.ndarray) -> Root:
+    """Newton's method on the per-capita growth of the infected states, which has no disease-free root."""
+    return _newton_kernel(system)(p, seed)
+
+
+class _Newton(NamedTuple):
+    p: Array
+    x: Array
+    tries: Array
+    found: Array
+
+
+@compiled_once
+def _newton_kernel(system: System) -> Kernel[Root]:
+    identity = np.eye(system.size)
+
+    def improve(state: _Newton) -> _Newton:
+        x, p = state.x, state.p
+        slope, jacobian = system.rhs(x, p), jax.jacfwd(system.rhs)(x, p)
+        absent = system.infected & (x == 0) & (slope == 0)
+        unit = jnp.where(system.infected & (x > 0), x, system.weights(x, 1e-3))
+        scaled = jacobian * unit * (1 / unit)[:, None] - identity * jnp.where(
+            system.infected & (x > 0), slope / unit, 0
+        )
+        scaled = jnp.where(absent[:, None] | absent, identity, scaled)
+        rounding = jnp.full(system.size, 1e-15) * jnp.abs(jnp.where(absent, 0, jacobian) * identity).max()
+        step, blur = solve(
+            scaled, jnp.stack([-slope / unit, jnp.where(system.infected & ~absent, rounding, 0)], axis=1)
+        ).T
+        found = (jnp.abs(step) <= _CONVERGED + jnp.abs(blur)).all() & (jnp.abs(blur) < _MOST_BLUR).all()
+        new = jnp.maximum(x + unit * jnp.where(system.infected, jnp.minimum(step, 10), step), 0.05 * x)
+        return _Newton(p, jnp.where(~system.infected & (new < 1e-15 * system.scale), 0, new), state.tries + 1, found)
+
+    def done(state: _Newton) -> Array:
+        return state.found | (state.tries >= 32) | ~(system.infection(state.x) > 1e-3 * _LOWEST * system.population)
+
+    def finish(state: _Newton) -> Root:
+        return Root(state.x, state.found & (system.infection(state.x) > 0))
+
+    return Kernel(
+        lambda p, seed: _Newton(p, seed, jnp.zeros(()), jnp.array(False)),
+        [lambda state: iterate(8, improve, state, until=done)],
+        done,
+        finish,
+    )

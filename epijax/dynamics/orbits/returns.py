@@ -1,0 +1,196 @@
+"""Return maps: from a point to a later crossing of a section, or to a later time, with a tangent vector."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from epijax.dynamics.linearisation import linearise
+from epijax.dynamics.orbits.integrator import ActiveOrbit, Integrator
+from epijax.dynamics.orbits.magnification import depth
+from epijax.dynamics.orbits.table import ARRIVED, AT_REST, RUNNING, Options, Orbit, options, orbits_from
+from epijax.dynamics.settings import Settings
+from epijax.dynamics.system import System
+from epijax.kernels.caching import compiled_once
+from epijax.kernels.kernel import Kernel, iterate, select
+from epijax.numerics.tables import all_columns, join, take
+
+PEAKS = -1  # as a section: the peaks of infection
+CLOCK = -2  # as a section: a fixed time
+RETURN_TIGHTENING = 1e-3  # of the tolerances on a return map, where a multiplier near 1 magnifies the error
+FLAT = 1e-5  # the swing below which an orbit is an equilibrium: ten times the default tolerance
+_ROUND = 16
+# An orbit will not return once it moves by less than `_STILL` of its size in a step, or once infection has fallen
+# to `_SUNK` of what it was while the other states move by less than `_QUIET` in all the time so far.
+_STILL, _SUNK, _QUIET = 1e-8, 1e-8, 1e-4
+_LANDING_STEPS = 6  # secant steps from just past the section onto it
+
+
+class Target(NamedTuple):
+    """Where to stop. A forced system is sampled once in each forcing period, and has no section."""
+
+    section: Any  # PEAKS, CLOCK, or the index of a state that is to come back to its first value, moving the same way
+    count: Any  # of returns
+    times: Any = None  # with CLOCK: when the run begins, and when it ends
+
+
+class Return(NamedTuple):
+    orbit: Orbit  # its `t` counts from 0, or from the given time
+    tangent: Any  # the derivative of the return map along the given vector
+    lowest: Any  # infection on the way
+    highest: Any
+    mean: Any
+    depth: Any  # by which the total infection is magnified at the end
+
+    @property
+    def arrived(self) -> Any:
+        return (self.orbit.status == ARRIVED) & (self.depth == 0)
+
+    @property
+    def swing(self) -> Any:
+        return (self.highest - self.lowest) / np.maximum(self.highest, 1e-300)
+
+
+def return_along(
+    system: System, settings: Settings, p: np.ndarray, x: np.ndarray, tangent: np.ndarray, target: Target, *,
+    stiff: np.ndarray, budget: Any, direction: Any = 1.0, looser: Any = 1.0, magnified: np.ndarray | None = None,
+) -> Return:  # fmt: skip
+    """The return of each `x`, with the derivative along one `tangent` each. `looser` multiplies the tolerances."""
+    end = system.forcing_period(p) * target.count if system.forced else np.inf
+    # One step counted, so that a point within rounding of the feasible region is not refused as a start.
+    orbit = orbits_from(x)._replace(steps=np.ones(len(x)), magnified=0 * x if magnified is None else magnified)
+    if target.times is not None:
+        orbit, end = orbit._replace(t=target.times[:, 0]), target.times[:, 1]
+    task = p, orbit, options(settings, budget, direction, looser), tangent, target._replace(times=None), end
+    if stiff.all() or not stiff.any():
+        return _kernel(system, settings.solver_for(bool(stiff.any())))(*task)
+    task = jax.tree.map(lambda leaf: leaf if np.ndim(leaf) else np.full(len(x), leaf), task)
+    parts = [_kernel(system, settings.solver_for(flag))(*take(task, stiff == flag)) for flag in (False, True)]
+    return take(join(parts), np.argsort(np.argsort(stiff, kind="stable")))
+
+
+def next_return(
+    system: System, settings: Settings, p: np.ndarray, x: np.ndarray, stiff: np.ndarray, budget: Any
+) -> Return:
+    return return_along(system, settings, p, x, 0 * x, Target(PEAKS, 1), stiff=stiff, budget=budget)
+
+
+def return_with_jacobian(
+    system: System, settings: Settings, p: np.ndarray, x: np.ndarray, target: Target, **how: Any
+) -> Return:
+    """As `return_along`. The `tangent` is the Jacobian of the return map, in units of `unit_of(x)`."""
+    (count, size), unit = x.shape, unit_of(system, x)
+    rows, axes, flow = np.arange(count)[:, None], np.broadcast_to(np.arange(size), x.shape), None
+    if size > 1 and not system.forced and target.times is None:
+        # A shift along the flow does not move the crossing, so the fastest axis needs no run of its own.
+        flow = linearise(system, p, x).slope / unit
+        fastest = np.abs(flow).argmax(axis=1)[:, None]
+        axes = axes[:, :-1] + (axes[:, :-1] >= fastest)
+    runs = axes.shape[1]
+    p, x, target, how = jax.tree.map(
+        lambda leaf: np.repeat(leaf, runs, axis=0) if isinstance(leaf, np.ndarray) else leaf, (p, x, target, how)
+    )
+    tangents = (unit[:, None] * (axes[:, :, None] == np.arange(size))).reshape(-1, size)
+    result = return_along(system, settings, p, x, tangents, target, **how)
+    images = np.zeros((count, size, size))
+    images[rows, axes] = result.tangent.reshape(count, runs, size) / unit[:, None]
+    if flow is not None:
+        with np.errstate(all="ignore"):  # An orbit that is at rest does not arrive.
+            images[rows, fastest] = -np.einsum("kj,kji->ki", flow / flow[rows, fastest], images)[:, None]
+    images[~all_columns(result.orbit.status.reshape(count, runs) == ARRIVED)] = np.nan
+    return take(result, np.arange(count) * runs)._replace(tangent=images.transpose(0, 2, 1))
+
+
+def unit_of(system: System, x: np.ndarray) -> np.ndarray:
+    return system.weights(x, 1e-6)
+
+
+class _Lane(NamedTuple):
+    orbit: ActiveOrbit
+    normal: Array  # zero for the peaks
+    level: Array
+    end: Array
+    left: Array  # returns to go; below zero, minus the landing steps taken
+    side: Array  # the section function at the current point
+    first_infection: Array
+    first_magnified: Array
+    highest: Array
+    integral: Array
+
+
+@compiled_once
+def _kernel(system: System, solver: Any) -> Kernel[Return]:
+    integrator, size, infection = Integrator(system, solver), system.size, system.infection
+
+    def side_of(lane: _Lane, x: Array, slope: Array) -> Array:
+        return lane.normal @ x - lane.level - jnp.where((lane.normal == 0).all(), infection(slope), 0)
+
+    def start(p: Array, saved: Orbit, options: Options, tangent: Array, target: Target, end: Array) -> _Lane:
+        orbit = integrator.begin(p, saved, options, tangent)
+        normal = jnp.where(np.arange(size) == target.section, jnp.sign(orbit.now.slope[:size]), 0)
+        level, zero = infection(saved.x), jnp.zeros(())
+        return _Lane(orbit, normal, normal @ saved.x, end, target.count, zero, level, saved.magnified, level, zero)
+
+    def step(lane: _Lane) -> _Lane:
+        old = lane.orbit.now
+        old = old._replace(step=jnp.minimum(old.step, lane.end - old.t))
+        orbit, taken = integrator.step(lane.orbit._replace(now=old))
+        new, dt = orbit.now, old.step
+        area = (
+            dt * (infection(old.y) + infection(new.y)) / 2 + dt**2 * (infection(old.slope) - infection(new.slope)) / 12
+        )
+        highest = jnp.maximum(
+            lane.highest, jnp.maximum(integrator.turning_infection(orbit, old, new), infection(new.y))
+        )
+        moved = lane._replace(highest=highest, integral=lane.integral + area)
+        arrived = new.t >= lane.end * (1 - 1e-14)
+        if not system.forced:
+            side = jnp.where(lane.end < np.inf, 0, side_of(lane, new.y[:size], new.slope[:size]))
+            left = lane.left - ((lane.left <= 0) | ((lane.side < 0) & (side >= 0)))
+            change = side - lane.side
+            secant = jnp.clip(-side / jnp.where(change == 0, np.inf, change), -1, 1) * dt
+            arrived |= (left <= -_LANDING_STEPS) | ((left <= 0) & (jnp.abs(secant) <= 1e-13 * new.t))
+            orbit = orbit._replace(now=new._replace(step=jnp.where(taken & (left <= 0), secant, new.step)))
+            moved = moved._replace(left=left, side=side)
+        status = jnp.where(taken & arrived & (orbit.status == RUNNING), ARRIVED, orbit.status)
+        return select(taken, moved, lane)._replace(orbit=orbit._replace(status=status))
+
+    def advance(lane: _Lane) -> _Lane:
+        lane = iterate(_ROUND, step, lane, until=lambda lane: ~lane.orbit.running)
+        orbit = integrator.review(lane.orbit)
+        if not system.forced:
+            searching = (orbit.status == RUNNING) & (lane.left > 0) & (lane.end == np.inf)
+            status = jnp.where(searching & at_rest(lane), AT_REST, orbit.status)
+            orbit = orbit._replace(status=status)
+        return lane._replace(orbit=orbit)
+
+    def at_rest(lane: _Lane) -> Array:
+        """Whether the orbit has stopped, or is sinking into a disease-free state, and so will not return."""
+        now = lane.orbit.now
+        x, slope = now.y[:size], now.slope[:size]
+        weights = system.weights(x, 1e-3)
+        still = (jnp.abs(slope) * jnp.maximum(now.step, 1e-2 * now.t) <= _STILL * weights).all()
+        quiet = jnp.where(
+            system.infected, slope <= lane.orbit.decay * x, jnp.abs(slope) * now.t <= _QUIET * system.weights(x, 1.0)
+        )
+        # Backwards in time the uninfected can grow without bound, and infection then falls ever faster.
+        escaping = (lane.orbit.options.direction < 0) & (infection(x) < 1e-60 * lane.first_infection)
+        return still | escaping | (quiet.all() & (infection(x) < _SUNK * lane.first_infection))
+
+    def finish(lane: _Lane) -> Return:
+        orbit = lane.orbit
+        saved, slope, tangent = integrator.end(orbit), orbit.now.slope[:size], orbit.now.y[size:]
+        top = depth(system, saved.x, saved.magnified)
+        tangent *= jnp.exp(np.log(10) * jnp.minimum(lane.first_magnified - saved.magnified, 100))
+        if not system.forced:
+
+            def side(x: Array) -> Array:
+                return side_of(lane, x, orbit.options.direction * system.flow(x, orbit.p, 0.0))
+
+            along, across = (jax.jvp(side, (saved.x,), (vector,))[1] for vector in (tangent, slope))
+            tangent = tangent - slope * jnp.where(lane.end < np.inf, 0, along / across)
+        return Return(saved, tangent, 10**saved.log10_trough, lane.highest, lane.integral / saved.t, top)
+
+    return Kernel(start, [advance], lambda lane: ~lane.orbit.running, finish)

@@ -1,0 +1,98 @@
+"""Evidence of extinction where no Lyapunov ellipsoid exists.
+
+That is on a line of disease-free states, at R0 = 1, where the equations have no derivative, and under forcing.
+"""
+
+import numpy as np
+
+from epijax.dynamics.equilibria import endemic
+from epijax.dynamics.equilibria.disease_free import Root, relax_each
+from epijax.dynamics.equilibria.search import NEUTRAL, uninfected_growth
+from epijax.dynamics.linearisation import linearise
+from epijax.dynamics.orbits.returns import PEAKS, Target, return_with_jacobian, unit_of
+from epijax.dynamics.settings import Settings
+from epijax.dynamics.system import System
+from epijax.numerics.stacks import eigenvalues, solve_each
+
+_RARE = 1e-3  # the share of the population below which infection is examined here, and nearly linear
+_ARRIVED = 1e-6  # the relative distance of the uninfected states from their limit: the default tolerance
+_SPENT = 1e-9  # Infection this small, and its remaining effect, are far below that.
+_NONLINEAR_SHARE = 0.5  # of the rate of decline at a trace, by which the orbit's own rate may differ
+_FORCED_NONLINEAR_SHARE = 0.25  # the same for multipliers, which are sampled once in a period only
+_BELOW_LOWEST_ROOT = 0.1  # At R0 = 1 the orbit must be clearly below any endemic equilibrium.
+
+
+def is_rare(system: System, x: np.ndarray) -> np.ndarray:
+    return system.infection(x) < _RARE * np.maximum(x.sum(axis=1), system.population)
+
+
+def fades(system: System, p: np.ndarray, x: np.ndarray) -> Root:
+    """Whether infection dies out from `x`, and the disease-free state that it leaves."""
+    limit = relax_each(system, p, x)
+    infection = system.infection(x)
+    population = np.maximum(system.expand(x, p).sum(axis=1), 1e-3 * system.population)
+    size = system.scale + limit.x
+    distance = np.where(system.infected, 0, np.abs(x - limit.x) / size).max(axis=1)
+    here = linearise(system, p, x)
+    # A trace of infection stands in for none, where a power below one has no derivative.
+    trace = np.where(
+        system.infected, x / np.maximum(infection, 1e-300)[:, None] * 1e-100 * population[:, None], limit.x
+    )
+    rare = linearise(system, p, trace).jacobian
+    growth, rare_growth = (_invasion_rate(system, jacobian) for jacobian in (here.jacobian, rare))
+    noise = NEUTRAL * np.abs(np.nan_to_num(rare, posinf=0, neginf=0) * np.eye(system.size)).max(axis=(1, 2))
+    resting = limit.found & (uninfected_growth(system, linearise(system, p, limit.x).jacobian) <= NEUTRAL)
+    # What the rest of the infection will still do to the uninfected states.
+    push = np.abs(here.slope - linearise(system, p, np.where(system.infected, 0, x)).slope)
+    spent = (system.infected | (push <= -_SPENT * size * growth[:, None])).all(axis=1) & (
+        infection < _SPENT * population
+    )
+    declining = (rare_growth < -noise) & (np.abs(growth - rare_growth) < -_NONLINEAR_SHARE * rare_growth)
+    extinct = resting & (distance < _ARRIVED) & ((infection == 0) | (spent & declining))
+    marginal = np.flatnonzero(resting & (distance < _RARE) & (np.abs(rare_growth) <= noise) & (infection > 0))
+    if len(marginal):
+        extinct[marginal] = _declines_at_threshold(
+            system, p[marginal], limit.x[marginal], infection[marginal], population[marginal]
+        )
+    return Root(limit.x, extinct)
+
+
+def _invasion_rate(system: System, jacobian: np.ndarray) -> np.ndarray:
+    return eigenvalues(jacobian[:, system.infected][:, :, system.infected])[:, 0].real
+
+
+def _declines_at_threshold(
+    system: System, p: np.ndarray, disease_free: np.ndarray, infection: np.ndarray, population: np.ndarray
+) -> np.ndarray:
+    """At R0 = 1 the orbit creeps along the curve that the scan for equilibria follows, so that scan decides."""
+    scanned = endemic.scan(system, p, disease_free, population)
+    lowest_root = np.full(len(p), np.inf)
+    np.minimum.at(lowest_root, scanned.cell, system.infection(scanned.x))
+    return scanned.complete & (scanned.rare_growth < 0) & (infection < _BELOW_LOWEST_ROOT * lowest_root)
+
+
+def fades_under_forcing(system: System, settings: Settings, p: np.ndarray, x: np.ndarray, stiff: np.ndarray) -> Root:
+    """Whether `x` is near a periodic disease-free orbit that infection cannot invade, and a point of that orbit."""
+    infected, count = system.infected, len(x)
+    infection = system.infection(x)
+    trace = np.where(infected, x / np.maximum(infection, 1e-300)[:, None] * 1e-60 * system.population, x)
+    target, uninfected = Target(PEAKS, 1), np.ix_(np.arange(count), ~infected, ~infected)
+    for _ in range(5):
+        result = return_with_jacobian(system, settings, p, trace, target, stiff=stiff, budget=settings.max_steps)
+        unit = unit_of(system, trace)
+        miss = ((result.orbit.x - trace) / unit)[:, ~infected]
+        step = solve_each((1 + 1e-6) * np.eye((~infected).sum()) - result.tangent[uninfected], miss)
+        trace[:, ~infected] = np.maximum(trace[:, ~infected] + np.nan_to_num(step) * unit[:, ~infected], 0)
+    here = return_with_jacobian(system, settings, p, x, target, stiff=stiff, budget=settings.max_steps)
+
+    def largest_multiplier(jacobian: np.ndarray, states: np.ndarray) -> np.ndarray:
+        block = jacobian[:, states][:, :, states]
+        return np.abs(eigenvalues(block)).max(axis=1) if states.any() else np.zeros(count)
+
+    rare, now = (largest_multiplier(found.tangent, infected) for found in (result, here))
+    near = (infected | (np.abs(x - trace) < _RARE * system.weights(trace, 1.0))).all(axis=1)
+    resting = (np.abs(step) < _ARRIVED).all(axis=1) & (largest_multiplier(result.tangent, ~infected) < 1 + _ARRIVED)
+    # The orbit's own multiplier must be near the limit's, or nonlinear terms still matter.
+    declining = (rare < 1 - 1e3 * settings.rtol) & (np.abs(now - rare) < _FORCED_NONLINEAR_SHARE * (1 - rare))
+    spent = infection < _ARRIVED * system.population
+    return Root(np.where(infected, 0, trace), near & resting & ((infection == 0) | (declining & spent)))

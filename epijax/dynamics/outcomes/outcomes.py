@@ -1,0 +1,184 @@
+"""The outcome of each start: the stages of evidence, in the order in which they are tried.
+
+Each attempt takes the orbits that have no label through all stages, and gives them more steps than the last.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from epijax.dynamics.labels import Outcome, Reason
+from epijax.dynamics.orbits.magnification import depth
+from epijax.dynamics.orbits.returns import FLAT, PEAKS, RETURN_TIGHTENING, Return, Target, return_along, unit_of
+from epijax.dynamics.orbits.table import ARRIVED, CUT_OFF, INFEASIBLE, RUNNING, continued, options
+from epijax.dynamics.outcomes import aperiodic, fading, periodic
+from epijax.dynamics.outcomes.settling import settle
+from epijax.dynamics.outcomes.table import Outcomes, Progress, outcomes_of, unlabelled
+from epijax.dynamics.settings import Settings
+from epijax.dynamics.system import System
+from epijax.numerics.tables import take, update, where
+
+_FIRST_BUDGET = 512  # steps, within which nearly all orbits that end at an equilibrium are trapped
+_SETTLING_DOUBLINGS = 6  # of that budget, so that the other stages still get their share of `max_steps`
+_RETURN_BUDGET = 16 * _FIRST_BUDGET  # enough for a few turns at the tight tolerances of a return map
+_MOST_TURNS = 128  # in one attempt, so that a period is looked for a dozen times before it is given up
+_WARM_UP = 4  # attempts, whose turns are a transient and stay out of the record of an orbit with no period
+_LAGS_PER_ATTEMPT = 4  # Long periods are rare and costly to look for, so they come late.
+# How near to itself an orbit must come to be followed to a fixed point. After the warm-up, few that miss have one.
+_RECURRENT_EARLY, _RECURRENT_LATE = 0.3, 0.03
+_SLOW_SPIRAL = 1e-3  # An orbit that returns this near to itself may look steady, but it is still on its way.
+_TRIAL_STEPS = 64  # in which the step size of a forced orbit finds its level
+_STIFF_STEP = 1e-3  # of a forcing period: with longer steps the explicit solver is the faster, stiff or not
+
+
+def find_outcomes(system: System, settings: Settings, p: np.ndarray, starts: np.ndarray) -> Outcomes:
+    """Follows each start until there is evidence of its fate, or its budget is spent."""
+    if system.forced:
+        stages = [_check_starts, _turn, _fade, _close_cycles]
+    else:
+        stages = [_settle_explicitly, _settle_implicitly, _fade, *([_turn, _close_cycles] if system.size > 1 else [])]
+    progress, attempt = unlabelled(p, starts), _Attempt(system, settings, 0)
+    with np.errstate(all="ignore"):  # An orbit that fails holds NaN, and is labelled for it.
+        while attempt.is_open(progress).any():
+            if attempt.number == _WARM_UP:
+                progress = progress._replace(record=aperiodic.blank_record(system, len(p)))
+            for stage_fn in stages:
+                progress = update(progress, attempt.is_open(progress), partial(stage_fn, attempt))
+            attempt = attempt._replace(number=attempt.number + 1)
+        return outcomes_of(progress)
+
+
+class _Attempt(NamedTuple):
+    system: System
+    settings: Settings
+    number: int
+
+    @property
+    def fine(self) -> Settings:
+        return self.settings.tightened(RETURN_TIGHTENING)
+
+    def steps_left(self, progress: Progress) -> np.ndarray:
+        return self.settings.max_steps - progress.orbit.steps
+
+    def is_open(self, progress: Progress) -> np.ndarray:
+        return (progress.labels.outcome == Outcome.undecided.value) & (progress.orbit.steps < self.settings.max_steps)
+
+    def on_section(self, progress: Progress) -> periodic.OnSection:
+        budget = self.steps_left(progress)
+        if not self.system.forced:  # An orbit that is not oscillating must not spend everything on a return.
+            budget = np.minimum(budget, _RETURN_BUDGET * 2.0 ** min(self.number, 20))
+        return periodic.OnSection(progress.p, progress.orbit.x, progress.stiff, budget)
+
+
+def _settle_explicitly(attempt: _Attempt, progress: Progress) -> Progress:
+    return update(progress, ~progress.stiff, partial(_settle, attempt, stiff=False))
+
+
+def _settle_implicitly(attempt: _Attempt, progress: Progress) -> Progress:
+    return update(progress, progress.stiff, partial(_settle, attempt, stiff=True))
+
+
+def _settle(attempt: _Attempt, progress: Progress, *, stiff: bool) -> Progress:
+    """Extinct or endemic: a stable equilibrium traps the orbit."""
+    system, settings, number = attempt
+    budget: Any = _FIRST_BUDGET * 2.0 ** min(number, _SETTLING_DOUBLINGS)
+    if number > _WARM_UP:  # An orbit that looks chaotic needs its steps for the record that shows it.
+        budget = np.where(aperiodic.is_stretching(progress.record), _FIRST_BUDGET, budget)
+    limits = options(settings, np.minimum(budget, attempt.steps_left(progress)))
+    orbit, is_stiff, beside_unstable = settle(system, settings.solver_for(stiff), progress.p, progress.orbit, limits)
+    if stiff or settings.solver:
+        # An implicit solver can damp a weakly unstable spiral onto its centre. Such a stretch is not kept.
+        orbit = where(beside_unstable & (orbit.status == RUNNING), progress.orbit._replace(steps=orbit.steps), orbit)
+    trapped = orbit.status == ARRIVED
+    progress = progress._replace(orbit=orbit, stiff=progress.stiff | (is_stiff & ~trapped & (settings.solver is None)))
+    return progress.at_equilibrium(trapped, system.infection(orbit.x)).with_failures(orbit.status)
+
+
+def _fade(attempt: _Attempt, progress: Progress) -> Progress:
+    """Extinct: infection is rare, and declines towards a disease-free state that has no trap."""
+    system = attempt.system
+
+    def examine(rare: Progress) -> Progress:
+        if system.forced:
+            x, extinct = fading.fades_under_forcing(system, attempt.fine, rare.p, rare.orbit.x, rare.stiff)
+        else:
+            x, extinct = fading.fades(system, rare.p, rare.orbit.x)
+        return rare._replace(orbit=rare.orbit._replace(x=where(extinct, x, rare.orbit.x))).at_equilibrium(extinct, 0.0)
+
+    return update(
+        progress, fading.is_rare(system, progress.orbit.x) & (progress.on_section | (not system.forced)), examine
+    )
+
+
+def _check_starts(attempt: _Attempt, progress: Progress) -> Progress:
+    """Under forcing nothing settles, so a few trial steps tell which starts are infeasible, and which are stiff."""
+    system, settings, number = attempt
+    if number > 0:
+        return progress
+    trial = settle(system, settings.solver_for(False), progress.p, progress.orbit, options(settings, _TRIAL_STEPS))
+    stiff = trial.stiff & (trial.orbit.step < _STIFF_STEP * system.forcing_period(progress.p))
+    return progress._replace(stiff=stiff).with_failures(np.where(trial.orbit.status == INFEASIBLE, INFEASIBLE, RUNNING))
+
+
+def _turn(attempt: _Attempt, progress: Progress) -> Progress:
+    """No label by itself: takes each orbit some turns further, onto its section."""
+    system, settings, number = attempt
+    count = min(4**number * (8 if system.forced else 1), _MOST_TURNS)
+    (p, x, stiff, budget), before, recording = attempt.on_section(progress), progress.orbit, number >= _WARM_UP
+    # The tangent's error control also keeps the steps short enough to resolve a spiral of any size.
+    tangent = unit_of(system, x) * (progress.record.tangent if recording else aperiodic.any_direction(system))
+    turn = return_along(
+        system, attempt.fine if recording or system.forced else settings, p, x, tangent, Target(PEAKS, count),
+        stiff=stiff, budget=budget, magnified=before.magnified,
+    )  # fmt: skip
+    after = turn.orbit
+    # A forced orbit must stay at whole periods.
+    moved = (after.status == ARRIVED) | (after.status >= CUT_OFF) | (not system.forced)
+    orbit = where(moved, continued(before, after), before)._replace(steps=before.steps + after.steps)
+    progress = progress._replace(orbit=orbit, on_section=after.status == ARRIVED).with_failures(after.status)
+    if recording:
+        progress = update(progress, turn.arrived, partial(_record, attempt, take(turn, turn.arrived), count))
+    return progress
+
+
+def _record(attempt: _Attempt, stretch: Return, turns: int, progress: Progress) -> Progress:
+    """Oscillating with no period: a long record shows chaos, or a steady range."""
+    system, left = attempt.system, attempt.steps_left(progress)
+    record, persists = aperiodic.extended(system, progress.record, stretch, turns, left)
+    if persists.any():
+        waiting = take(attempt.on_section(progress)._replace(budget=left), persists)
+        persists[persists] = periodic.distances_by_lag(system, attempt.fine, waiting, 1)[:, 0] > _SLOW_SPIRAL
+    return progress._replace(record=record).labelled(
+        persists, Outcome.oscillating, Reason.no_period, exponent=record.growth / record.time,
+        mean=record.integral / record.time, lowest=record.lowest, highest=record.highest,
+    )  # fmt: skip
+
+
+def _close_cycles(attempt: _Attempt, progress: Progress) -> Progress:
+    """Oscillating with a period: the orbit comes near itself, and the return map has a stable fixed point there."""
+    system, number = attempt.system, attempt.number
+    ready = progress.on_section & (depth(system, progress.orbit.x, progress.orbit.magnified) == 0)
+    lag = np.ones(ready.sum())
+    if number > 0 and ready.any():
+        longest = min(_LAGS_PER_ATTEMPT * number, periodic.MAX_LAG)
+        distances = periodic.distances_by_lag(system, attempt.fine, take(attempt.on_section(progress), ready), longest)
+        recurrent = distances.min(axis=1) < (_RECURRENT_EARLY if number < _WARM_UP else _RECURRENT_LATE)
+        ready[ready], lag = recurrent, periodic.likely_lag(distances)[recurrent]
+    return update(progress, ready, partial(_follow, attempt, lag))
+
+
+def _follow(attempt: _Attempt, lag: np.ndarray, progress: Progress) -> Progress:
+    system, orbit = attempt.system, progress.orbit
+    found = periodic.follow(system, attempt.fine, attempt.on_section(progress), lag, leave_small=attempt.number == 0)
+    progress = progress._replace(
+        orbit=orbit._replace(x=found.x, t=orbit.t + found.time, steps=orbit.steps + found.steps)
+    )
+    least, last = (
+        periodic.least_lag(system, attempt.fine, attempt.on_section(progress), lag, found.converged),
+        found.last,
+    )
+    period = least * system.forcing_period(progress.p) if system.forced else last.orbit.t * least / lag
+    levels, flat = {"mean": last.mean, "lowest": last.lowest, "highest": last.highest}, last.swing <= FLAT
+    progress = progress.labelled(found.converged & flat, Outcome.endemic, **levels)
+    return progress.labelled(found.converged & ~flat, Outcome.oscillating, period=period, lag=least, **levels)

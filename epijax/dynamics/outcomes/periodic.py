@@ -1,0 +1,170 @@
+"""Follows an oscillating orbit to its limit on the return map, skipping the turns of a slow spiral.
+
+Near a Hopf point an orbit needs thousands of turns. Where the return map is nearly linear, one implicit Euler step
+on it stands for many turns; as that number grows, the step becomes Newton's. Each jump is checked against the
+linear prediction, so that it cannot cross into another basin.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from epijax.dynamics.orbits.returns import (
+    FLAT,
+    PEAKS,
+    RETURN_TIGHTENING,
+    Return,
+    Target,
+    next_return,
+    return_with_jacobian,
+    unit_of,
+)
+from epijax.dynamics.settings import Settings
+from epijax.dynamics.system import System
+from epijax.numerics.stacks import largest_eigenvalue, solve_each
+from epijax.numerics.tables import put, take
+
+MAX_LAG = 32  # five period doublings
+_CONVERGED = 1e-7  # the distance to the fixed point, by Newton's method: a hundred times the error of a turn
+_SAME_RETURN = 1e-5  # Returns this close are one point, since each is a hundred times closer to its limit.
+_MAX_JUMPS = 80  # several times what a spiral needs, since each jump may stand for 8 times the turns of the last
+_MAX_SETBACKS = 10  # plain turns and failed short jumps, after which the orbit is not converging here
+_FIRST_JUMP, _JUMP_GROWTH = 64.0, 8  # in turns
+_LONGEST_JUMP = 0.2  # as a share of each state, and less on a small spiral, so as to stay on it
+_NONLINEAR_SHARE = 0.25  # of the contraction, that may be lost to nonlinear terms in a jump that is accepted
+_TRAP_SWING = 0.05  # The reach of a focus grows with the share by which it contracts in a turn.
+
+
+class OnSection(NamedTuple):
+    p: np.ndarray
+    x: np.ndarray
+    stiff: np.ndarray
+    budget: np.ndarray  # steps for one call
+
+
+class Followed(NamedTuple):
+    x: np.ndarray  # the last point reached
+    last: Return  # from that point
+    converged: np.ndarray  # to a stable fixed point
+    time: np.ndarray
+    steps: np.ndarray
+
+
+def follow(system: System, settings: Settings, orbits: OnSection, lag: np.ndarray, *, leave_small: bool) -> Followed:
+    """Iterates the return map over `lag` returns, as far as that makes progress.
+
+    `settings` are those for the last turns. While a turn still moves the orbit far, it is computed more roughly.
+    If `leave_small`, a spiral is left as soon as it looks small enough for its centre to trap it.
+    """
+
+    def evaluate(rows: np.ndarray, x: np.ndarray, looser: np.ndarray) -> Return:
+        how = {"stiff": orbits.stiff[rows], "budget": orbits.budget[rows], "looser": looser}
+        return return_with_jacobian(system, settings, orbits.p[rows], x, Target(PEAKS, lag[rows]), **how)
+
+    count = len(orbits.x)
+    rows, x, looser = np.arange(count), orbits.x.copy(), np.full(count, 1 / RETURN_TIGHTENING)
+    last = evaluate(rows, x, looser)
+    converged, time, steps = np.zeros(count, bool), np.zeros(count), last.orbit.steps.copy()
+    turns, setbacks = np.full(count, _FIRST_JUMP), np.zeros(count)
+    for _ in range(_MAX_JUMPS):
+        here = take(last, rows)
+        plan = _plan(system, x[rows], here, turns[rows])
+        usable = here.arrived & np.isfinite(plan.step).all(axis=1)
+        converged[rows] = usable & plan.converged & (looser[rows] == 1)
+        going = usable & ~converged[rows] & (setbacks[rows] < _MAX_SETBACKS) & (steps[rows] < orbits.budget[rows])
+        going &= system.forced | (here.swing > np.maximum(FLAT / 4, leave_small * _TRAP_SWING * plan.contraction))
+        rows, here, plan = take((rows, here, plan), going)
+        if not len(rows):
+            break
+        error = 10 * settings.rtol * looser[rows]
+        # A displacement that is no larger than the error of its turn says nothing about where to jump.
+        plain = plan.plain | ((looser[rows] > 1) & (plan.miss < 3 * error))
+        unit = unit_of(system, x[rows])
+        # A jump must not take a state to zero: a strain that is absent never comes back.
+        least = 0.1 * np.minimum(x[rows], here.orbit.x)
+        trial = np.where(plain[:, None], here.orbit.x, np.maximum(x[rows] + unit * plan.step, least))
+        finer = np.clip(1e-4 * plan.miss / settings.rtol, 1, 1 / RETURN_TIGHTENING)
+        finer = np.where((finer < 3) | plan.converged, 1, finer)
+        there = evaluate(rows, trial, finer)
+        surprise = (there.orbit.x - here.orbit.x) / unit - _apply(here.tangent, plan.step)
+        linear = _norm(_apply(here.tangent, surprise)) <= plan.allowance * _norm(plan.step) + error
+        accepted = plain | (there.arrived & linear)
+        steps[rows] += there.orbit.steps
+        time[rows] += np.where(accepted, here.orbit.t * np.where(plain, 1, plan.turns), 0)
+        setbacks[rows] += plan.plain | ~accepted & (turns[rows] < _JUMP_GROWTH)
+        turns[rows] = np.where(accepted, np.clip(_JUMP_GROWTH * turns[rows], 1, 1e12), plan.turns / _JUMP_GROWTH)
+        put((x, looser, last), rows[accepted], take((trial, finer, there), accepted))
+    return Followed(x, last, converged, time, steps)
+
+
+class _Plan(NamedTuple):
+    miss: np.ndarray  # the length of the displacement in one turn
+    step: np.ndarray
+    plain: np.ndarray  # the step is just the next return
+    turns: np.ndarray  # that the step stands for, roughly
+    allowance: np.ndarray  # for nonlinear terms, as a share of the step
+    contraction: np.ndarray  # in one turn
+    converged: np.ndarray
+
+
+def _plan(system: System, x: np.ndarray, here: Return, turns: np.ndarray) -> _Plan:
+    jacobian, identity = here.tangent, np.eye(system.size)
+    miss = (here.orbit.x - x) / unit_of(system, x)
+    leading = largest_eigenvalue(jacobian, singular=not system.forced)
+    radius = np.abs(leading)
+    # A jump mimics the orbit only along a slow real direction. Otherwise it needs a contraction to justify it.
+    slow_and_real = (leading.imag == 0) & (leading.real > 0)
+    turns = np.where(
+        radius < 1, turns, np.where(slow_and_real, np.minimum(turns, 0.5 / np.maximum(radius - 1, 1e-15)), 0)
+    )
+    plain = turns < 1
+    turns = np.maximum(turns, 1)
+    jump = solve_each((1 + 1 / turns)[:, None, None] * identity - jacobian, _apply(jacobian, miss))
+    longest = _LONGEST_JUMP * (1 if system.forced else np.minimum(2 * here.swing, 1))
+    shortened = np.minimum(1, longest / np.maximum(_norm(jump), 1e-300))
+    step = miss + np.where(plain, 0, shortened)[:, None] * jump
+    turns = np.maximum(np.minimum(turns, _norm(step) / np.maximum(_norm(miss), 1e-300)), 1)
+    allowance = _NONLINEAR_SHARE * np.maximum(1 - radius, np.where(slow_and_real, 1 / turns, 0))
+    distance = _norm(solve_each(identity - jacobian, miss))
+    converged = (
+        (radius < 1) & (distance < _CONVERGED) & (system.forced | (here.swing > np.maximum(FLAT, 100 * distance)))
+    )
+    return _Plan(_norm(miss), step, plain, turns, allowance, 1 - radius, converged)
+
+
+def _apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return np.einsum("kij,kj->ki", matrices, vectors)
+
+
+def _norm(vectors: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("ki,ki->k", vectors, vectors))
+
+
+def distances_by_lag(system: System, settings: Settings, orbits: OnSection, longest: int) -> np.ndarray:
+    """How far each of the next `longest` returns is from the present point."""
+    x, rows, left = orbits.x, np.arange(len(orbits.x)), orbits.budget.copy()
+    distances = np.full((len(x), longest), np.inf)
+    for lag in range(longest):
+        turn = next_return(system, settings, orbits.p[rows], x, orbits.stiff[rows], left[rows])
+        left[rows] -= turn.orbit.steps
+        rows, x = rows[turn.arrived], turn.orbit.x[turn.arrived]
+        if not len(rows):
+            break
+        first = orbits.x[rows]
+        distances[rows, lag] = (np.abs(x - first) / np.maximum(unit_of(system, x), unit_of(system, first))).max(axis=1)
+    return distances
+
+
+def likely_lag(distances: np.ndarray) -> np.ndarray:
+    """The least lag at which the orbit comes about as close to itself as it ever does."""
+    return 1 + (distances <= np.maximum(3 * distances.min(axis=1, keepdims=True), _SAME_RETURN)).argmax(axis=1)
+
+
+def least_lag(system: System, settings: Settings, orbits: OnSection, lag: np.ndarray, closed: np.ndarray) -> np.ndarray:
+    """For the orbits that have `closed` after `lag` returns, the first return at which they do."""
+    least, repeats = lag.astype(float), closed & (lag > 1)
+    if repeats.any():
+        distances = distances_by_lag(system, settings, take(orbits, repeats), int(lag[closed].max()))
+        closes = (distances < _SAME_RETURN) | (np.arange(1, distances.shape[1] + 1) == lag[repeats, None])
+        least[repeats] = 1 + closes.argmax(axis=1)
+    return least

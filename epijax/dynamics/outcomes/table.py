@@ -1,0 +1,83 @@
+"""The tables of orbits on their way to a label, and with one."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from epijax.dynamics.labels import Outcome, Reason
+from epijax.dynamics.orbits.table import CUT_OFF, INFEASIBLE, LEFT, NOT_FINITE, Orbit, orbits_from
+
+_FAILURES = {LEFT: Reason.left_feasible_region, NOT_FINITE: Reason.not_finite, INFEASIBLE: Reason.infeasible_start}
+
+
+class Labels(NamedTuple):
+    """What does not apply is NaN."""
+
+    outcome: np.ndarray
+    reason: np.ndarray
+    period: np.ndarray
+    lag: np.ndarray
+    mean: np.ndarray  # of infection on the attractor, and then its least and its most
+    lowest: np.ndarray
+    highest: np.ndarray
+    exponent: np.ndarray  # the largest Lyapunov exponent of an oscillation with no period
+
+
+class Progress(NamedTuple):
+    """A row for each orbit. Each stage of evidence takes such a table, and returns it with the same rows."""
+
+    p: np.ndarray
+    orbit: Orbit
+    stiff: np.ndarray
+    on_section: np.ndarray
+    labels: Labels
+    record: Any = None  # an `aperiodic.Record`, once there is a use for one
+
+    def labelled(self, chosen: np.ndarray, outcome: Any, reason: Any = Reason.converged, **measures: Any) -> "Progress":
+        if not chosen.any():
+            return self
+        old, new = self.labels._asdict(), {"outcome": outcome, "reason": reason, **measures}
+        changed = {name: np.where(chosen, new[name], old[name]).astype(old[name].dtype, copy=False) for name in new}
+        return self._replace(labels=self.labels._replace(**changed))
+
+    def at_equilibrium(self, chosen: np.ndarray, level: Any, reason: Reason = Reason.converged) -> "Progress":
+        outcome = np.where(level > 0, Outcome.endemic, Outcome.extinct)
+        return self.labelled(chosen, outcome, reason, mean=level, lowest=level, highest=level)
+
+    def with_failures(self, status: np.ndarray) -> "Progress":
+        progress = self.at_equilibrium(status == CUT_OFF, 0.0, Reason.below_cutoff)
+        for code, reason in _FAILURES.items():
+            progress = progress.labelled(status == code, Outcome.invalid, reason)
+        return progress
+
+
+def unlabelled(p: np.ndarray, starts: np.ndarray) -> Progress:
+    count = len(p)
+    codes = (np.full(count, code, np.int8) for code in (Outcome.undecided, Reason.out_of_steps))
+    labels = Labels(*codes, *(np.full(count, np.nan) for _ in Labels._fields[2:]))
+    return Progress(p, orbits_from(starts), np.zeros(count, bool), np.zeros(count, bool), labels)
+
+
+class Outcomes(NamedTuple):
+    """The columns of `Labels`, and then those of the orbit."""
+
+    outcome: np.ndarray
+    reason: np.ndarray
+    period: np.ndarray
+    lag: np.ndarray
+    mean: np.ndarray
+    lowest: np.ndarray
+    highest: np.ndarray
+    exponent: np.ndarray
+    x: np.ndarray  # the equilibrium, or a point of the oscillation
+    log10_trough: np.ndarray
+    time: np.ndarray
+    steps: np.ndarray
+    stiff: np.ndarray
+
+
+def outcomes_of(progress: Progress) -> Outcomes:
+    orbit, labels = progress.orbit, progress.labels
+    trough = np.where(labels.outcome == Outcome.invalid, np.nan, np.fmin(orbit.log10_trough, np.log10(labels.lowest)))
+    x = np.where((labels.reason <= Reason.no_period)[:, None], orbit.x, np.nan)
+    return Outcomes(*labels, x, trough, orbit.t, orbit.steps, progress.stiff)

@@ -1,0 +1,191 @@
+"""Evidence that an orbit converges to an equilibrium: a Lyapunov ellipsoid that the flow does not leave."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from epijax.dynamics.system import ROUNDING_SLACK, System
+from epijax.kernels.kernel import iterate
+from epijax.numerics.linalg import inverse_cholesky, lyapunov, solve
+from epijax.numerics.sampling import direction_count, next_direction
+
+_NEWTON_STEPS = 4  # From within a trap these reach `_CONVERGED`, the last correction as a share of each state.
+_CONVERGED = 1e-5
+# The share of the linear decay that nonlinear terms may cancel at a sample. The rest covers the gaps between samples.
+_NONLINEAR_SHARE = 0.6
+_INNER_SAMPLES = 3  # on the way from the orbit to the equilibrium, each at a quarter of the last distance
+# The most that an ellipsoid may span, so that a few samples stand for it: of a state's equilibrium level, and of the
+# population for an infected state that is zero there.
+_WIDEST, _WIDEST_FROM_ZERO = 0.5, 0.2
+_LARGEST_FORM = 1e13  # A larger Lyapunov form means a decay that rounding could have made.
+_BESIDE = 1e-3  # the relative distance from an unstable equilibrium within which a solver's damping may hold an orbit
+_LEVELS = 12  # of infection, each a quarter of the last: incidence can have features at any scale
+
+
+class Trap(NamedTuple):
+    holds: Array
+    equilibrium: Array
+    fastest_rate: Array
+    beside_unstable: Array  # an endemic one
+
+
+def find_trap(system: System, x: Array, p: Array, direction: Array, rtol: Array, cutoff: Array) -> Trap:
+    """Whether `x` is within reach of the stable equilibrium that Newton's method finds from it."""
+
+    def rhs(x: Array) -> Array:
+        return direction * system.rhs(x, p)
+
+    # A strain that is not there cannot invade, so stability against it does not count.
+    absent = system.infected & (x == 0) & (rhs(x) == 0)
+    identity = np.eye(system.size)
+
+    def linearise(x: Array) -> Array:
+        jacobian = jax.jacfwd(rhs)(x)
+        present = jnp.where(absent[:, None] | absent, 0, jacobian)
+        rate = jnp.abs(present * identity).max()
+        return present - identity * jnp.where(absent, jnp.where(rate > 0, rate, 1), 0)
+
+    equilibrium, correction, jacobian = _newton(system, rhs, linearise, x)
+    endemic = system.infection(equilibrium) > 0
+    unit = _units(system, x - equilibrium, equilibrium, jacobian, endemic)
+    scaled = jacobian * unit * (1 / unit)[:, None]
+    rate = jnp.abs(scaled).max()
+    form, weight = _snug_form(scaled * (1 / rate))
+    axes = inverse_cholesky(form)
+    offset = (x - equilibrium) * (1 / unit)
+    residual = rhs(equilibrium)
+    margin = system.margin(equilibrium, p)
+    slack = ROUNDING_SLACK * jnp.abs(equilibrium).max()
+
+    def nearly_linear(z: Array) -> Array:
+        z = jnp.where(absent, 0, jnp.where(equilibrium == 0, jnp.abs(z), z))
+        sample = equilibrium + unit * z
+        velocity = scaled @ z
+        nonlinear = (rhs(sample) - residual) * (1 / unit) - velocity
+        decay = rate * (z @ z) + weight * (1 / rate) * (velocity @ velocity)
+        inside = (system.margin(sample, p) >= 0) | (margin <= slack)
+        return inside & (jnp.abs(2 * (form @ z) @ nonlinear) <= _NONLINEAR_SHARE * decay)
+
+    radius = jnp.sqrt(offset @ form @ offset)
+    outer = direction_count(system.size)
+
+    def test_next(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        index, heading, shrink, passed = state
+        heading = next_direction(index, heading)
+        z = jnp.where(index < outer, radius * (axes @ heading), shrink * offset)
+        return index + 1, heading, jnp.where(index < outer, 1, shrink / 4), passed & nearly_linear(z)
+
+    linear = iterate(outer + _INNER_SAMPLES, test_next, (jnp.zeros(()), 0 * x, jnp.ones(()), jnp.array(True)))[-1]
+    # Next to a fold, the way out is a cone round the slowest direction, and too narrow for those samples to hit.
+    inverse = solve(scaled * (1 / rate), jnp.eye(system.size))
+    slowest = inverse @ (inverse @ offset)
+    linear &= nearly_linear(slowest * (radius / jnp.sqrt(jnp.maximum(slowest @ form @ slowest, 1e-300))))
+    reach = radius * unit * jnp.sqrt((axes**2).sum(axis=1))
+    linear &= endemic | _infection_declines(system, rhs, x, equilibrium, jacobian, unit, reach, absent)
+    small = jnp.where(
+        equilibrium > 0,
+        reach <= _WIDEST * equilibrium,
+        ~system.infected | absent | (reach <= _WIDEST_FROM_ZERO * system.population),
+    ).all()
+    enclosed = linear & small & (~endemic | (system.infection(equilibrium - reach) >= cutoff))
+    # Closer than the solver resolves, an ellipsoid has nothing to add.
+    touching = (
+        endemic
+        & (jnp.abs(offset) <= 10 * rtol).all()
+        & (jnp.abs(x - equilibrium) <= 10 * rtol * system.weights(equilibrium, 1e-3)).all()
+    )
+    found = (jnp.abs(correction) <= _CONVERGED * unit).all() & (margin >= -slack) & ~(absent & (residual != 0)).any()
+    stable = jnp.isfinite(axes).all() & (jnp.abs(form).max() < _LARGEST_FORM)
+    beside_unstable = found & ~stable & endemic & (jnp.abs(x - equilibrium) <= _BESIDE * equilibrium).all()
+    return Trap(
+        found & stable & (enclosed | touching),
+        equilibrium,
+        jnp.abs(jax.jacfwd(rhs)(x) * identity).max(),
+        beside_unstable,
+    )
+
+
+def _infection_declines(
+    system: System, rhs: Callable[[Array], Array], x: Array, equilibrium: Array, jacobian: Array, unit: Array,
+    reach: Array, absent: Array,
+) -> Array:  # fmt: skip
+    """Whether infection falls at every level up to that of `x`, wherever in their reach the uninfected states are.
+
+    Near R0 = 1 it can grow within a cone so narrow that samples of the ellipsoid miss it. So the infected states
+    are bounded by a multiple of a profile that the linear equations shrink in every component.
+    """
+    present, identity = system.infected & ~absent, np.eye(system.size)
+    block = jnp.where(system.infected[:, None] & system.infected, -jacobian * unit * (1 / unit)[:, None], identity)
+    loss = jnp.where(present, (block * identity).sum(axis=1), 0)
+    profile = jnp.where(present, unit * solve(block, loss, pivot=False), 0)
+    weight = jnp.where(present, 1 / (loss * unit), 0)
+    top = jnp.where(present, x / profile, 0).max()
+
+    def growth(uninfected: Array, level: Array) -> Array:
+        """Of each infected state: minus `level` by the linear equations."""
+        return jnp.where(present, weight * rhs(jnp.where(system.infected, level * profile, uninfected)), 0)
+
+    harm = jax.jacfwd(lambda uninfected: growth(uninfected, top).sum())(equilibrium)
+    worst = jnp.maximum(equilibrium + jnp.sign(harm) * reach, 0)
+
+    def test_next(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        level, passed = state
+        return level / 4, passed & (~present | (growth(worst, level) <= (_NONLINEAR_SHARE - 1) * level)).all()
+
+    return iterate(_LEVELS, test_next, (top, jnp.array(True)))[1]
+
+
+def _snug_form(jacobian: Array) -> tuple[Array, Array]:
+    """A Lyapunov form P, and the weight w in J.T @ P + P @ J = -(1 + w J.T @ J).
+
+    With w = 0 the ellipsoid is long in the fast directions, where the orbit no longer is, and so stays too large
+    for long. The second term is the same form of the velocity, which draws those directions in.
+    """
+    plain, identity = lyapunov(jacobian), np.eye(len(jacobian))
+    of_velocity = jacobian.T @ (plain @ jacobian)
+    # Never negative, or an unstable J could give a positive definite form.
+    weight = jnp.abs((identity * plain).sum() / (identity * of_velocity).sum())
+    return plain + weight * of_velocity, weight
+
+
+def _newton(
+    system: System, rhs: Callable[[Array], Array], linearise: Callable[[Array], Array], x: Array
+) -> tuple[Array, Array, Array]:
+    """The root, the last correction and the last Jacobian."""
+    unit = system.weights(x, 1.0)
+    can_end = system.infection(jnp.abs(rhs(jnp.where(system.infected, 0, x)))) == 0
+
+    def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        guess = state[0]
+        jacobian = linearise(guess)
+        correction = unit * solve(jacobian * unit * (1 / unit)[:, None], -rhs(guess) * (1 / unit))
+        ended = can_end & (system.infection(guess) == 0)
+        correction = jnp.where(system.infected & ended, 0, correction)
+        guess = jnp.maximum(guess + correction, 0)
+        ends = can_end & (system.infection(guess) < 1e-3 * system.infection(x))
+        return (jnp.where(jnp.where(system.infected, ends, guess < 1e-14 * unit), 0, guess), correction, jacobian)
+
+    root, correction, jacobian = iterate(_NEWTON_STEPS + 1, improve, (x, x, jnp.zeros((system.size, system.size))))
+    if system.infected.sum() > 1:  # Rounding leaves a trace of a strain that is not at the equilibrium.
+        trace = system.infected & (root < 1e-14 * unit)
+        root = jnp.where(trace & (rhs(jnp.where(trace, 0, root)) == 0), 0, root)
+    return root, correction, jacobian
+
+
+def _units(system: System, offset: Array, equilibrium: Array, jacobian: Array, endemic: Array) -> Array:
+    """A unit for each state that makes the ellipsoid snug, whatever the units of the model."""
+    off_diagonal = np.eye(system.size) == 0
+    strength = jnp.abs(jacobian)
+    decay = jnp.where(off_diagonal, 0, strength).sum(axis=1)
+    # A state near zero gets the size that the others drive it to.
+    drive = jnp.where(off_diagonal, strength, 0) * (1 / jnp.maximum(decay, 1e-300))[:, None]
+    level = jnp.where(endemic, equilibrium, 0)
+    driven = jnp.abs(offset) + jnp.where(decay > 0, drive @ jnp.abs(offset), 0)
+    driven += jnp.where(system.infected, 1e-6 * system.infection(jnp.abs(offset)), 1e-8 * (system.scale + equilibrium))
+    # Beside states that are measured by their level, one that has all but vanished must count as near its own.
+    driven += jnp.where(endemic, 1e-6 * system.weights(equilibrium, 1.0), 0)
+    return jnp.where(level > 0, level, jnp.where(driven > 0, driven, system.scale))

@@ -1,0 +1,1 @@
+"""What can happen over all starts. `portraits.find_portraits` finds it, and `analysis` reports it for one cell."""

@@ -1,0 +1,162 @@
+"""Phase portraits of many cells: equilibria, cycles and the regime that they make.
+
+No cell's result depends on another cell.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from epijax.dynamics.cycles.multiple_shooting import cycles_past_saddles
+from epijax.dynamics.cycles.ray_search import CyclesAround, cycles_around
+from epijax.dynamics.cycles.table import Cycles, no_cycles, without_repeats
+from epijax.dynamics.equilibria import endemic
+from epijax.dynamics.equilibria.search import (
+    SAME,
+    Equilibria,
+    EquilibriumSearch,
+    describe,
+    find_equilibria,
+    in_order,
+    same_floor,
+)
+from epijax.dynamics.labels import PERSISTING, Outcome, Reason, Regime
+from epijax.dynamics.orbits.returns import RETURN_TIGHTENING
+from epijax.dynamics.regimes import unstable_cycles
+from epijax.dynamics.regimes.connections import equilibrium_at, may_be_encircled
+from epijax.dynamics.regimes.trials import Trials, follow_trials, periodic_attractors
+from epijax.dynamics.settings import Settings
+from epijax.dynamics.system import Cells, System
+from epijax.numerics.tables import distinct, join, take
+
+_ORBIT_TIGHTENING = 0.1  # A regime changes where two manifolds meet, so its orbits are more accurate than a sweep's.
+_SAME_LIMIT = 100 * SAME  # the relative distance within which two orbits have ended at one equilibrium
+
+
+class Portraits(NamedTuple):
+    search: EquilibriumSearch
+    cycles: Cycles
+    # The rest have a row for each cell.
+    regime: np.ndarray
+    endemic_equilibria: np.ndarray
+    stable_cycles: np.ndarray
+    unstable_cycles: np.ndarray
+    exponent: np.ndarray  # of an attractor with no period, or NaN
+    escapes: np.ndarray  # beyond the plane: the orbits from an endemic saddle that died out
+
+
+def find_portraits(system: System, settings: Settings, cells: Cells) -> Portraits:
+    for_orbits, for_cycles = settings.tightened(_ORBIT_TIGHTENING), settings.tightened(RETURN_TIGHTENING)
+    planar, p = system.size <= 2 and not system.forced, cells.p
+
+    search = find_equilibria(system, cells)
+    doubtful = _doubtful_equilibria(search)
+    trials = follow_trials(system, for_orbits, cells, search, _has_neutral_disease_free_state(search) | (not planar))
+    search = search._replace(equilibria=_with_missed_equilibria(system, p, search.equilibria, trials))
+    cycles = without_repeats(periodic_attractors(trials))
+    if not planar:
+        cycles = _with_unstable_cycles(system, for_orbits, for_cycles, p, search.equilibria, trials, cycles)
+    elif system.size == 2:
+        around = _cycles_around(
+            system, for_cycles, p, search.equilibria, may_be_encircled(system, for_orbits, p, search)
+        )
+        cycles, doubtful = without_repeats(join([cycles, around.cycles])), doubtful | _any(p, around.unsure)
+    return _classified(p, search, trials, cycles, doubtful, planar)
+
+
+def _count(per_cell: np.ndarray, cell: np.ndarray) -> np.ndarray:
+    """How often each cell is listed. `per_cell` is any array with a row for each."""
+    return np.bincount(cell, minlength=len(per_cell))
+
+
+def _any(per_cell: np.ndarray, cell: np.ndarray) -> np.ndarray:
+    return _count(per_cell, cell) > 0
+
+
+def _doubtful_equilibria(search: EquilibriumSearch) -> np.ndarray:
+    """The cells in which some may be missing, or which lie on a fold or a Hopf point."""
+    found = search.equilibria
+    return ~search.complete | _any(search.complete, found.cell[found.endemic & ~found.hyperbolic])
+
+
+def _has_neutral_disease_free_state(search: EquilibriumSearch) -> np.ndarray:
+    """Linearisation does not tell whether such a state attracts, so orbits must."""
+    found = search.equilibria
+    return _any(search.complete, found.cell[~found.endemic & ~found.hyperbolic])
+
+
+def _with_missed_equilibria(system: System, p: np.ndarray, known: Equilibria, trials: Trials) -> Equilibria:
+    """Adds those that only a trial orbit found."""
+    cell, x = take((trials.cell, trials.outcomes.x), trials.outcomes.outcome == Outcome.endemic)
+    cell, x = take((cell, x), equilibrium_at(system, known, cell, x) < 0)
+    if not len(cell):
+        return known
+    x = x if system.forced else endemic.polish(system, p[cell], x).x
+    missed = describe(system, p, *take((cell, x), distinct(cell, x, _SAME_LIMIT, same_floor(system))))
+    return in_order(join([known, take(missed, equilibrium_at(system, known, missed.cell, missed.x) < 0)]))
+
+
+def _cycles_around(
+    system: System, settings: Settings, p: np.ndarray, equilibria: Equilibria, chosen: np.ndarray
+) -> CyclesAround:
+    centres = take(equilibria, chosen & equilibria.hyperbolic)
+    if not len(centres.cell):
+        return CyclesAround(no_cycles(system), centres.cell, no_cycles(system))
+    # In the plane, a cycle may enclose a saddle together with two other equilibria.
+    several = (_count(p, equilibria.cell[equilibria.endemic]) >= 3) & (system.size == 2)
+    return cycles_around(system, settings, p, centres, several[centres.cell])
+
+
+def _with_unstable_cycles(
+    system: System, for_orbits: Settings, for_cycles: Settings, p: np.ndarray, equilibria: Equilibria, trials: Trials,
+    cycles: Cycles,
+) -> Cycles:  # fmt: skip
+    """From each focus that no saddle's orbit reaches, from beside a saddle, from attractors and from between them."""
+    guesses = unstable_cycles.period_doubled(trials)
+    if not system.forced:
+        around = _cycles_around(system, for_cycles, p, equilibria, _unreached_foci(system, equilibria, trials))
+        from_saddles = take(trials, trials.source.endemic_saddle)
+        # Inside the last turns orbits move inwards. If the saddle's own do not, a cycle lies in between.
+        enters = _any(p, from_saddles.cell[np.isin(from_saddles.outcomes.outcome, PERSISTING)])
+        last_turns = take(around.last_turns, ~enters[around.last_turns.cell])
+        cycles = without_repeats(join([cycles, around.cycles]))
+        if len(last_turns.cell):
+            cycles = without_repeats(join([cycles, cycles_past_saddles(system, for_cycles, p, last_turns)]))
+        guesses = join(
+            [guesses, unstable_cycles.on_basin_boundaries(system, for_orbits, p, trials, from_saddles, cycles)]
+        )
+    return without_repeats(join([cycles, unstable_cycles.cycles_near(system, for_cycles, p, guesses)]))
+
+
+def _unreached_foci(system: System, equilibria: Equilibria, trials: Trials) -> np.ndarray:
+    cell, _, ends = take(trials, trials.source.real)
+    reached = np.isin(np.arange(len(equilibria.cell)), equilibrium_at(system, equilibria, cell, ends.x))
+    return equilibria.endemic & (equilibria.eigenvalues.imag > 0).any(axis=1) & ~reached
+
+
+def _classified(
+    p: np.ndarray, search: EquilibriumSearch, trials: Trials, cycles: Cycles, doubtful: np.ndarray, planar: bool
+) -> Portraits:
+    """Counts the attractors, and names the regime."""
+    equilibria, (cell, source, ends) = search.equilibria, trials
+    died_out, aperiodic = ends.outcome == Outcome.extinct, ends.reason == Reason.no_period
+    extinction = _any(p, equilibria.cell[~equilibria.endemic & equilibria.stable]) | _any(p, cell[died_out])
+    endemic_count = _count(p, equilibria.cell[equilibria.endemic])
+    steady = _count(p, equilibria.cell[equilibria.endemic & equilibria.stable])
+    stable, unstable = (_count(p, cycles.cell[cycles.stable == flag]) for flag in (True, False))
+    exponent = np.full(len(p), np.nan)
+    np.fmax.at(exponent, cell[aperiodic], ends.exponent[aperiodic])
+    persistent = steady + stable + np.isfinite(exponent)
+    choices = [
+        (doubtful | _any(p, cell[ends.outcome == Outcome.undecided]), Regime.undecided),
+        (~extinction & (persistent == 0), Regime.undecided),
+        (persistent > 1, Regime.multistable),
+        ((persistent == 0) & (endemic_count == 0), Regime.disease_free),
+        (persistent == 0, Regime.dies_out),
+        (extinction & (steady == 1), Regime.bistable),
+        (extinction, Regime.bistable_oscillating),
+        (steady == 1, Regime.endemic),
+    ]
+    regime = np.select([when for when, _ in choices], [then for _, then in choices], Regime.oscillating)
+    escapes = _count(p, cell[source.endemic_saddle & died_out]) * (not planar)
+    return Portraits(search, cycles, regime, endemic_count, stable, unstable, exponent, escapes)

@@ -1,0 +1,93 @@
+"""Trial orbits that search for attractors, for systems in which the geometry of the plane gives no complete answer."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from epijax.dynamics.cycles.table import SAME_CYCLE, Cycles, cycle_features, cycles_at
+from epijax.dynamics.equilibria.search import EquilibriumSearch
+from epijax.dynamics.labels import Outcome, Reason
+from epijax.dynamics.outcomes.outcomes import find_outcomes
+from epijax.dynamics.outcomes.table import Outcomes
+from epijax.dynamics.regimes.connections import starts_beside
+from epijax.dynamics.settings import Settings
+from epijax.dynamics.system import Cells, System
+from epijax.numerics.sampling import quasi_random
+from epijax.numerics.tables import distinct, join, take
+
+SAME_ATTRACTOR = 10 * SAME_CYCLE  # in `attractor_features`, which come from orbits at a looser tolerance
+_STARTS, _FORCED_STARTS = 6, 24  # Forcing makes many attractors, and has no unstable equilibria to lead to them.
+
+
+class Source(NamedTuple):
+    """The equilibrium that an orbit left. All is false for one from any other start."""
+
+    real: np.ndarray  # along a real eigenvector
+    endemic_saddle: np.ndarray
+
+
+class Trials(NamedTuple):
+    """A row for each orbit of the search."""
+
+    cell: np.ndarray
+    source: Source
+    outcomes: Outcomes
+
+
+def follow_trials(
+    system: System, settings: Settings, cells: Cells, search: EquilibriumSearch, chosen: np.ndarray
+) -> Trials:
+    """Orbits from the given start, from scattered starts, and from beside each unstable equilibrium."""
+    equilibria = search.equilibria
+    leaving = starts_beside(
+        system,
+        search,
+        np.flatnonzero(chosen[equilibria.cell] & (equilibria.eigenvalues[:, 0].real > 0) & equilibria.hyperbolic),
+    )
+    cell = np.flatnonzero(chosen)
+    disease_free = np.where(np.isnan(search.disease_free), cells.cured, search.disease_free)
+    scattered = _scattered_starts(system, disease_free[cell], search.population[cell])
+    infected = cell[system.infection(cells.start[cell]) > 0]
+    left = take(equilibria, leaving.source)
+    cell, x = join([(left.cell, leaving.x), (infected, cells.start[infected]), *((cell, start) for start in scattered)])
+    real = left.eigenvalues[:, 0].imag == 0
+    source = Source(
+        *(np.pad(flags, (0, len(cell) - len(flags))) for flags in (real, real & left.endemic & left.saddle))
+    )
+    return Trials(cell, source, find_outcomes(system, settings, cells.p[cell], x))
+
+
+def _scattered_starts(system: System, disease_free: np.ndarray, population: np.ndarray) -> list[np.ndarray]:
+    """Infection from a trace to most of the population, in place of some of the uninfected."""
+    count = _FORCED_STARTS if system.forced else _STARTS
+    starts = []
+    for share, point in zip(np.geomspace(1e-5, 0.7, count), quasi_random(count, system.size), strict=True):
+        infected = share * population[:, None] * (0.1 + point) / (0.1 + point)[system.infected].sum()
+        others = np.where(
+            disease_free > 0, disease_free * (0.1 + 0.8 * point), 0.1 * point * population[:, None] / system.size
+        )
+        starts.append(np.where(system.infected, infected, (1 - share) * others))
+    return starts
+
+
+def one_for_each_attractor(trials: Trials) -> Trials:
+    kinds = take(trials, distinct(trials.cell, attractor_features(trials.outcomes), SAME_ATTRACTOR))
+    return take(kinds, kinds.outcomes.outcome <= Outcome.oscillating)
+
+
+def periodic_attractors(trials: Trials) -> Cycles:
+    cell, _, outcomes = trials
+    periodic = (outcomes.outcome == Outcome.oscillating) & (outcomes.reason == Reason.converged)
+    cell, found = take((cell, outcomes), periodic)
+    measures = {name: getattr(found, name) for name in ("lag", "stiff", "period", "lowest", "highest", "mean")}
+    return cycles_at(cell, found.x, stable=True, **measures)
+
+
+def attractor_features(outcomes: Outcomes) -> np.ndarray:
+    """Numbers that are alike for orbits that end on the same attractor."""
+    settled = outcomes.outcome == Outcome.endemic
+    periodic = np.isfinite(outcomes.period)
+    measures = cycle_features(outcomes.period, outcomes.highest, outcomes.mean)
+    return np.column_stack(
+        [outcomes.outcome, np.where(periodic[:, None], measures, 0), np.where(settled[:, None], outcomes.x, 0)]
+    )

@@ -1,0 +1,110 @@
+"""The engine: a block of lanes that works through a queue of tasks, refilling each lane as it finishes."""
+
+import math
+import threading
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any, Generic, Protocol, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from epijax.kernels.devices import Blocks, float64, placement
+from epijax.kernels.native import machine_code
+from epijax.kernels.native.pool import NativePool
+from epijax.kernels.stages import Stages, trace_stages
+from epijax.kernels.unrolling import NotUnrollable
+from epijax.kernels.xla.pool import XlaPool
+
+Result = TypeVar("Result")
+
+
+def select(condition: Any, chosen: Any, otherwise: Any) -> Any:
+    """`jnp.where` on two pytrees of the same shape."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
+
+
+def iterate(count: Any, step_fn: Callable[[Any], Any], state: Any, until: Callable[[Any], Any] | None = None) -> Any:
+    """Applies `step_fn` `count` times, or fewer if `until(state)` comes true."""
+
+    def going(carry: Any) -> Any:
+        return (carry[0] < count) & (True if until is None else ~until(carry[1]))
+
+    return lax.while_loop(going, lambda carry: (carry[0] + 1, step_fn(carry[1])), (jnp.zeros(()), state))[1]
+
+
+class Pool(Protocol):
+    """A kernel compiled for one device."""
+
+    def bind(self, tasks: Sequence[np.ndarray], results: Sequence[np.ndarray]) -> Callable[[int, int], np.ndarray]:
+        """A function that fills the rows of `results` from `low` up to `high`, at most `Blocks.capacity` at a time.
+
+        Both are float64 matrices with a row for each task; in `tasks`, one row stands for all. The function returns
+        the rounds that lanes spent on a task, and in all.
+        """
+
+
+class Kernel(Generic[Result]):
+    """A computation on one task, compiled once and run on any number of tasks.
+
+    `start_fn(*task)` makes a lane's state. A round applies each of `round_fns` in turn, and rounds go on until
+    `done_fn(state)`. Then `finish_fn(state)` gives the result. With `start_fn` alone, that gives the result.
+    Lanes never interact, so a result does not depend on the other tasks or on their order.
+    """
+
+    stages: Stages  # from the first call on
+
+    def __init__(
+        self,
+        start_fn: Callable[..., Any],
+        round_fns: Sequence[Callable[[Any], Any]] = (),
+        done_fn: Callable[[Any], Any] = lambda state: jnp.array(True),
+        finish_fn: Callable[[Any], Result] = lambda state: state,
+    ) -> None:
+        self._start_fn, self._round_fns = start_fn, round_fns
+        self._finish_fn = lambda state: (done_fn(state), finish_fn(state))
+        self._pools: dict[tuple[Any, Blocks], Pool] = {}
+        self._lock = threading.Lock()
+
+    def __call__(self, *tasks: Any) -> Result:
+        """Takes and returns pytrees of NumPy arrays with a row for each task. Scalars stand for all tasks."""
+        leaves, tree = jax.tree.flatten(tasks)
+        arrays = [np.asarray(leaf, float) for leaf in leaves]
+        # Machine code trusts these sizes, so arrays of unequal lengths must fail here.
+        (count,) = {len(array) for array in arrays if array.ndim}
+        device, blocks, idle_cores = placement(count)
+        pool = self._pools.get((device, blocks)) or self._compiled(tree, arrays, device, blocks)
+        tables = [
+            array.reshape(count if array.ndim else 1, aval.size)
+            for array, aval in zip(arrays, self.stages.start.in_avals, strict=True)
+        ]
+        shapes, result_tree = jax.tree.flatten(self.stages.result)
+        results = [np.empty((count, math.prod(leaf.shape))) for leaf in shapes]
+        run_fn = pool.bind(tables, results)
+        if idle_cores:
+            idle_cores.share(run_fn, count, blocks.capacity)
+        else:
+            for low in range(0, count, blocks.capacity):
+                run_fn(low, min(low + blocks.capacity, count))
+        parts = zip(results, shapes, strict=True)
+        return jax.tree.unflatten(
+            result_tree, [part.reshape(count, *leaf.shape).astype(leaf.dtype, copy=False) for part, leaf in parts]
+        )
+
+    def _compiled(self, tree: Any, arrays: list[np.ndarray], device: Any, blocks: Blocks) -> Pool:
+        with self._lock, float64():
+            if not self._pools:
+                task = tree.unflatten(jax.ShapeDtypeStruct(array.shape[1:], float) for array in arrays)
+                self.stages = trace_stages(task, self._start_fn, self._round_fns, self._finish_fn)
+            if (device, blocks) not in self._pools:
+                self._pools[device, blocks] = compile_pool(self.stages, device, blocks)
+            return self._pools[device, blocks]
+
+
+def compile_pool(stages: Stages, device: Any, blocks: Blocks) -> Pool:
+    if blocks.cpu and machine_code.SUPPORTED:
+        with suppress(NotUnrollable):
+            return NativePool(stages)
+    return XlaPool(stages, device, blocks)

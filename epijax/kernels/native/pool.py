@@ -1,0 +1,193 @@
+"""A pool of lanes as one function of machine code, which reads its tasks and writes its results in place."""
+
+import array
+import ctypes
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from epijax.kernels.native.machine_code import Processor, load, this_processor
+from epijax.kernels.native.translation import translate
+from epijax.kernels.stages import Stages
+from epijax.kernels.unrolling import unroll
+
+# A small kernel on one register of lanes mostly waits for its last result, so it works on two. A large one has
+# enough to do meanwhile, and compiles in less than half the time.
+_SMALL = 7000  # operations
+_LARGEST = 80_000  # Each operation takes about 18 bytes of stack, and a thread may have no more than 2 MiB.
+_SHORT_LOOP = 6000  # operations in all turns
+
+
+class NativePool:
+    def __init__(self, stages: Stages) -> None:
+        processor = this_processor()
+        self._run = load(assembly(stages, processor), "pool", processor, *[ctypes.c_int64] * 2, *[ctypes.c_void_p] * 3)
+
+    def bind(self, tasks: Sequence[np.ndarray], results: Sequence[np.ndarray]) -> Callable[[int, int], np.ndarray]:
+        """See `Pool`. The caller keeps the matrices alive."""
+        sources, sinks = _columns(tasks), _columns(results)
+
+        def run(low: int, high: int) -> np.ndarray:
+            usage = (ctypes.c_int64 * 2)()
+            self._run(low, high, sources, sinks, usage)
+            return np.array(usage[:])
+
+        return run
+
+
+def _columns(tables: Sequence[np.ndarray]) -> bytes:
+    """The address of each column, and its stride in bytes."""
+    words = array.array("q")
+    for table in tables:
+        address, (down, across) = table.ctypes.data, table.strides
+        for index in range(table.shape[1]):
+            words.extend((address + across * index, down if len(table) > 1 else 0))
+    return words.tobytes()
+
+
+def assembly(stages: Stages, processor: Processor) -> str:
+    start, *rounds, finish = (unroll(jaxpr, _LARGEST, _SHORT_LOOP) for jaxpr in stages.jaxprs)
+    lanes = processor.doubles_in_register * (2 if 0 < sum(graph.size for graph in rounds) < _SMALL else 1)
+    rounds_by_name = {f"round{number}": graph for number, graph in enumerate(rounds)}
+    functions = [
+        translate("start", start, lanes, masked=True),
+        *(translate(name, graph, lanes) for name, graph in rounds_by_name.items()),
+        translate("finish", finish, lanes),
+    ]
+    loop = _LOOP.format(
+        lanes=lanes,
+        vector=f"<{lanes} x double>",
+        task_size=len(start.inputs),
+        state_size=len(start.outputs),
+        finish_size=len(finish.outputs),
+        result_size=len(finish.outputs) - 1,
+        rounds="\n".join(f"  call void @{name}(ptr %state, ptr %state, ptr null)" for name in rounds_by_name),
+        enter=_FLUSH_SUBNORMALS if processor.is_x86 else "",
+        leave=_RESTORE_SUBNORMALS if processor.is_x86 else "",
+    )
+    needs = sorted(set().union(*(needs for _, needs in functions)))
+    return "\n".join([*needs, *(text for text, _ in functions), loop])
+
+
+# Some x86 processors take a hundred times as long over subnormal numbers, so they count as zero, as they do in XLA.
+_FLUSH_SUBNORMALS = """
+  %callers_mode = alloca i32
+  %own_mode = alloca i32
+  call void @llvm.x86.sse.stmxcsr(ptr %callers_mode)
+  %mode = load i32, ptr %callers_mode
+  %flushing = or i32 %mode, u0x8040
+  store i32 %flushing, ptr %own_mode
+  call void @llvm.x86.sse.ldmxcsr(ptr %own_mode)"""
+_RESTORE_SUBNORMALS = "  call void @llvm.x86.sse.ldmxcsr(ptr %callers_mode)"
+
+_LOOP = """
+attributes #0 = {{ nounwind "prefer-vector-width"="512" "min-legal-vector-width"="512" }}
+
+; Copies between one lane of `size` vectors and one row of as many columns.
+define internal void @copy(ptr %vectors, i64 %lane, ptr %columns, i64 %row, i64 %size, i1 %into_lane) #0 {{
+entry:
+  br label %test
+test:
+  %index = phi i64 [0, %entry], [%following, %one]
+  %more = icmp slt i64 %index, %size
+  br i1 %more, label %one, label %end
+one:
+  %address_at = getelementptr {{ptr, i64}}, ptr %columns, i64 %index, i32 0
+  %stride_at = getelementptr {{ptr, i64}}, ptr %columns, i64 %index, i32 1
+  %address = load ptr, ptr %address_at, align 1
+  %stride = load i64, ptr %stride_at, align 1
+  %offset = mul i64 %row, %stride
+  %in_row = getelementptr i8, ptr %address, i64 %offset
+  %in_lane = getelementptr [{lanes} x double], ptr %vectors, i64 %index, i64 %lane
+  %from = select i1 %into_lane, ptr %in_row, ptr %in_lane
+  %to = select i1 %into_lane, ptr %in_lane, ptr %in_row
+  %value = load double, ptr %from, align 1
+  store double %value, ptr %to, align 1
+  %following = add i64 %index, 1
+  br label %test
+end:
+  ret void
+}}
+
+define void @pool(i64 %low, i64 %high, ptr %sources, ptr %sinks, ptr %usage) #0 {{
+entry:
+  %task = alloca [{task_size} x {vector}], align 64
+  %state = alloca [{state_size} x {vector}], align 64
+  %free = alloca [{finish_size} x {vector}], align 64  ; whether each lane is done, and then its result
+  %result = getelementptr {vector}, ptr %free, i64 1
+  %held = alloca <{lanes} x i64>  ; the row of each lane's task; from `high` up, none
+{enter}
+  store {vector} splat (double 1.0), ptr %free, align 64
+  store <{lanes} x i64> splat (i64 u0x7fffffffffffffff), ptr %held
+  %last_row = sub i64 %high, 1
+  br label %round
+
+round:
+  %taken_before = phi i64 [%low, %entry], [%taken, %work]
+  %stored_before = phi i64 [%low, %entry], [%stored, %work]
+  %useful = phi i64 [0, %entry], [%useful_after, %work]
+  %spent = phi i64 [0, %entry], [%spent_after, %work]
+  %flags = load {vector}, ptr %free, align 64
+  %is_free = fcmp one {vector} %flags, zeroinitializer
+  %free_bits = bitcast <{lanes} x i1> %is_free to i{lanes}
+  %free_lanes = zext i{lanes} %free_bits to i64
+  br label %next_free_lane
+
+next_free_lane:
+  %waiting = phi i64 [%free_lanes, %round], [%still_waiting, %take]
+  %taken = phi i64 [%taken_before, %round], [%taken_after, %take]
+  %stored = phi i64 [%stored_before, %round], [%stored_after, %take]
+  %any_waiting = icmp ne i64 %waiting, 0
+  br i1 %any_waiting, label %serve, label %served
+
+serve:
+  %lane = call i64 @llvm.cttz.i64(i64 %waiting, i1 true)
+  %below = sub i64 %waiting, 1
+  %still_waiting = and i64 %waiting, %below
+  %held_at = getelementptr i64, ptr %held, i64 %lane
+  %old_row = load i64, ptr %held_at
+  %had_task = icmp slt i64 %old_row, %high
+  br i1 %had_task, label %store, label %take
+
+store:
+  call void @copy(ptr %result, i64 %lane, ptr %sinks, i64 %old_row, i64 {result_size}, i1 false)
+  br label %take
+
+take:  ; Lanes with nothing left to do repeat the last task, and their results are dropped.
+  %new_row = call i64 @llvm.smin.i64(i64 %taken, i64 %last_row)
+  call void @copy(ptr %task, i64 %lane, ptr %sources, i64 %new_row, i64 {task_size}, i1 true)
+  store i64 %taken, ptr %held_at
+  %taken_after = add i64 %taken, 1
+  %one_more = zext i1 %had_task to i64
+  %stored_after = add i64 %stored, %one_more
+  br label %next_free_lane
+
+served:
+  %unfinished = icmp slt i64 %stored, %high
+  br i1 %unfinished, label %refill_if_needed, label %end
+
+refill_if_needed:
+  %any_free = icmp ne i64 %free_lanes, 0
+  br i1 %any_free, label %refill, label %work
+
+refill:
+  call void @start(ptr %task, ptr %state, ptr %free)
+  br label %work
+
+work:
+{rounds}
+  call void @finish(ptr %state, ptr %free, ptr null)
+  %begun = call i64 @llvm.smin.i64(i64 %taken, i64 %high)
+  %busy = sub i64 %begun, %stored
+  %useful_after = add i64 %useful, %busy
+  %spent_after = add i64 %spent, {lanes}
+  br label %round
+
+end:
+  store i64 %useful, ptr %usage
+  %spent_at = getelementptr i64, ptr %usage, i64 1
+  store i64 %spent, ptr %spent_at
+{leave}
+  ret void
+}}
+"""

@@ -1,0 +1,151 @@
+"""Translates a scalar graph into a function of LLVM assembly that computes it in every lane."""
+
+import operator
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from epijax.kernels.native import elementary
+from epijax.kernels.native.products import matrix_product
+from epijax.kernels.native.vectors import COMPARISONS, DOUBLE, Function, Vector
+from epijax.kernels.scalar_graph import Graph, Node, counted_turns, live_nodes, loop_parts
+
+_Values = dict[Node, Any]  # a vector, or the parts of a loop or a product
+
+_PLAIN: dict[str, Callable[..., Vector]] = {
+    "neg": operator.neg, "abs": abs, "and": operator.and_, "or": operator.or_, "not": operator.invert,
+    "exp": elementary.exp, "expm1": elementary.expm1, "log": elementary.log, "tanh": elementary.tanh,
+    "sin": elementary.sin, "cos": elementary.cos,
+    "square": lambda x: _whole_power(x, 2),
+    "rsqrt": lambda x: x.like(1) / x.intrinsic("sqrt"),
+    "logistic": lambda x: x.like(1) / (elementary.exp(-x) + 1),
+    "is_finite": lambda x: abs(x) < np.inf,
+    "sign": lambda x: (x > 0).choose(x.like(1), (x < 0).choose(x.like(-1), x)),
+    "clamp": lambda low, x, high: _extreme("lt", high, _extreme("gt", low, x)),
+    "rem": partial(elementary.from_c_library, "fmod"),
+}  # fmt: skip
+
+
+def translate(name: str, graph: Graph, lanes: int, *, masked: bool = False) -> tuple[str, set[str]]:
+    """The function `name(inputs, outputs, mask)`, and the definitions that it needs.
+
+    Its arguments point to vectors of doubles, one for each scalar, and the first two may be the same. If it is
+    `masked`, it changes the outputs only in the lanes where the mask is not zero.
+    """
+    code = Function(lanes)
+    inputs = [code.load("%inputs", index).converted(node.dtype) for index, node in enumerate(graph.inputs)]
+    outputs = _evaluate(code, graph, inputs)
+    mask = code.load("%mask", 0) > 0 if masked else None
+    for index, output in enumerate(outputs):
+        value = output.converted(DOUBLE)
+        code.store(value if mask is None else mask.choose(value, code.load("%outputs", index)), "%outputs", index)
+    head = f"define internal void @{name}(ptr %inputs, ptr %outputs, ptr %mask) #0 {{"
+    return "\n".join([head, "entry:", *code.allocations, *code.lines, "ret void", "}"]), code.needs
+
+
+def _evaluate(code: Function, graph: Graph, inputs: Sequence[Vector], known: _Values | None = None) -> list[Vector]:
+    values = dict(zip(graph.inputs, inputs, strict=True)) | (known or {})
+    for node in live_nodes(graph):
+        if node not in values:
+            values[node] = _computed(code, node, values)
+    return [_read(code, output, values) for output in graph.outputs]
+
+
+def _read(code: Function, operand: Any, values: _Values) -> Any:
+    return values[operand] if isinstance(operand, Node) else code.constant(operand, operand.dtype)
+
+
+def _computed(code: Function, node: Node, values: _Values) -> Any:
+    operands = [_read(code, operand, values) for operand in node.operands]
+    if node.name == "while":
+        return _loop(code, node, operands)
+    return matrix_product(code, operands, **node.params) if node.name == "matmul" else _operation(node, operands)
+
+
+def _operation(node: Node, operands: list[Any]) -> Vector:
+    name, first, last = node.name, operands[0], operands[-1]
+    constant = None if isinstance(node.operands[-1], Node) else float(node.operands[-1])
+    match name:
+        case "part":
+            return first[node.params["index"]]
+        case "add" | "sub" | "mul":
+            return first.combined(name, last, "contract")
+        case "div" if constant is not None and 1e-30 < abs(constant) < 1e30:
+            return first.combined("mul", 1 / constant, "contract")
+        case "div":
+            return first / last
+        case "max" | "min":
+            return _extreme("gt" if name == "max" else "lt", first, last)
+        case "select_n":
+            chosen = operands[1]
+            for index, case in enumerate(operands[2:], 1):
+                chosen = first.compared("eq", index).choose(case, chosen)
+            return chosen
+        case "convert_element_type":
+            return first.converted(node.dtype)
+        case "bitcast_convert_type":
+            return first.reinterpreted(node.dtype.kind)
+        case "shift_right_arithmetic":
+            return first >> ((last < 0) | (last > (top := 8 * node.dtype.itemsize - 1))).choose(last.like(top), last)
+        case "integer_pow":
+            return _whole_power(first, node.params["y"])
+        case "pow" if constant in (-2, -1, 0, 1, 2, 3, 4):
+            return _whole_power(first, int(constant))
+        case "pow":
+            return elementary.power(first.converted(DOUBLE), last.converted(DOUBLE)).converted(node.dtype)
+        case "sqrt" | "floor" | "ceil":
+            return first.intrinsic(name)
+    if name in COMPARISONS:
+        return first.compared(name, last)
+    return _PLAIN[name](*operands) if name in _PLAIN else elementary.from_c_library(name, *operands)
+
+
+def _extreme(relation: str, a: Vector, b: Vector) -> Vector:
+    """The greater or the lesser, or NaN if either is. LLVM's own also orders the two zeros, which is slow."""
+    a, b = (b, a) if b.is_constant else (a, b)
+    chosen = a.compared(relation, b).choose(a, b)
+    return a.compared("ne", a).choose(a, chosen) if a.dtype.kind == "f" else chosen
+
+
+def _whole_power(x: Vector, exponent: int) -> Vector:
+    if exponent <= 0:
+        return x.like(1) / _whole_power(x, -exponent) if exponent else x.like(1)
+    if exponent == 1:
+        return x
+    root = _whole_power(x, exponent // 2)
+    square = root.combined("mul", root, "contract")
+    return square.combined("mul", x, "contract") if exponent % 2 else square
+
+
+def _loop(code: Function, loop: Node, operands: list[Vector]) -> list[Vector]:
+    """Runs until the loop has ended in every lane, and leaves the lanes that ended earlier alone."""
+    cond, body, cond_constants, body_constants, first = loop_parts(loop, operands)
+    size = len(first)
+    changing = [index for index, output in enumerate(body.outputs) if output is not body.inputs[index - size]]
+    fixed = dict(zip(body.inputs, body_constants + first, strict=True))
+    for index in changing:
+        del fixed[body.inputs[index - size]]
+    for node in live_nodes(body):  # What is the same in every turn is computed before the first.
+        if node.name != "while" and all(operand in fixed for operand in node.operands if isinstance(operand, Node)):
+            fixed[node] = _computed(code, node, fixed)
+    before, test, turn, after = code.block, *(code.fresh(stem) for stem in ("test", "turn", "after"))
+    code.jump(test)
+    code.begin(test)
+    head, carry = len(code.lines), list(first)
+    for index in changing:
+        carry[index] = code.value(first[index].dtype, "phi")
+    (going,) = _evaluate(code, cond, cond_constants + carry)
+    code.branch_if_any(going, turn, after, likely=True)
+    code.begin(turn)
+    new = _evaluate(code, body, body_constants + carry, fixed)
+    in_step = counted_turns(loop)[1]
+    for line, index in enumerate(changing, head):
+        kept = new[index] if in_step else going.choose(new[index], carry[index])
+        code.lines[line] += (
+            f" {code.type_of(kept.dtype)} [{first[index].name}, %{before}], [{kept.name}, %{code.block}]"
+        )
+    code.jump(test)
+    code.begin(after)
+    return carry

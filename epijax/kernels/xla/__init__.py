@@ -1,0 +1,1 @@
+"""Runs kernels as XLA programs: on a GPU, and wherever `native` cannot."""

@@ -1,0 +1,124 @@
+"""Runs a function of one lane on a block of lanes in XLA, with each scalar component in an array of its own."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import jaxpr_as_fun
+
+from epijax.kernels.scalar_graph import Graph, Node, counted_turns, live_nodes, loop_parts
+from epijax.kernels.unrolling import NotUnrollable, unroll
+
+Columns = list[Array]
+
+_MAX_NODES = 9000  # Beyond this, XLA takes longer to compile the unrolled form than that saves.
+_WHOLES = ("while", "matmul")
+_NEVER_RECOMPUTED = {"input", *_WHOLES, "part", "div", "sqrt", "rsqrt", "exp", "log", "pow", "tanh"}
+_RECOMPUTE_LIMIT = 8  # Operations: about what storing a value by a division costs.
+
+
+def over_lanes(closed_jaxpr: Any, *, cpu: bool) -> Callable[[Columns, Array], Columns]:
+    """`vmap` from columns to columns.
+
+    The result also takes a column of ones, which must be an argument of the compiled program: see `_stored`.
+    """
+    try:
+        graph = unroll(closed_jaxpr, _MAX_NODES)
+    except NotUnrollable:
+        return lambda columns, ones: _vmapped(closed_jaxpr, columns, len(ones))
+    return lambda columns, ones: _emit(graph, columns, ones, cpu)
+
+
+def _vmapped(closed_jaxpr: Any, columns: Columns, lanes: int) -> Columns:
+    remaining = iter(columns)
+    arrays = [
+        jnp.stack([next(remaining) for _ in range(aval.size)], axis=1).reshape(lanes, *aval.shape)
+        if aval.size
+        else jnp.zeros((lanes, *aval.shape), aval.dtype)
+        for aval in closed_jaxpr.in_avals
+    ]
+    results = jax.vmap(jaxpr_as_fun(closed_jaxpr))(*arrays)
+    return [column for result in results for column in result.reshape(lanes, -1).T]
+
+
+def _stored(graph: Graph) -> set[Node]:
+    """The nodes whose values are worth storing.
+
+    XLA's CPU compiler fuses a cheap operation into each of its consumers, which makes a Runge-Kutta step
+    compute its stages many times over. It never repeats a division, and dividing by one is exact.
+    """
+    consumers: dict[Node, set[Any]] = {out: {"output"} for out in graph.outputs if isinstance(out, Node)}
+    live = live_nodes(graph)
+    for node in reversed(live):
+        users = consumers[node]
+        shared = len(users) > 1 and (node.dtype == np.float64 or node.name in _NEVER_RECOMPUTED)
+        owners = {node} if shared else (users - {"output"}) | ({node} if "output" in users else set())
+        for operand in node.operands:
+            if isinstance(operand, Node):
+                consumers.setdefault(operand, set()).update({"output"} if node.name in _WHOLES else owners)
+    stored = set()
+    work: dict[Node, frozenset[Node]] = {}
+    for node in live:
+        repeats = len(consumers[node]) - 1
+        if node.name in (*_WHOLES, "part") or (node.name in _NEVER_RECOMPUTED and repeats):
+            continue
+        needed = frozenset([node]).union(*(work.get(o, ()) for o in node.operands if isinstance(o, Node)))
+        if node.dtype == np.float64 and len(needed) * repeats > _RECOMPUTE_LIMIT:
+            stored.add(node)
+        else:
+            work[node] = needed
+    return stored
+
+
+def _emit(graph: Graph, columns: Columns, ones: Array, cpu: bool) -> Columns:
+    stored = _stored(graph) if cpu else set()
+    values: dict[Any, Any] = dict(zip(graph.inputs, columns, strict=True))
+
+    def read(operand: Any) -> Any:
+        key = operand if isinstance(operand, Node) else repr(operand)
+        if key not in values:
+            values[key] = lax.full(ones.shape, operand, operand.dtype)
+        return values[key]
+
+    for node in live_nodes(graph):
+        operands = [read(operand) for operand in node.operands]
+        if node.name == "while":
+            values[node] = _emit_loop(node, operands, ones, cpu)
+        elif node.name == "matmul":
+            vectors = jnp.stack(operands).reshape(-1, node.params["inner"], len(ones))
+            rows, columns_of_right = jnp.split(vectors, [node.params["rows"]])
+            values[node] = jnp.unstack((rows[:, None] * columns_of_right).sum(axis=2).reshape(-1, len(ones)))
+        elif node.name == "part":
+            values[node] = operands[0][node.params["index"]]
+        elif node.name == "convert_element_type":
+            values[node] = lax.convert_element_type(operands[0], node.dtype)
+        else:
+            value = node.primitive.bind(*operands, **node.params)
+            values[node] = lax.div(value, ones) if node in stored else value
+    return [read(output) for output in graph.outputs]
+
+
+def _emit_loop(loop: Node, operands: Columns, ones: Array, cpu: bool) -> Columns:
+    """A loop that runs until it has ended in every lane, and leaves the lanes that ended earlier alone."""
+    cond, body, cond_constants, body_constants, carry = loop_parts(loop, operands)
+    turns, exact = counted_turns(loop)
+    if exact:
+        return lax.fori_loop(0, turns, lambda _, carry: _emit(body, body_constants + carry, ones, cpu), carry)
+
+    def with_flag(carry: Columns) -> Columns:
+        return [*_emit(cond, cond_constants + carry, ones, cpu), *carry]
+
+    def turn(state: Columns) -> Columns:
+        going, *carry = state
+        return with_flag(merged(going, _emit(body, body_constants + carry, ones, cpu), carry))
+
+    if turns and not cpu:  # On a GPU, a test that depends on the data costs a trip to the host in each turn.
+        return lax.fori_loop(0, turns, lambda _, state: turn(state), with_flag(carry))[1:]
+    return lax.while_loop(lambda state: state[0].any(), turn, with_flag(carry))[1:]
+
+
+def merged(flags: Array, chosen: Columns, otherwise: Columns) -> Columns:
+    return [old if new is old else lax.select(flags, new, old) for new, old in zip(chosen, otherwise, strict=True)]

@@ -1,0 +1,52 @@
+"""A map as a job: the variables that it has, and how to compute them for any cells."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from epijax.dynamics.settings import Settings
+from epijax.dynamics.system import Cells, Structure, System, find_structure, system_with
+from epijax.maps.execution.grid import Grid
+from epijax.models.model import Model
+from epijax.results.boxes import Box, shape_of
+from epijax.results.provenance import provenance
+from epijax.results.variables import Variable
+
+
+@dataclass(eq=False)
+class Job:
+    """Holds nothing compiled, so that it can be sent to a worker."""
+
+    kind: ClassVar[str]
+    cells_per_chunk: ClassVar[int]
+
+    model: Model
+    settings: Settings
+    grid: Grid
+
+    def __post_init__(self) -> None:
+        self.structure: Structure = find_structure(self.model, self.grid.sample(17)[0])
+
+    @property
+    def system(self) -> System:
+        return system_with(self.model, self.structure)
+
+    def variables(self) -> dict[str, Variable]:
+        """The first is an integer, and is stored last: a chunk that has it is complete."""
+        raise NotImplementedError
+
+    def compute(self, cells: Cells) -> dict[str, np.ndarray]:
+        raise NotImplementedError
+
+    def attrs(self) -> dict[str, Any]:
+        settings = self.settings.described() | self.options()
+        return provenance(self.kind, self.model, *self.grid.split(self.grid.base), settings)
+
+    def options(self) -> dict[str, Any]:
+        """Settings of this kind of map alone."""
+        return {}
+
+    def compute_box(self, box: Box) -> dict[str, np.ndarray]:
+        values = self.compute(self.system.cells(*self.grid.points(box)))
+        return {name: values[name].reshape(shape_of(box)) for name in self.variables()}

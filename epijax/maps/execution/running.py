@@ -1,0 +1,177 @@
+"""Runs a job over its whole grid, into memory or into a store."""
+
+import errno
+import math
+import sys
+import time
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any, TypedDict
+
+import numpy as np
+import xarray as xr
+
+from epijax._errors import EpijaxError
+from epijax.dynamics.settings import Settings
+from epijax.kernels.devices import CPU_BLOCKS, blocks_for
+from epijax.maps.execution import estimate, executors
+from epijax.maps.execution.cores import usable_cores
+from epijax.maps.execution.job import Job
+from epijax.models.checks import whole_number
+from epijax.models.names import unknown
+from epijax.results.boxes import Box, box_shape, boxes, shape_of
+from epijax.results.store import Layout, Store, open_result, writing
+
+
+class MapOptions(TypedDict, total=False):
+    """The keyword arguments that every map takes; `sweep` describes them."""
+
+    rtol: float
+    atol: float
+    solver: Any
+    max_steps: int
+    chunk: int | None
+    out: str | Path | None
+    overwrite: bool
+    device: str | None
+    workers: int | None
+    scheduler: Any
+    progress: bool | None
+
+
+def settings_from(options: MapOptions, cutoff: float = 0.0) -> Settings:
+    for name in options:
+        if name not in MapOptions.__annotations__:
+            raise unknown("argument", name, ["params", "start", *MapOptions.__annotations__])
+    chosen: dict[str, Any] = {
+        name: value for name, value in options.items() if name in ("rtol", "atol", "solver", "max_steps")
+    }
+    return Settings(**chosen, cutoff=cutoff)
+
+
+def run_job(
+    job: Job, options: MapOptions, summarise: Callable[[xr.Dataset], dict[str, Any]] = lambda result: {}
+) -> xr.Dataset:
+    """`summarise` gives the attributes that are known only when all cells are."""
+    execution = _Execution(job, options)
+    if (out := options.get("out")) is None:
+        estimate.require_memory(job)
+        execution.announce(None)
+        result = execution.into_memory()
+        return result.assign_attrs(summarise(result))
+    path = Path(out).expanduser()
+    path = path.resolve() if path.is_symlink() or path.name in ("", "..") else path
+    execution.announce(path)
+    attrs = execution.attrs | {
+        "created": f"{time.strftime('%Y-%m-%dT%H:%M:%SZ', time.gmtime())} {uuid.uuid4().hex[:8]}"
+    }
+    layout = Layout(job.model, job.grid.axes, job.variables(), attrs, execution.sides)
+    try:
+        with writing(path, layout, options.get("overwrite", False)) as store:
+            execution.into_store(store)
+            if not store.group.attrs["complete"]:
+                store.finish(complete=1, **summarise(open_result(path)))
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+        advice = " What was written is kept: make room, and the same command resumes." if full else ""
+        raise EpijaxError(f"Cannot write to {path}: {error.strerror or error}.{advice}") from error
+    return open_result(path)
+
+
+class _Execution:
+    def __init__(self, job: Job, options: MapOptions) -> None:
+        self.job, self.options = job, options
+        for name in ("chunk", "workers"):
+            if options.get(name) is not None:
+                whole_number(options.get(name), name, 1)
+        if clash := set(job.grid.axes) & set(job.variables()):
+            raise EpijaxError(
+                f"The axis {clash.pop()!r} has the name of a variable of the result. Rename it in the model."
+            )
+        self.remote = options.get("scheduler") is not None
+        if self.remote and options.get("workers"):
+            raise EpijaxError("Give either workers, to start a local cluster, or a scheduler, not both.")
+        self.devices = executors.find_devices(None if self.remote else options.get("device"))
+        on_cpu = self.devices[0].platform == "cpu"
+        self.threads = options.get("workers") or (len(usable_cores()) if on_cpu else len(self.devices))
+        usual = job.cells_per_chunk * blocks_for(self.devices[0]).capacity // CPU_BLOCKS.capacity
+        # A small grid is still shared out, as long as each part has a few blocks. Cores can help one another, and
+        # workers and GPUs cannot, so these get smaller parts.
+        parts = self.threads * (2 if self.remote or options.get("workers") or not on_cpu else 1)
+        shared = max(math.ceil(job.grid.size / parts), job.cells_per_chunk // 128)
+        self.sides = box_shape(job.grid.shape, options.get("chunk") or min(usual, shared))
+        shown = options.get("progress")
+        self.shown = sys.stderr.isatty() or "ipykernel" in sys.modules if shown is None else shown
+        local = ", ".join(f"{device.platform}:{device.id} ({device.device_kind})" for device in self.devices)
+        self.attrs = job.attrs() | {
+            "device": f"Dask workers ({options.get('device') or 'their own choice'})" if self.remote else local
+        }
+
+    def announce(self, path: Path | None) -> None:
+        job, cells = self.job, self.job.grid.size
+        large = cells >= estimate.LARGE * job.cells_per_chunk
+        if not large or not (self.shown or path):
+            return
+        trial = estimate.try_sample(job, self.devices[0])
+        size = cells * (trial.bytes_per_cell if path else estimate.raw_bytes_per_cell(job))
+        if self.shown:
+            where = "on disk" if path else "in memory"
+            duration = estimate.in_time(cells * trial.seconds_per_cell / self.threads)
+            print(
+                f"{cells:,} cells: up to {estimate.in_bytes(size)} {where}, and about {duration} on this machine.",
+                file=sys.stderr,
+            )
+        if path:
+            estimate.require_disk(path, size)
+
+    def _fill(self, sink: executors.Sink, todo: Iterable[Box], done: int) -> None:
+        job, options = self.job, self.options
+        if self.remote or options.get("workers"):
+            where = options.get("device"), options.get("workers"), options.get("scheduler")
+            finished: Any = executors.run_on_cluster(job, sink, todo, *where)
+        else:
+            finished = executors.run_locally(job, sink, todo, self.devices)
+        with _progress_bar(job.kind, job.grid.size, done, self.shown) as advance, closing(finished):
+            for box in finished:
+                advance(math.prod(shape_of(box)))
+
+    def into_memory(self) -> xr.Dataset:
+        grid, variables = self.job.grid, self.job.variables()
+        arrays = executors.Memory({name: np.empty(grid.shape, kind.dtype) for name, kind in variables.items()})
+        self._fill(arrays, boxes(grid.shape, self.sides), 0)
+        data = {name: (tuple(grid.axes), arrays[name], variable.attrs) for name, variable in variables.items()}
+        return xr.Dataset(data, grid.axes, self.attrs | {"variables": " ".join(variables), "complete": 1})
+
+    def into_store(self, store: Store) -> None:
+        shape = self.job.grid.shape
+        done = sum(math.prod(shape_of(box)) for box in boxes(shape, store.sides) if store.has(box))
+        if done and self.shown:
+            print(f"Resuming {store.path}: {done:,} of {self.job.grid.size:,} cells are there.", file=sys.stderr)
+        if done < self.job.grid.size:
+            self._fill(store, (box for box in boxes(shape, store.sides) if not store.has(box)), done)
+
+
+@contextmanager
+def _progress_bar(title: str, total: int, done: int, shown: bool) -> Iterator[Callable[[int], None]]:
+    if not shown:
+        yield lambda cells: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    console = Console(stderr=True)
+    with Progress(
+        console=console, transient=True, redirect_stdout=False, disable=not (console.is_terminal or console.is_jupyter)
+    ) as bar:
+        task, last = bar.add_task(title.replace("_", " "), total=total, completed=done), time.monotonic()
+
+        def advance(cells: int) -> None:
+            nonlocal last
+            bar.advance(task, cells)
+            if bar.disable and time.monotonic() - last > 10:  # A log file gets a line now and then.
+                last = time.monotonic()
+                print(f"{title}: {bar.tasks[0].percentage:.0f} % of {total:,} cells", file=sys.stderr, flush=True)
+
+        yield advance

@@ -1,0 +1,85 @@
+"""Linear algebra on the host, for a stack of small matrices at once."""
+
+from contextlib import suppress
+from functools import reduce
+from itertools import pairwise
+
+import numpy as np
+
+from epijax.numerics.tables import all_columns
+
+
+def eigenvalues(matrices: np.ndarray) -> np.ndarray:
+    """By falling real part, and NaN where a matrix is not finite."""
+    finite = all_columns(np.isfinite(matrices).reshape(len(matrices), matrices.shape[1] ** 2))
+    matrices = matrices if finite.all() else np.where(finite[:, None, None], matrices, 0)
+    if matrices.shape[1] == 1:  # For the smallest sizes, LAPACK takes twenty times as long.
+        values = matrices[:, 0].astype(complex)
+    elif matrices.shape[1] == 2:
+        (a, b), (c, d) = matrices.transpose(1, 2, 0)
+        mean, square = (a + d) / 2, ((a - d) / 2) ** 2 + b * c
+        root = np.sqrt(np.abs(square))
+        large = mean + np.copysign(root, mean)
+        small = (a * d - b * c) / np.where(large == 0, 1, large)
+        first = np.where(square < 0, mean + 1j * root, np.maximum(large, small))
+        values = np.stack([first, np.where(square < 0, first.conj(), np.minimum(large, small))], axis=1)
+    else:
+        values = np.sort(np.linalg.eigvals(matrices).astype(complex), axis=1)[:, ::-1]
+    return np.where(finite[:, None], values, np.nan)
+
+
+def largest_eigenvalue(matrices: np.ndarray, *, singular: bool) -> np.ndarray:
+    """By modulus. The matrices may be known to be `singular`."""
+    if singular and matrices.shape[1] == 3:  # The other two solve a quadratic, which is far quicker than LAPACK.
+        (a, b, c), (d, e, f), (g, h, i) = matrices.transpose(1, 2, 0)
+        minors = a * e - b * d + a * i - c * g + e * i - f * h
+        matrices = np.stack([a + e + i, -minors, np.ones_like(a), np.zeros_like(a)], axis=1).reshape(-1, 2, 2)
+    values = eigenvalues(matrices)
+    return values[np.arange(len(values)), np.abs(values).argmax(axis=1)]
+
+
+def solve_each(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """One singular matrix gives NaN, not an exception."""
+    with np.errstate(all="ignore"):
+        if np.isfinite(matrices).all():
+            with suppress(np.linalg.LinAlgError):
+                return np.linalg.solve(matrices, right[..., None])[..., 0]
+        usable = np.isfinite(np.linalg.slogdet(np.nan_to_num(matrices))[1]) & np.isfinite(matrices).all(axis=(1, 2))
+        safe = np.where(usable[:, None, None], matrices, np.eye(matrices.shape[1]))
+        return np.where(usable[:, None], np.linalg.solve(safe, right[..., None])[..., 0], np.nan)
+
+
+def eigenvectors(matrices: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """An eigenvector for one given eigenvalue of each, of any length."""
+    size = matrices.shape[1]
+    if size == 2:
+        (a, b), (c, d) = matrices.transpose(1, 2, 0)
+        upper = np.abs(values - a) >= np.abs(values - d)
+        upper &= (b != 0) | (values != a)
+        return np.stack([np.where(upper, b, values - d), np.where(upper, values - a, c)], axis=1)
+    candidates, vectors = np.linalg.eig(matrices)
+    nearest = np.abs(candidates - values[:, None]).argmin(axis=1)
+    chosen = vectors[np.arange(len(values)), :, nearest]
+    return chosen if np.iscomplexobj(values) else chosen.real
+
+
+def eigenvalues_of_product(factors: np.ndarray) -> np.ndarray:
+    """Of factors[-1] @ ... @ factors[0], by falling modulus, each to its own relative accuracy.
+
+    The product itself would lose an eigenvalue of 1e-30 beside one of 1. Orthogonal iteration round the factors
+    separates the moduli first.
+    """
+    size = factors.shape[1]
+    basis = np.eye(size)
+    for _ in range(20):
+        first, triangles = basis, []
+        for factor in factors:
+            basis, triangle = np.linalg.qr(factor @ basis)
+            triangles.append(triangle)
+    turn = first.T @ basis
+    cuts = [0, *(k for k in range(1, size) if np.abs(turn[k:, :k]).max() < 1e-10), size]
+    values = []
+    for low, high in pairwise(cuts):
+        block = reduce(lambda product, triangle: triangle[low:high, low:high] @ product, triangles, np.eye(high - low))
+        values += list(np.linalg.eigvals(turn[low:high, low:high] @ block))
+    return np.array(sorted(values, key=lambda value: (-abs(value), -value.imag)), complex)

@@ -1,0 +1,1 @@
+"""How a result is described and kept: its variables and provenance, Zarr stores, and exports."""

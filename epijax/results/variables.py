@@ -1,0 +1,30 @@
+"""The variables of a map: measures, and labels with their CF attributes."""
+
+from collections.abc import Iterable
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+NOT_COMPUTED = -1  # what an integer variable holds until its cell is computed
+
+
+class Variable(NamedTuple):
+    dtype: str
+    attrs: dict[str, Any]
+
+    @property
+    def fill(self) -> float:
+        return np.nan if self.dtype == "float64" else NOT_COMPUTED
+
+
+def measure(meaning: str, dtype: str = "float64") -> Variable:
+    return Variable(dtype, {"long_name": meaning})
+
+
+def label(meaning: str, names: type[IntEnum] | Iterable[str]) -> Variable:
+    words = [member.name for member in names] if isinstance(names, type) else list(names)
+    flags = {"flag_values": list(range(len(words))), "flag_meanings": " ".join(words)}
+    return Variable(
+        "int8", {"long_name": meaning, **flags, "comment": f"{NOT_COMPUTED} marks a cell that is not computed yet"}
+    )

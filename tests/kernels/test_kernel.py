@@ -1,0 +1,108 @@
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from epijax.kernels.idle_cores import IdleCores
+from epijax.kernels.kernel import Kernel, iterate
+from epijax.kernels.native import machine_code
+
+MATRIX = np.arange(9.0).reshape(3, 3) / 7
+WIDE = np.arange(2.0, 58).reshape(7, 8) / 50
+
+# Users' right-hand sides may hold any of these. The last ones have no scalar form, and fall back to vmap.
+FUNCTIONS = {
+    "matrix": lambda x: MATRIX @ x - jnp.outer(x, x).sum(axis=0) * x[::-1],
+    "large product": lambda x: jnp.outer(jnp.r_[x, x + 1], jnp.r_[x, 2 - x, x[0]]) @ jnp.cos(x[0] * WIDE),
+    "indexing": lambda x: jnp.concatenate([x[np.array([2, 0])], x.at[1].set(x.prod())[1:], jnp.roll(x, 1)]),
+    "elementary": lambda x: jnp.stack(
+        [
+            f(x)
+            for f in (
+                jnp.exp,
+                jnp.log1p,
+                jnp.expm1,
+                jnp.sin,
+                jnp.cos,
+                jnp.tan,
+                jnp.tanh,
+                jnp.sqrt,
+                jnp.floor,
+                jnp.ceil,
+                jnp.sign,
+                jax.nn.sigmoid,
+                jax.lax.rsqrt,
+                jnp.log10,
+            )
+        ]
+    ),
+    "special": lambda x: jnp.stack(
+        [
+            f(x) + x * x
+            for f in (jnp.arctan, jnp.arcsin, jnp.arccos, jnp.sinh, jnp.cosh, jnp.exp2, jax.scipy.special.erf)
+        ]
+    ),
+    "branches": lambda x: jnp.where(x > 0.5, x ** x[0], jnp.clip(x, 0.2, 0.4)) + jnp.mod(x, 0.3) + (x[0] < x[1]),
+    "cond": lambda x: jax.lax.switch((4 * x[0]).astype(int), [jnp.sqrt, jnp.negative, lambda y: y[::-1]], x),
+    "window": lambda x: jax.lax.dynamic_slice(MATRIX * x, ((5 * x[0]).astype(int), (4 * x[1]).astype(int)), (1, 2)),
+    "loop": lambda x: iterate(40, lambda y: 0.5 * y, x, until=lambda y: y.max() < 0.01),
+    "unused input": lambda x: iterate(3, lambda pair: (2 * pair[0], pair[1]), (x[0], x[1]))[0],
+    "sorting": lambda x: jnp.sort(x) + jnp.cumsum(x) + jnp.arctan(x),
+    "interpolation": lambda x: jnp.interp(x, np.array([0, 0.5, 1]), np.array([1, 3, 2.0])),
+}
+
+
+@pytest.fixture(params=["native", "xla"])
+def compiler(request, monkeypatch):
+    if request.param == "xla":
+        monkeypatch.setattr(machine_code, "SUPPORTED", False)
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_a_kernel_computes_what_vmap_does(name, compiler):
+    x = np.random.default_rng(0).random((300, 3))
+    with jax.enable_x64(True):
+        expected = jax.jit(jax.vmap(FUNCTIONS[name]))(x)
+    np.testing.assert_allclose(Kernel(FUNCTIONS[name])(x), expected, rtol=1e-12, atol=1e-14)
+
+
+def test_lanes_are_refilled_and_each_result_goes_to_its_own_task(compiler):
+    rounds = np.random.default_rng(1).integers(1, 40, 20_000).astype(float)
+    kernel = Kernel(
+        lambda goal: (goal, 0 * goal),
+        [lambda state: (state[0], state[1] + 1)],
+        lambda state: state[1] >= state[0],
+        lambda state: state[1],
+    )
+    np.testing.assert_array_equal(kernel(rounds), rounds)
+
+
+@pytest.mark.parametrize("count", [0, 1, 700, 50_000])
+def test_idle_cores_share_the_tasks_of_a_call(count):
+    visits, threads, helped = np.zeros(count), set(), threading.Event()
+
+    def run(low, high):
+        assert high - low <= 4000
+        visits[low:high] += 1
+        threads.add(threading.current_thread())
+        if threading.current_thread() is not threading.main_thread():
+            helped.set()
+        assert count < 700 or helped.wait(60)
+
+    with ThreadPoolExecutor(3) as helpers:
+        IdleCores(helpers, lambda: 3).share(run, count, 4000)
+    assert (visits == 1).all() and (count >= 700 or threads <= {threading.main_thread()})
+
+
+def test_tasks_are_read_in_any_layout_and_must_fit_together(compiler):
+    kernel, x = Kernel(lambda x, y, z: x @ y + z), np.arange(120.0).reshape(20, 6)
+    np.testing.assert_array_equal(kernel(x[::-2, ::2], np.asfortranarray(x[:10, :3], int), 2), [
+        a @ b + 2 for a, b in zip(x[::-2, ::2], x[:10, :3], strict=True)
+    ])  # fmt: skip
+    assert kernel(x[:0, :3], x[:0, :3], 2).shape == (0,)
+    for wrong in (x[:9, :3], x[:10, :2]):
+        with pytest.raises(ValueError):
+            kernel(x[:10, :3], wrong, 2)

@@ -1,0 +1,41 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+
+from epijax.kernels.kernel import Kernel
+from epijax.numerics import linalg, stacks
+
+
+@pytest.mark.parametrize("size", [1, 2, 3, 4, 9])
+def test_small_linear_algebra_agrees_with_scipy(size):
+    matrices = np.random.default_rng(size).normal(size=(40, size, size)) - 0.8 * np.sqrt(size) * np.eye(size)
+
+    def both(matrix):
+        form = linalg.lyapunov(matrix)
+        return linalg.solve(matrix, jnp.ones(size)), form, linalg.inverse_cholesky(form)
+
+    solutions, forms, factors = Kernel(both)(matrices)
+    np.testing.assert_allclose(solutions, np.linalg.solve(matrices, np.ones(size)), rtol=1e-9)
+    stable = np.linalg.eigvals(matrices).real.max(axis=1) < 0
+    assert 0 < stable.sum() < len(stable)
+    np.testing.assert_array_equal(np.isfinite(factors).all(axis=(1, 2)), stable)
+    np.testing.assert_array_equal(stacks.eigenvalues(matrices)[:, 0].real < 0, stable)
+    for matrix, form in zip(matrices[stable], forms[stable], strict=True):
+        np.testing.assert_allclose(
+            form, scipy.linalg.solve_continuous_lyapunov(matrix.T, -np.eye(size)), rtol=1e-7, atol=1e-10
+        )
+
+
+def test_the_largest_eigenvalue_of_singular_matrices():
+    random = np.random.default_rng(3)
+    matrices = random.normal(size=(200, 3, 2)) @ random.normal(size=(200, 2, 3))
+    found, exact = stacks.largest_eigenvalue(matrices, singular=True), np.linalg.eigvals(matrices)
+    np.testing.assert_allclose(np.abs(found), np.abs(exact).max(axis=1), rtol=1e-9)
+    assert (np.abs(exact - found[:, None]).min(axis=1) < 1e-9).all()
+
+
+def test_eigenvalues_of_a_product_keep_their_relative_accuracy():
+    bases = np.random.default_rng(2).normal(size=(20, 3, 3))
+    factors = np.roll(bases, -1, axis=0) @ np.diag([10, 1.0, 0.01]) @ np.linalg.inv(bases)
+    np.testing.assert_allclose(stacks.eigenvalues_of_product(factors), [1e20, 1, 1e-40], rtol=1e-7)

@@ -1,0 +1,162 @@
+import csv
+import errno
+import multiprocessing
+import shutil
+import signal
+import time
+
+import filelock
+import numpy as np
+import pytest
+import xarray as xr
+
+import epijax as ej
+from epijax.cli.running import run_command
+from epijax.maps.execution import estimate
+from epijax.results.store import Store, open_result
+from tests.oracles import FIRST_SET, wang_rhs
+
+AXES = {"gamma": np.linspace(0.5, 1.5, 40), "C": np.linspace(4, 12, 25)}
+
+
+@pytest.mark.parametrize("call", [ej.sweep, ej.regime_map, ej.basin_fractions, ej.basin_map])
+def test_every_map_streams_to_a_store_that_plain_xarray_opens(call, wang, tmp_path):
+    axes = (
+        {"I": np.linspace(0, 4, 9), "R": np.linspace(0, 6, 7)}
+        if call is ej.basin_map
+        else {name: axis[::5] for name, axis in AXES.items()}
+    )
+    expected = call(wang, axes)
+    assert call(wang, axes, out=tmp_path / "map.zarr", chunk=12).equals(expected)
+    stored = xr.open_zarr(tmp_path / "map.zarr", chunks=None)
+    assert stored.equals(expected) and stored.attrs.items() >= expected.attrs.items()
+    assert all(
+        stored[name].dtype == array.dtype and stored[name].attrs == array.attrs for name, array in expected.items()
+    )
+
+
+@pytest.mark.parametrize("failure", [OSError(errno.ENOSPC, "No space left on device"), KeyboardInterrupt()])
+def test_a_full_disk_or_an_interrupt_leaves_the_store_resumable(failure, wang, tmp_path, monkeypatch):
+    write, written, path = Store.write, [], tmp_path / "map.zarr"
+
+    def counted(store, box, values):
+        if limit and len(written) >= limit:
+            raise failure
+        write(store, box, values)
+        written.append(box)
+
+    monkeypatch.setattr(Store, "write", counted)
+    limit = 3
+    with pytest.raises((ej.EpijaxError, KeyboardInterrupt), match="same command resumes|^$"):
+        ej.sweep(wang, AXES, out=path, chunk=100)
+    partial = xr.open_zarr(path, chunks=None)
+    missing = partial.outcome.values == -1
+    assert missing.sum() == 1000 - 100 * len(written) > 0 and partial.attrs["complete"] == 0
+    assert np.isnan(partial.infection_mean.values[missing]).all()
+    limit = 0
+    assert ej.sweep(wang, AXES, out=path, chunk=7).equals(ej.sweep(wang, AXES))
+    assert len(written) == 10
+
+
+def test_a_run_killed_twenty_times_equals_an_uninterrupted_one(wang, tmp_path):
+    path, axes = tmp_path / "map.zarr", {"gamma": np.linspace(0.5, 1.5, 200), "C": np.linspace(4, 12, 50)}
+    expected, random = ej.sweep(wang, axes), np.random.default_rng(0)
+    vary = ["gamma=0.5:1.5:200", "C=4:12:50"]
+    arguments = {"model": "wang-quadratic", "vary": vary, "chunk": 50, "no_figure": True, "out": path}
+    # Forking from a server that has done the imports saves seconds on each run.
+    processes = multiprocessing.get_context("forkserver")
+    processes.set_forkserver_preload(["epijax.maps.sweeps", "epijax.studies.tasks", "zarr"])
+
+    def chunks():
+        return len(list(path.glob("reason/c/*")))
+
+    for _ in range(20):
+        goal = chunks() + random.integers(1, 4)
+        process = processes.Process(target=run_command, args=("sweep", arguments))
+        process.start()
+        while chunks() < goal and process.is_alive():
+            time.sleep(0.002)
+        time.sleep(random.uniform(0, 0.02))
+        process.kill()
+        process.join()
+        assert process.exitcode == -signal.SIGKILL
+        partial = open_result(path).load()
+        assert partial.where(partial.outcome >= 0).equals(expected.where(partial.outcome >= 0))
+    assert ej.sweep(wang, axes, out=path).equals(expected)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"params": {"q": 0.2}}, "parameter q is 0.1 there and 0.2 here"),
+        ({"start": {"I": 1}}, "start of I is 2.0 there"),
+        ({"rtol": 1e-8}, "setting rtol"),
+        ({"axes": {"gamma": [0.5, 0.7]}}, "axis gamma has other values"),
+        ({"axes": {"C": [7, 8]}}, "its axes are gamma, not C"),
+        ({"model": lambda t, y, p: wang_rhs(t, y, p | {"nu": 2 * p["nu"]})}, "other equations"),
+    ],
+)
+def test_another_run_is_refused_with_the_difference(change, message, tmp_path, models={}):  # noqa: B006
+    def run(model=wang_rhs, axes={"gamma": [0.5, 1.5]}, **more):  # noqa: B006
+        built = models.setdefault(model, ej.Model(model, ["I", "R"], ["I"], FIRST_SET, {"I": 2, "R": 1}))
+        return ej.sweep(built, axes, out=tmp_path / "map.zarr", **more).load()
+
+    first = run()
+    with pytest.raises(ej.EpijaxError, match=message):
+        run(**change)
+    assert run().identical(first)
+    assert run(**change, overwrite=True).attrs["created"] != first.attrs["created"]
+
+
+def test_what_is_not_a_store_is_never_deleted(wang, tmp_path):
+    (tmp_path / "notes.zarr").mkdir()
+    (tmp_path / "notes.zarr" / "thesis.tex").write_text("precious")
+    with pytest.raises(ej.EpijaxError, match="not an epijax store"):
+        ej.sweep(wang, AXES, out=tmp_path / "notes.zarr", overwrite=True)
+    assert (tmp_path / "notes.zarr" / "thesis.tex").read_text() == "precious"
+
+
+def test_a_store_in_use_is_refused(wang, tmp_path):
+    with filelock.FileLock(tmp_path / ".map.zarr.lock"), pytest.raises(ej.EpijaxError, match="Another run"):
+        ej.sweep(wang, AXES, out=tmp_path / "map.zarr", overwrite=True)
+
+
+def test_a_large_job_is_announced_and_refused_if_it_cannot_fit(wang, tmp_path, capsys):
+    with pytest.raises(ej.EpijaxError, match="is free"):
+        ej.sweep(
+            wang,
+            dict.fromkeys(["gamma", "C", "p", "q"], np.linspace(4, 5, 10**4)),
+            out=tmp_path / "map.zarr",
+            progress=True,
+        )
+    assert "10,000,000,000,000,000 cells: up to" in capsys.readouterr().err
+    assert list(tmp_path.iterdir()) == [] and estimate.in_time(7200) == "2 h"
+
+
+def test_exports(wang, tmp_path):
+    result = ej.sweep(wang, {"gamma": [0.5, 1.5], "I": [2, 9]}, out=tmp_path / "map.zarr")
+    ej.export(tmp_path / "map.zarr", tmp_path / "map.csv")
+    with (tmp_path / "map.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    assert [(row["gamma"], row["I"], row["outcome"], row["period"]) for row in rows] == [
+        ("0.5", "2.0", "endemic", ""),
+        ("0.5", "9.0", "invalid", ""),
+        ("1.5", "2.0", "extinct", ""),
+        ("1.5", "9.0", "invalid", ""),
+    ]
+    assert float(rows[0]["final_I"]) == result.final_I[0, 0]
+    ej.export(result, tmp_path / "map.nc")
+    assert open_result(tmp_path / "map.nc").equals(result)
+    ej.export(result.rename(period="=SUM(A1)"), tmp_path / "map.csv")
+    assert ",'=SUM(A1)," in (tmp_path / "map.csv").read_text()
+
+
+def test_the_store_of_format_1_opens_and_resumes(wang, root, tmp_path):
+    path = shutil.copytree(root / "tests/data/format-1.zarr", tmp_path / "old.zarr")
+    stored = open_result(path).load()
+    assert stored.attrs["epijax_format"] == 1
+    assert stored.regime.values.tolist() == [[2, 2], [2, 2], [1, 2], [0, 2]]
+    assert stored.unstable_cycles.values[:, 0].tolist() == [0, 1, 0, 0]
+    assert ej.plot(stored).get_xlabel() == "γ"
+    shutil.rmtree(path / "regime" / "c" / "1")
+    assert ej.regime_map(wang, {"gamma": [0.8, 1.13, 1.2, 1.3], "C": [8, 12]}, out=path).equals(stored)

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, overload
 
+import numpy as np
 from jax import Array
 
 from epijax._errors import EpijaxError
@@ -13,6 +14,7 @@ from epijax.bifurcations.search.lines import Line
 from epijax.bifurcations.sensitivities import Sensitivity
 from epijax.dynamics.differentiable import differentiable_in_params
 from epijax.dynamics.labels import Regime
+from epijax.dynamics.reduction import require_same_totals
 from epijax.models.model import Model
 
 ERADICATED = (Regime.disease_free, Regime.dies_out)
@@ -68,7 +70,12 @@ class Threshold:
         It is pure JAX, so `jax.grad`, `jax.vmap` and `jax.jit` apply.
         """
         fn, point = value_function(self._solved().problem, self._origin()), self._line.point
-        return differentiable_in_params(point.system.model, params, lambda values, concrete: fn, point.params)
+
+        def prepare(values: np.ndarray, concrete: bool) -> Any:
+            require_same_totals(point.system, values)
+            return fn
+
+        return differentiable_in_params(point.system.model, params, prepare, point.params)
 
 
 @dataclass(frozen=True, eq=False)

@@ -45,7 +45,8 @@ def differentiable_in_params(
         return fn(jnp.asarray(values).at[positions].set(vector))
 
     if vector.dtype == np.float64:
-        return of_traced(vector)
+        with float64():
+            return of_traced(vector)
 
     # The caller's transformations would run on in float32, so they only get to see the value and the gradient.
     @jax.custom_jvp

@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from epijax.dynamics.system import Cells, System, reduced_system
+from epijax.dynamics.reduction import reduced_system, spanning_rows
+from epijax.dynamics.system import Cells, System
 from epijax.models.model import Model, resolve
 
 
@@ -26,11 +27,7 @@ class Point(NamedTuple):
 def point_of(model: Model, params: Any = None, start: Any = None, varied: dict[str, Any] | None = None) -> Point:
     """`varied` maps parameters to values that they will take too, at all of which a total must be conserved."""
     values, start_values = resolve(model, params, start)
-    probes = np.tile(values, (17, 1))
-    random = np.random.default_rng(0)
-    for name, taken in (varied or {}).items():
-        probes[:, list(model.params).index(name)] = random.choice(taken, len(probes))
-    system = reduced_system(model, probes)
+    system = reduced_system(model, spanning_rows(model, values, varied or {}))
     named = (
         dict(zip(names, vector.tolist(), strict=True))
         for names, vector in ((model.params, values), (model.states, start_values))

@@ -25,9 +25,17 @@ GPU_BLOCKS = Blocks(lanes=32768, capacity=262144, fewest=2048, cpu=False)  # Eno
 _placement = threading.local()
 
 
-def float64() -> Any:
-    """A context in which JAX computes in double precision, whatever the caller's setting is."""
-    return jax.enable_x64(True)
+@contextmanager
+def float64() -> Iterator[None]:
+    """A context in which JAX computes in double precision and by its default rules, whatever the caller has set."""
+    with (
+        jax.enable_x64(True),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+    ):
+        yield
 
 
 class Placement(NamedTuple):

@@ -14,8 +14,8 @@ from jax import lax
 from epijax.kernels.devices import Blocks, float64, placement
 from epijax.kernels.native import machine_code
 from epijax.kernels.native.pool import NativePool
+from epijax.kernels.scalar_graph import NotUnrollable
 from epijax.kernels.stages import Stages, trace_stages
-from epijax.kernels.unrolling import NotUnrollable
 from epijax.kernels.xla.pool import XlaPool
 
 Result = TypeVar("Result")

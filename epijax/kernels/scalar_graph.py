@@ -1,17 +1,20 @@
 """A computation as a graph of scalar operations, which either compiler can apply to many lanes at once."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 
 @dataclass(eq=False, slots=True)
 class Node:
     """One scalar operation. Operands are nodes or NumPy scalars.
 
-    Two have several results, each read by a "part": a "while" loop, and a "matmul", whose operands are the rows of
-    one matrix and then the columns of another.
+    Three have several results, each read by a "part": a "while" loop; a "matmul", whose operands are the rows of
+    one matrix and then the columns of another; and an "opaque" equation of a jaxpr, which no compiler takes.
     """
 
     name: str
@@ -36,10 +39,7 @@ class Graph:
 
 def live_nodes(graph: Graph) -> list[Node]:
     """The operations that the outputs depend on, in order."""
-    needed = {output for output in graph.outputs if isinstance(output, Node)}
-    for node in reversed(graph.nodes):
-        if node in needed:
-            needed.update(operand for operand in node.operands if isinstance(operand, Node))
+    needed = ancestors(graph, graph.outputs)
     return [node for node in graph.nodes if node in needed]
 
 
@@ -66,3 +66,55 @@ def counted_turns(loop: Node) -> tuple[int, bool]:
         and increment.operands[1] == 1
     )
     return (int(np.ceil(bound.operands[1] - first)), bound is test) if counts else (0, False)
+
+
+class NotUnrollable(Exception):
+    """The function is too large, or uses an operation that has no scalar form here."""
+
+
+def objects(items: Sequence[Any], shape: Sequence[int]) -> np.ndarray:
+    """An array of nodes and constants."""
+    array = np.empty(len(items), object)
+    for index, item in enumerate(items):  # Slice assignment would turn NumPy scalars into Python's.
+        array[index] = item
+    return array.reshape(shape)
+
+
+def ancestors(graph: Graph, nodes: Sequence[Any]) -> set[Node]:
+    """These nodes, and all that they are computed from."""
+    needed = {node for node in nodes if isinstance(node, Node)}
+    for node in reversed(graph.nodes):
+        if node in needed:
+            needed.update(operand for operand in node.operands if isinstance(operand, Node))
+    return needed
+
+
+def descendants(graph: Graph, nodes: Sequence[Node]) -> set[Node]:
+    """These nodes, and all that are computed from them."""
+    reached = set(nodes)
+    for node in graph.nodes:
+        if any(isinstance(operand, Node) and operand in reached for operand in node.operands):
+            reached.add(node)
+    return reached
+
+
+def computed(node: Node, operands: Sequence[Any]) -> Any:
+    """The value of a node in JAX. That of an opaque one is the list of its parts."""
+    if node.name == "part":
+        return operands[0][node.params["index"]]
+    if node.name == "convert_element_type":
+        return lax.convert_element_type(operands[0], node.dtype)
+    if node.name != "opaque":
+        return node.primitive.bind(*operands, **node.params)
+    return [item for result in applied(node.params["equation"], operands) for item in result.reshape(-1)]
+
+
+def applied(equation: Any, scalars: Sequence[Any]) -> list[Any]:
+    """The results of an equation of a jaxpr, from the elements of all its operands."""
+    remaining, arrays = iter(scalars), []
+    for aval in (atom.aval for atom in equation.invars):
+        items = [next(remaining) for _ in range(aval.size)]
+        xp = jnp if any(isinstance(item, Array) for item in items) else np
+        arrays.append(xp.array(items, aval.dtype).reshape(aval.shape))
+    results = equation.primitive.bind(*arrays, **equation.params)
+    return results if equation.primitive.multiple_results else [results]

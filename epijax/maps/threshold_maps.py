@@ -11,6 +11,7 @@ from epijax._errors import EpijaxError
 from epijax.bifurcations.defining.following import follower
 from epijax.bifurcations.defining.problem import Problem
 from epijax.bifurcations.threshold import Threshold
+from epijax.dynamics.reduction import require_same_totals, spanning_rows
 from epijax.kernels.caching import compiled_once
 from epijax.kernels.devices import float64
 from epijax.maps.execution.cores import shared_threads, usable_cores
@@ -32,6 +33,7 @@ def threshold_map(threshold: Threshold, axes: Mapping[str, Any]) -> xr.Dataset:
     if threshold.parameter in overrides(model, "parameter", axes):
         raise EpijaxError(f"{threshold.parameter} is what the threshold is a value of, so it cannot be an axis.")
     grid = make_grid(model, axes, line.point.params, line.point.start)
+    require_same_totals(line.point.system, spanning_rows(model, grid.split(grid.base)[0], grid.axes))
     p = line.point.system.cells(*grid.points((slice(None),) * len(grid.shape))).p
     block = 8 if len(origin.z) > 50 else 256  # A block waits for its slowest cell, and orbits are slow.
     follow = _batched(threshold._solved().problem)

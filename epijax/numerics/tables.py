@@ -50,7 +50,7 @@ def pairs_in_group(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.
     return i, np.arange(len(i)) - np.repeat(np.cumsum(counts) - counts - first, counts)
 
 
-def alike(left: np.ndarray, right: np.ndarray, tolerance: float, floor: Any = 0.0) -> np.ndarray:
+def alike(left: np.ndarray, right: np.ndarray, tolerance: Any, floor: Any = 0.0) -> np.ndarray:
     """Which rows agree in every column, relative to their own size plus `floor`."""
     close = np.ones(len(left), bool)
     for a, b, least in zip(left.T, right.T, np.broadcast_to(floor, left.shape).T, strict=True):
@@ -66,15 +66,19 @@ def all_columns(flags: np.ndarray) -> np.ndarray:
     return result
 
 
-def distinct(group: np.ndarray, features: np.ndarray, tolerance: float, floor: Any = 0.0) -> np.ndarray:
-    """Indices of the rows that are unlike every earlier row of their group, in order of group."""
+def distinct(group: np.ndarray, features: np.ndarray, tolerance: Any, floor: Any = 0.0) -> np.ndarray:
+    """Indices of the rows that are unlike every earlier row of their group, in order of group.
+
+    If each row has a tolerance, the larger of two counts.
+    """
     waiting = np.argsort(group, kind="stable")
     kept = [waiting[:0]]
     while len(waiting):
         leads = np.r_[True, np.diff(group[waiting]) != 0]
         kept.append(waiting[leads])
         leader = kept[-1][np.cumsum(leads) - 1]
-        same = alike(features.take(waiting, axis=0), features.take(leader, axis=0), tolerance, floor)
+        larger = np.maximum(tolerance[waiting], tolerance[leader]) if np.ndim(tolerance) else tolerance
+        same = alike(features.take(waiting, axis=0), features.take(leader, axis=0), larger, floor)
         waiting = waiting[~(same | leads)]
     rows = np.concatenate(kept)
     return rows[np.argsort(group[rows], kind="stable")]

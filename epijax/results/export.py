@@ -67,7 +67,9 @@ def _write_netcdf(dataset: xr.Dataset, path: Path) -> None:
     import h5netcdf
 
     with h5netcdf.File(path, "w") as file:
-        file.attrs.update({key: value for key, value in dataset.attrs.items() if key != "model_probes"})
+        file.attrs.update(
+            {key: value for key, value in dataset.attrs.items() if key not in ("model_probes", "model_fingerprint")}
+        )
         file.dimensions = dict(dataset.sizes)
         for name in (*dataset.coords, *dataset.data_vars):
             array = dataset[name]

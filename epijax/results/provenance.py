@@ -7,15 +7,11 @@ from functools import cache
 from importlib.metadata import version
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from epijax._version import __version__
 from epijax.kernels.caching import compiled_once
-from epijax.kernels.devices import float64
-from epijax.models.model import Model, evaluate
-from epijax.numerics.sampling import quasi_random
+from epijax.models.model import Model
 
 FORMAT_VERSION = 1
 
@@ -56,26 +52,6 @@ def _source(model: Model) -> str:
         return model._equations or inspect.getsource(model.rhs)
     except (OSError, TypeError):
         return ""
-
-
-def model_probes(model: Model, values: np.ndarray) -> list[float | None]:
-    """The model's functions at fixed scattered points: a fingerprint that outlasts versions of JAX.
-
-    Stored results are compared by it, so the points must never change.
-    """
-    count = len(model.states)
-    points = quasi_random(24, 1 + count + len(values))
-    states = max(model.start.values()) * 10 ** (1 - 6 * points[:, 1 : 1 + count] ** 2)
-    factors = 0.8 + 0.4 * points[:, 1 + count :]
-    functions = [fn for fn in (model.rhs, model.feasible, model.new_infections) if fn is not None]
-    with float64():
-        everything = jax.jit(
-            jax.vmap(lambda t, y, p: jnp.concatenate([evaluate(model, fn, t, y, p) for fn in functions]))
-        )
-        results = np.asarray(
-            everything(100 * points[:, 0], states, np.where(values == 0, factors / 10, values * factors))
-        )
-    return [float(value) if np.isfinite(value) else None for value in results.ravel()]
 
 
 def to_json(value: Any, indent: int | None = None, digits: int = 17) -> str:

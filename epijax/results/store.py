@@ -18,7 +18,8 @@ import xarray as xr
 from epijax._errors import EpijaxError
 from epijax.models.model import Model
 from epijax.results.boxes import Box
-from epijax.results.provenance import FORMAT_VERSION, model_probes
+from epijax.results.identity import identity_of, is_same_model
+from epijax.results.provenance import FORMAT_VERSION
 from epijax.results.variables import Variable
 
 
@@ -127,8 +128,11 @@ def _create(path: Path, layout: Layout) -> None:
     import zarr
     from zarr.codecs import BloscCodec
 
-    probes = json.dumps(_probes(layout.model, layout.attrs))
-    attrs = layout.attrs | {"variables": " ".join(layout.variables), "model_probes": probes, "complete": 0}
+    attrs = (
+        layout.attrs
+        | identity_of(layout.model, layout.attrs)
+        | {"variables": " ".join(layout.variables), "complete": 0}
+    )
     shape = tuple(map(len, layout.axes.values()))
     group = zarr.create_group(path, zarr_format=3, attributes=attrs)
     for name, values in layout.axes.items():
@@ -142,10 +146,6 @@ def _create(path: Path, layout: Layout) -> None:
     with warnings.catch_warnings():  # zarr warns that the format does not require what xarray expects
         warnings.simplefilter("ignore")
         zarr.consolidate_metadata(path)
-
-
-def _probes(model: Model, attrs: dict[str, Any]) -> list[float | None]:
-    return model_probes(model, np.array(list(json.loads(attrs["params"]).values())))
 
 
 def _require_same(path: Path, layout: Layout) -> None:
@@ -177,9 +177,7 @@ def _differences(stored: xr.Dataset, layout: Layout) -> Iterator[str]:
         if old[key].get(name) != value and name not in layout.axes
     ]
     yield from changed
-    before = np.array(json.loads(stored.attrs["model_probes"]), float)
-    now = np.array(_probes(layout.model, stored.attrs), float)
-    if before.shape != now.shape or not np.allclose(before, now, rtol=1e-9, atol=0, equal_nan=True):
+    if not is_same_model(layout.model, stored.attrs, attrs):
         yield "its model has other equations, or another default start"
     axes = stored[stored.attrs["variables"].split()[0]].dims
     if axes != tuple(layout.axes):

@@ -14,6 +14,7 @@ from epijax.dynamics.linearisation import linearise
 from epijax.dynamics.system import System
 
 _NEARLY_CRITICAL = 0.05  # the share of the fastest rate below which an eigenvalue is worth a Newton solve
+_ROUNDED_TO_ZERO = 1e-11  # a component of an eigenvector of length 1
 
 
 class Frame(NamedTuple):
@@ -56,6 +57,11 @@ class Transcritical(_AtEquilibrium):
     """f = 0 with some infected states absent, and J v = 0 among those states."""
 
     kind = "transcritical"
+
+    def valid(self, z: Array, p: Array, frame: Frame) -> Array:
+        """The branch that crosses here is feasible only if v has no two components of opposite sign."""
+        vector = z[self.system.size :]
+        return super().valid(z, p, frame) & (jnp.minimum(vector.max(), -vector.min()) <= _ROUNDED_TO_ZERO)
 
 
 class Hopf(_AtEquilibrium):

@@ -7,7 +7,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from epijax.dynamics.cycles.table import SEGMENTS
 from epijax.dynamics.linearisation import linearise
@@ -43,6 +43,41 @@ def advance(field: Callable[[Array, Array], Array], y: Array, begin: Array, span
         return y, slope
 
     return jax.lax.fori_loop(0, steps.astype(int), step, (y, term.vf(0.0, y, None)))[0]
+
+
+def advance_in_pieces(
+    system: System, p: Array, field: Callable[[Array, Array], Array], y: Array, begin: Array, span: Array, steps: Array
+) -> Array:
+    """`advance` from each switch of the system to the next. The switches move with `p`, and derivatives follow them."""
+    if not (switches := system.switches):
+        return advance(field, y, begin, span, steps)
+    fixed_p, fixed_span, end = lax.stop_gradient((p, span, begin + span))
+
+    def approach(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        t, width, _ = state
+        switch = switches.next(t, fixed_p, width)
+        length = jnp.minimum(switch.step, width)
+        arrived = switch.crossing & (switch.step <= width)
+        return (
+            jnp.where(arrived, t, t + length),
+            jnp.where(arrived, width, switch.next_span(width, 2 * length)),
+            arrived,
+        )
+
+    def piece(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        y, left, first = state  # `first` and `last` lie just inside the piece, and have no derivatives.
+        last, width, arrived = lax.while_loop(
+            lambda state: ~state[2] & (state[0] < end), approach, (first, fixed_span, jnp.array(False))
+        )
+        right = jnp.where(arrived, switches.next(last, p, width).moment, begin + span)
+
+        def inside(t: Array, y: Array) -> Array:
+            return field(t + lax.stop_gradient(jnp.clip(t, first, last) - t), y)
+
+        following = jnp.where(arrived, last + switches.next(last, fixed_p, width).step, np.inf)
+        return advance(inside, y, left, right - left, steps), right, following
+
+    return lax.while_loop(lambda state: state[2] < np.inf, piece, (y, begin, lax.stop_gradient(begin)))[0]
 
 
 def with_small_jacobian(fn: Callable[..., Array]) -> Callable[..., Array]:

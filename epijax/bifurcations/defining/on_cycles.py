@@ -7,7 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from epijax.bifurcations.defining.meshes import Path, advance, mesh_of, path_through, rolled, with_small_jacobian
+from epijax.bifurcations.defining.meshes import (
+    Path,
+    advance_in_pieces,
+    mesh_of,
+    path_through,
+    rolled,
+    with_small_jacobian,
+)
 from epijax.bifurcations.defining.problem import Problem, Solution, problem_of
 from epijax.dynamics.cycles.table import SEGMENTS
 from epijax.dynamics.system import System
@@ -48,7 +55,9 @@ class _OnCycle(Problem):
             def field(t: Array, y: Array) -> Array:
                 return jnp.concatenate(jax.jvp(lambda x: system.rhs(x, u[2 * size + 2 :], t), (y[:size],), (y[size:],)))
 
-            return advance(field, u[: 2 * size], u[2 * size], u[2 * size + 1], steps)
+            return advance_in_pieces(
+                system, u[2 * size + 2 :], field, u[: 2 * size], u[2 * size], u[2 * size + 1], steps
+            )
 
         spans = jnp.diff(frame.shares)
         inputs = jnp.column_stack(

@@ -10,7 +10,7 @@ from epijax.dynamics.orbits.returns import RETURN_TIGHTENING, Target, return_wit
 from epijax.dynamics.orbits.time_series import time_series
 from epijax.dynamics.points import Point
 from epijax.dynamics.settings import MAX_STEPS, Settings
-from epijax.dynamics.system import Structure, system_with
+from epijax.dynamics.system import system_with
 from epijax.numerics.stacks import eigenvalues
 from epijax.numerics.tables import take
 
@@ -74,7 +74,8 @@ def described_cycles(point: Point, settings: Settings, cycles: Cycles) -> tuple[
 def _described(point: Point, settings: Settings, rough: Cycles) -> Cycle:
     cycle, multipliers, refined = polished(point, settings, rough)
     model = point.system.model
-    whole, values = system_with(model, Structure(point.system.structure.tallies)), point.p[: len(model.params)]
+    structure = point.system.structure
+    whole, values = system_with(model, structure.unreduced(structure.tallies)), point.p[: len(model.params)]
     in_pieces = refined or np.isfinite(rough.times).all()
     nodes, ends = (cycle.nodes, cycle.times) if in_pieces else (rough.x, np.array([0, cycle.period]))
     direction = 1 if in_pieces else int(cycle.direction)

@@ -20,6 +20,7 @@ from epijax.numerics.tables import join, put, take
 _FIRST, _STRIDE = 0.02, 0.15  # the first position sampled, and the longest stride outwards
 _MAX_ROUNDS = 90  # enough to halve a gap down to `_RESOLUTION` twice over
 _RESOLUTION = 1e-12  # of a position, below which rounding decides
+_DEEPEST = 1 - 1e-6  # the position beyond which a cycle is better found by following orbits
 _NOISE = 30  # tolerances: the error of a turn, below which a displacement has no sign
 _ROOT = 1e-7  # the relative distance from a fixed point at which a sample stands for it
 _CLOSEST_PAIR = 1e-5  # Between fixed points nearer than this, the displacement is below the noise.
@@ -30,6 +31,7 @@ _STEEPENING = 48  # how much more than its slope suggests the map may still rise
 class CyclesAround(NamedTuple):
     cycles: Cycles
     unsure: np.ndarray  # cells in which the search did not finish
+    too_deep: np.ndarray  # cells in which an orbit came back nearer to the end of the ray than positions resolve
     last_turns: Cycles  # before an edge, which lead inwards but ever less so
 
 
@@ -82,7 +84,8 @@ def cycles_around(
         unsure = rays.cell[np.r_[active.ray, samples.ray[samples.exhausted]]]
         if system.size > 2 and len(cycles.cell):  # One variable does not tell stability in the others.
             cycles = cycles._replace(stable=shoot(system, settings, p, cycles, iterations=1).cycles.stable)
-        return CyclesAround(cycles, unsure, _as_cycles(rays, _last_turns(samples)))
+        too_deep = rays.cell[samples.ray[samples.defined & (samples.direction > 0) & (samples.after > _DEEPEST)]]
+        return CyclesAround(cycles, unsure, too_deep, _as_cycles(rays, _last_turns(samples)))
 
 
 def _curve(system: System, samples: Samples) -> _Curve:
@@ -228,4 +231,4 @@ def _fixed_points(system: System, rays: Rays, samples: Samples, noise: float) ->
     error = np.where(curve.place > 0, np.abs(curve.value), np.inf)[candidates]
     best = take(samples, candidates[np.arange(len(inner)), error.argmin(axis=1)])
     cycles = _as_cycles(rays, best)._replace(stable=curve.value[inner] > 0)
-    return take(cycles, error.min(axis=1) < _JUMP)
+    return take(cycles, (error.min(axis=1) < _JUMP) & (~cycles.stable | (best.after <= _DEEPEST)))

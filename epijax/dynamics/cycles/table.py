@@ -52,11 +52,7 @@ def no_cycles(system: System) -> Cycles:
     return cycles_at(np.zeros(0, int), np.zeros((0, system.size)))
 
 
-def without_repeats(cycles: Cycles) -> Cycles:
+def without_repeats(cycles: Cycles, errors: Any = 0.0) -> Cycles:
     """In order of cell. A stable and an unstable cycle stay apart, however close they are to merging."""
-    return take(
-        cycles,
-        distinct(
-            2 * cycles.cell + cycles.stable, cycle_features(cycles.period, cycles.highest, cycles.mean), SAME_CYCLE
-        ),
-    )
+    features = cycle_features(cycles.period, cycles.highest, cycles.mean)
+    return take(cycles, distinct(2 * cycles.cell + cycles.stable, features, SAME_CYCLE + 2 * errors))

@@ -1,5 +1,6 @@
 """Disease-free equilibria."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -20,11 +21,11 @@ class Root(NamedTuple):
     found: Any
 
 
-def correction(system: System, x: Array, p: Array) -> tuple[Array, Array]:
+def correction(system: System, x: Array, p: Array, anchor: Array) -> tuple[Array, Array]:
     """A Newton step among the disease-free states, and whether `x` is an equilibrium already.
 
-    A slight damping makes it the implicit Euler step over a very long time. That leaves alone the directions in
-    which nothing moves, so a line of equilibria is no obstacle.
+    Sums that are conserved without infection keep the values that they have at `anchor`. A slight damping makes the
+    step an implicit Euler step over a very long time, which leaves alone any other direction in which nothing moves.
     """
     uninfected = np.flatnonzero(~system.infected).tolist()
     slope = system.rhs(x, p)
@@ -42,20 +43,26 @@ def correction(system: System, x: Array, p: Array) -> tuple[Array, Array]:
     jacobian, residual = jax.jacfwd(uninfected_slope)(values), uninfected_slope(values)
     jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
     own = jnp.abs(jacobian * np.eye(len(uninfected))).sum(axis=1)
-    largest = jnp.abs(jacobian).max()
-    damping = 1e-8 * jnp.where(own > 0, own, jnp.where(largest > 0, largest, 1))
-    step = solve(jnp.eye(len(uninfected)) * jax.lax.stop_gradient(damping) - jacobian, residual)
+    # One damping for all states, or it would not conserve their sums.
+    slowest = jnp.where(own > 0, own, jnp.where(jacobian.any(), jnp.abs(jacobian).max(), 1)).min()
+    matrix, right = jnp.eye(len(uninfected)) * jax.lax.stop_gradient(1e-8 * slowest) - jacobian, residual
+    for pivot, law in system.structure.resting:
+        row, weights = system.kept[uninfected] == pivot, np.array(law)[system.kept]
+        excess = weights @ (x - anchor)
+        matrix, right = jnp.where(row[:, None], weights[uninfected], matrix), jnp.where(row, -excess, right)
+        found &= jnp.abs(excess) <= _ROUNDING * np.abs(weights) @ (anchor + system.scale)
+    step = solve(matrix, right)
     found &= (jnp.abs(residual) <= _ROUNDING * jnp.abs(jacobian) @ (values + 1e-3 * system.scale[uninfected])).all()
     return step @ embed, found
 
 
-def relax(system: System, p: Array, seed: Array) -> Root:
-    """The disease-free equilibrium that Newton's method finds from `seed`."""
+def relax(system: System, p: Array, seed: Array, anchor: Array) -> Root:
+    """The disease-free equilibrium that Newton's method finds from `seed`, among those that `anchor` allows."""
 
     def improve(root: Root) -> Root:
-        step, found = correction(system, root.x, p)
+        step, found = correction(system, root.x, p, anchor)
         x = root.x + step
-        size = system.scale + seed
+        size = system.scale + anchor
         return Root(jnp.where(x < _ROUNDING * size, jnp.where(x < -1e-6 * size, 0.1 * root.x, 0), x), found)
 
     root = iterate(
@@ -71,10 +78,10 @@ def seeds(system: System, cured: Any) -> list[Any]:
     return [cured, 0 * cured, *(factor * (cured + system.scale) for factor in (3.0, 1e4))]
 
 
-def relax_each(system: System, p: np.ndarray, seed: np.ndarray) -> Root:
-    return _kernel(system)(p, seed)
+def relax_each(system: System, p: np.ndarray, seed: np.ndarray, anchor: np.ndarray) -> Root:
+    return _kernel(system)(p, seed, anchor)
 
 
 @compiled_once
 def _kernel(system: System) -> Kernel[Root]:
-    return Kernel(lambda p, seed: relax(system, p, seed))
+    return Kernel(partial(relax, system))

@@ -11,8 +11,9 @@ from jax import Array
 from epijax._errors import EpijaxError
 from epijax.dynamics.differentiable import differentiable_in_params
 from epijax.dynamics.equilibria.disease_free import Root, correction, relax, seeds
-from epijax.dynamics.equilibria.search import NEUTRAL
-from epijax.dynamics.system import System, reduced_system
+from epijax.dynamics.equilibria.search import NEUTRAL, is_adrift
+from epijax.dynamics.reduction import reduced_system
+from epijax.dynamics.system import System
 from epijax.kernels.caching import compiled_once
 from epijax.kernels.devices import float64
 from epijax.kernels.kernel import Kernel
@@ -141,16 +142,17 @@ def disease_free_state(system: System, p: Array, cured: Array) -> Root:
     """The state that an invader meets, as in `find_equilibria`, in pure JAX and differentiable in `p`."""
     fixed = jax.lax.stop_gradient(p)
     starts = jnp.stack(seeds(system, jax.lax.stop_gradient(cured)))
-    roots = jax.vmap(lambda seed: relax(system, fixed, seed))(starts)
+    roots = jax.vmap(lambda seed: relax(system, fixed, seed, starts[0]))(starts)
     usable = roots.found
     if not system.infected.all():
         others = np.flatnonzero(~system.infected)
         blocks = jax.vmap(lambda x: jax.jacfwd(system.rhs)(x, fixed)[np.ix_(others, others)])(roots.x)
         values = jnp.linalg.eigvals(jnp.where(jnp.isfinite(blocks), blocks, 0))
         usable &= values.real.max(axis=1) <= NEUTRAL * jnp.abs(values).max(axis=1)
+        usable &= ~is_adrift(system, values) | (jnp.arange(len(starts)) == jnp.argmax(roots.found))
     x = roots.x[jnp.argmax(usable * (1 + roots.x.any(axis=1)))]
     for _ in range(3):  # At a root these move nothing, but they carry the derivatives of the root.
-        x = x + correction(system, x, p)[0]
+        x = x + correction(system, x, p, cured)[0]
     return Root(x, usable.any())
 
 

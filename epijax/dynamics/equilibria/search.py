@@ -13,6 +13,7 @@ from epijax.numerics.stacks import eigenvalues
 from epijax.numerics.tables import alike, all_columns, distinct, join, take
 
 SAME = 1e-6  # the relative distance below which two equilibria are one: the square root of `NEUTRAL`
+_SEEDS_ON_A_FACE = 4
 NEUTRAL = 1e-12  # the share of the fastest rate below which a real part is zero, for all that rounding tells
 
 
@@ -71,9 +72,7 @@ def find_equilibria(system: System, cells: Cells) -> EquilibriumSearch:
 
 def _population(system: System, cells: Cells, disease_free: np.ndarray) -> np.ndarray:
     """The size that infection is measured against in each cell."""
-    size = np.maximum(
-        system.expand(disease_free, cells.p) @ np.ones(len(system.model.states)), cells.start @ np.ones(system.size)
-    )
+    size = np.maximum(system.total(disease_free, cells.p), cells.start @ np.ones(system.size))
     return np.where(disease_free @ np.ones(system.size) > 0, size, np.maximum(size, system.population))
 
 
@@ -97,27 +96,34 @@ def describe(system: System, p: np.ndarray, cell: np.ndarray, x: np.ndarray, dou
 
 def uninfected_growth(system: System, jacobian: np.ndarray) -> np.ndarray:
     """The fastest growth among the uninfected states alone, as a share of their fastest rate."""
-    block = jacobian[:, ~system.infected][:, :, ~system.infected]
-    if not block.shape[1]:
-        return np.full(len(block), -1.0)
-    values = eigenvalues(np.where(np.isfinite(block), block, 0))
+    values = _uninfected_rates(system, jacobian)
     return values[:, 0].real / np.maximum(np.abs(values).max(axis=1), 1e-300)
+
+
+def _uninfected_rates(system: System, jacobian: np.ndarray) -> np.ndarray:
+    block = jacobian[:, ~system.infected][:, :, ~system.infected]
+    return eigenvalues(np.where(np.isfinite(block), block, 0)) if block.size else np.full((len(block), 1), -1.0)
 
 
 def _disease_free_equilibria(system: System, cells: Cells) -> Equilibria:
     count = len(cells.p)
-    roots = [relax_each(system, cells.p, seed) for seed in seeds(system, cells.cured)]
+    roots = [relax_each(system, cells.p, seed, cells.cured) for seed in seeds(system, cells.cured)]
     first = roots[0]
     floor = same_floor(system)
     # Most models have one disease-free state, which every seed finds.
     fresh = [first.found] + [root.found & ~(first.found & alike(root.x, first.x, SAME, floor)) for root in roots[1:]]
     cell, x = join([take((np.arange(count), root.x), keep) for root, keep in zip(roots, fresh, strict=True)])
     found = describe(system, cells.p, *take((cell, x), distinct(cell, x, SAME, floor)))
-    # A line of disease-free states is represented by its first point.
-    on_line = np.abs(uninfected_growth(system, found.jacobian)) <= NEUTRAL
-    repeated = np.zeros(len(on_line), bool)
-    repeated[np.flatnonzero(on_line)[1:]] = np.diff(found.cell[on_line]) == 0
-    return take(found, ~repeated)
+    # On a line that no conserved sum pins down, a later seed ends at a point that the start does not allow.
+    later = np.flatnonzero(np.r_[False, np.diff(found.cell) == 0])
+    adrift = later[is_adrift(system, _uninfected_rates(system, found.jacobian[later]))]
+    return take(found, ~np.isin(np.arange(len(found.cell)), adrift)) if len(adrift) else found
+
+
+def is_adrift(system: System, rates: Any) -> Any:
+    """Whether more of the uninfected states' eigenvalues are zero than their conserved sums account for."""
+    neutral = abs(rates) <= NEUTRAL * abs(rates).max(axis=1, keepdims=True)
+    return neutral.sum(axis=1) > len(system.structure.resting)
 
 
 def _invaded(system: System, free: Equilibria, count: int) -> np.ndarray:
@@ -133,12 +139,10 @@ def _invaded(system: System, free: Equilibria, count: int) -> np.ndarray:
 
 def _scattered_seeds(system: System, disease_free: np.ndarray, population: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Seeds for what the scan cannot see: coexisting strains, and other branches of the uninfected states."""
-    strains = int(system.infected.sum())
-    count = 2 * system.size if strains <= 2 else 4 * system.size
-    points = quasi_random(count, system.size)
-    # With three infected states or more, some may persist together while others are absent.
-    present = (quasi_random(count, system.size, seed=1) < 0.6) | (np.arange(count) < 2 * system.size)[:, None]
-    infected = population[:, None, None] * (10 ** (-4 * points) * present / strains)
+    faces = [np.isin(system.kept, face) for face in system.structure.faces]
+    present = np.array([system.infected] * (2 * system.size) + faces * _SEEDS_ON_A_FACE)
+    count, points = len(present), quasi_random(len(present), system.size)
+    infected = population[:, None, None] * (10 ** (-4 * points) * present / system.infected.sum())
     others = np.where(disease_free > 0, disease_free, population[:, None] / system.size)[:, None] * (0.02 + points)
     return np.repeat(np.arange(len(disease_free)), count), np.where(system.infected, infected, others).reshape(
         -1, system.size

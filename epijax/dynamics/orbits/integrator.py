@@ -1,5 +1,6 @@
 """Stepping along an orbit: error control, the feasible region, and troughs of any depth."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from epijax.dynamics.orbits.magnification import decay_rates, depth, magnification
+from epijax.dynamics.orbits.magnification import decay_rates, depth, log10_infection, magnification
 from epijax.dynamics.orbits.table import CUT_OFF, INFEASIBLE, LEFT, NOT_FINITE, RUNNING, Options, Orbit
 from epijax.dynamics.system import ROUNDING_SLACK, System
 from epijax.kernels.kernel import select
@@ -15,7 +16,11 @@ from epijax.numerics import stepping
 from epijax.numerics.stepping import SolverState
 
 _STALLED = 1e-15  # A step that is this share of the time no longer advances it.
-_VANISHED = 1e-12  # the share of the population below which infection that stalls the steps has reached zero
+_INSTANT = 1e-13  # A step that is this share of the time crosses a switch, and changes nothing else.
+# A state that stalls the steps has reached zero if it is below this share of the population, and that many steps away.
+_VANISHED, _STEPS_TO_ZERO = 1e-12, 1e5
+_LONGEST = 1e100  # step, so that the time stays finite at rest
+_LARGEST_TANGENT = 1e200  # One that overflowed would stall the steps of a sound orbit.
 
 
 class ActiveOrbit(NamedTuple):
@@ -30,9 +35,13 @@ class ActiveOrbit(NamedTuple):
     magnified: Array  # as it was at the time `reviewed`
     decay: Array  # the rate at which that grows since, in the natural logarithm
     reviewed: Array
+    longest: Array  # step, until the next review; infinite before the first
+    log10_level: Array  # of infection at the time `reviewed`
+    growth: Array  # the rate of change of that
     log10_trough: Array
     lowest: Array  # the least infection since `log10_trough` was brought up to date
     status: Array
+    time_scale: Array  # a hundred times the step that the equations allowed at the start of this call
 
     @property
     def running(self) -> Array:
@@ -43,6 +52,12 @@ class ActiveOrbit(NamedTuple):
         return self.magnified + self.decay * (self.now.t - self.reviewed) / np.log(10)
 
     @property
+    def true_slope(self) -> Array:
+        """Of the states, at their magnified size."""
+        size = len(self.decay)
+        return self.now.slope[:size] - self.decay * self.now.y[:size]
+
+    @property
     def bulge(self) -> Array:
         """The most by which a state can bulge between the ends of an accurate step, as a share of itself."""
         return 2 * jnp.sqrt(jnp.sqrt(self.options.rtol))
@@ -51,9 +66,8 @@ class ActiveOrbit(NamedTuple):
 class Integrator:
     """The operations on an `ActiveOrbit`, for one system and solver."""
 
-    def __init__(self, system: System, solver: Any, *, timed: bool = False) -> None:
-        """`timed` is for equations that may depend on the time although they are not forced."""
-        self.system, self.solver, self.autonomous = system, solver, not (timed or system.forced)
+    def __init__(self, system: System, solver: Any) -> None:
+        self.system, self.solver, self.autonomous = system, solver, not system.structure.timed
 
     def _field(self, p: Array, direction: Array, decay: Any = 0.0) -> stepping.Field:
         size = self.system.size
@@ -67,7 +81,7 @@ class Integrator:
         return field
 
     def _shift(self, decay: Any, x: Array) -> Any:
-        return jnp.where(self.system.infected, decay * x, 0) if self.system.infected.sum() > 1 else 0.0
+        return jnp.where(self.system.floorless, decay * x, 0)
 
     def begin(self, p: Array, saved: Orbit, options: Options, tangent: Array | None = None) -> ActiveOrbit:
         system, x = self.system, saved.x
@@ -86,73 +100,108 @@ class Integrator:
         status = jnp.where(outside & (saved.steps == 0), INFEASIBLE, status)
         return ActiveOrbit(
             p, options, floor, now, saved.steps, saved.steps + options.budget, saved.magnified,
-            jnp.zeros(system.size), saved.t, saved.log10_trough, system.infection(x), status,
+            jnp.zeros(system.size), saved.t, jnp.array(np.inf), jnp.zeros(()), jnp.zeros(()), saved.log10_trough,
+            system.infection(x), status, 100 * guess,
         )  # fmt: skip
 
     def _tolerance(self, orbit: ActiveOrbit, size: Array) -> Array:
         system, (rtol, atol, *_) = self.system, orbit.options
         x = size[: system.size]
-        # An infected state has a floor only as it leaves zero, so that its trough is followed however deep it is.
-        floor = jnp.where(orbit.now.y[: system.size] == 0, atol * system.infection(x), 0)
-        tolerance = rtol * x + jnp.where(system.infected, floor, orbit.floor)
+        # A state that can come back from a trace has a floor only as it leaves zero.
+        floor = jnp.where(system.infected, atol * system.infection(x), orbit.floor)
+        tolerance = rtol * x + jnp.where(~system.floorless | (orbit.now.y[: system.size] == 0), floor, 0)
         if len(size) == system.size:
             return tolerance
         weights = system.weights(x, 1e-3)
         return jnp.concatenate([tolerance, 10 * rtol * weights * (size[system.size :] / weights).max()])
 
-    def step(self, orbit: ActiveOrbit) -> tuple[ActiveOrbit, Array]:
-        """Tries one step if the orbit is running, and says whether it was taken."""
+    def step(self, orbit: ActiveOrbit) -> tuple[ActiveOrbit, Array, Array]:
+        """Tries one step if the orbit is running. With it come whether it was taken, and its length."""
         system, old = self.system, orbit.now
         size = system.size
-        field = self._field(orbit.p, orbit.options.direction, orbit.decay)
-        new, accurate = stepping.attempt(
-            self.solver, field, old, orbit.options.direction, lambda y: self._tolerance(orbit, y), self.autonomous
-        )
+        new, accurate, length = self._attempt(orbit)
         taken = accurate & orbit.running
         x, slope = new.y[:size], new.slope[:size]
         # Below zero with the flow pointing back is an overshoot. With the flow pointing out, the model has left.
-        left = ((x < -jnp.where(system.infected, 0, orbit.floor)) & (slope < 0)).any()
+        left = ((x < -jnp.where(system.floorless, 0, orbit.floor)) & (slope < 0)).any()
         left |= system.margin(x, orbit.p, new.t) < -10 * orbit.options.rtol * jnp.abs(x).max() - orbit.floor.max()
         new = new._replace(y=jnp.concatenate([jnp.where((x < 0) & (slope >= 0), 0, x), new.y[size:]]))
-        now = select(taken, new, old)._replace(step=jnp.where(orbit.running, new.step, old.step))
-        least = jnp.minimum(self.turning_infection(orbit, old, new), system.infection(x))
-        return orbit._replace(
-            now=now,
-            steps=orbit.steps + orbit.running,
-            lowest=jnp.where(taken, jnp.minimum(orbit.lowest, least), orbit.lowest),
-            status=jnp.where(taken & left, LEFT, orbit.status),
-        ), taken
+        now = select(taken, new, old)._replace(
+            step=jnp.where(orbit.running, jnp.minimum(new.step, orbit.longest), old.step)
+        )
+        least = jnp.minimum(self.turning_infection(orbit, old, new, length), system.infection(x))
+        return (
+            orbit._replace(
+                now=now,
+                steps=orbit.steps + orbit.running,
+                lowest=jnp.where(taken, jnp.minimum(orbit.lowest, least), orbit.lowest),
+                status=jnp.where(taken & left, LEFT, orbit.status),
+            ),
+            taken,
+            length,
+        )
 
-    def turning_infection(self, orbit: ActiveOrbit, old: SolverState, new: SolverState) -> Array:
+    def _attempt(self, orbit: ActiveOrbit) -> tuple[SolverState, Array, Array]:
+        """A step that ends at the next switch if there is one on the way, whether it is accurate, and its length."""
+        old, direction = orbit.now, orbit.options.direction
+        field, tolerance_fn = self._field(orbit.p, direction, orbit.decay), partial(self._tolerance, orbit)
+        if not self.system.switches:
+            return *stepping.attempt(self.solver, field, old, direction, tolerance_fn, self.autonomous), old.step
+        switch = self.system.switches.next(old.t, orbit.p, old.step)
+        length = jnp.minimum(old.step, switch.step)
+        new, accurate = stepping.attempt(self.solver, field, old._replace(step=length), direction, tolerance_fn, False)
+        # No error estimate holds across a jump, and a step of a few roundings of the time needs none.
+        accurate |= switch.crossing & (length <= _INSTANT * (old.t + old.step)) & jnp.isfinite(new.y).all()
+        cut_short = accurate & ((length < old.step) | switch.crossing)
+        return new._replace(step=jnp.where(cut_short, switch.next_span(old.step, new.step), new.step)), accurate, length
+
+    def turning_infection(self, orbit: ActiveOrbit, old: SolverState, new: SolverState, length: Array) -> Array:
         total = self.system.infection
         return stepping.turning_value(
-            total(old.y), total(new.y), total(old.slope), total(new.slope), old.step, orbit.bulge
+            total(old.y), total(new.y), total(old.slope), total(new.slope), length, orbit.bulge
         )[0]
 
     def review(self, orbit: ActiveOrbit) -> ActiveOrbit:
         """What needs doing only now and then: at least once in 32 steps."""
         system, now = self.system, orbit.now
-        infection = system.infection(now.y)
         x, old = now.y[: system.size], orbit.magnified_now
-        log10_trough = jnp.minimum(orbit.log10_trough, jnp.log10(jnp.maximum(orbit.lowest, 0)) - depth(system, x, old))
+        level = log10_infection(system, x, old)
+        growth = system.infection(orbit.true_slope) / system.infection(x) / np.log(10)
+        # While its decay is taken out, the logarithm of infection is smooth from one review to the next.
+        turning = stepping.turning_value(orbit.log10_level, level, orbit.growth, growth, now.t - orbit.reviewed)[0]
+        top = depth(system, x, orbit.magnified)
+        least = jnp.where(
+            (top > 0) & (orbit.longest < np.inf),
+            jnp.minimum(turning, level),
+            jnp.log10(jnp.maximum(orbit.lowest, 0)) - top,
+        )
+        log10_trough = jnp.fmin(orbit.log10_trough, least)
         running = orbit.status == RUNNING
-        stalled = ~(jnp.abs(now.step) > _STALLED * now.t + 1e-290)
-        # Steps also shrink to nothing where infection reaches zero in finite time.
-        vanishes = running & stalled & (infection > 0) & (infection < _VANISHED * system.population)
-        status = jnp.where(running & stalled & ~vanishes, NOT_FINITE, orbit.status)
-        status = jnp.where(running & (jnp.maximum(orbit.lowest, 0) < orbit.options.cutoff), CUT_OFF, status)
+        # Autonomous steps do not read the clock, which a long rest may have taken far beyond their length.
+        elapsed = jnp.minimum(now.t, orbit.time_scale) if self.autonomous else now.t
+        stalled = running & ~(jnp.abs(now.step) > _STALLED * elapsed + 1e-290)
+        # Steps also shrink to nothing where a state reaches zero in finite time.
+        vanishes = stalled & system.floorless & (x > 0) & (x < _VANISHED * system.population)
+        vanishes &= x < -_STEPS_TO_ZERO * now.step * orbit.true_slope
+        status = jnp.where(stalled & ~vanishes.any(), NOT_FINITE, orbit.status)
+        status = jnp.where(running & (least < jnp.log10(orbit.options.cutoff)), CUT_OFF, status)
         magnified = magnification(system, x, old)
         factor = jnp.where(vanishes, 0, jnp.exp(np.log(10) * (magnified - old)))
         repeats = len(now.y) // system.size
-        y = jnp.where(np.tile(system.infected, repeats), now.y * jnp.concatenate([factor] * repeats), now.y)
+        y = jnp.where(np.tile(system.floorless, repeats), now.y * jnp.concatenate([factor] * repeats), now.y)
         x, direction = y[: system.size], orbit.options.direction
-        decay = decay_rates(system, x, direction * system.flow(x, orbit.p, direction * now.t), magnified)
-        step = jnp.where(vanishes, 1e-3 * now.t, jnp.minimum(now.step, 1e100))
+        y = jnp.concatenate([x, jnp.clip(y[system.size :], -_LARGEST_TANGENT, _LARGEST_TANGENT)])
+        decay, longest = decay_rates(system, x, direction * system.flow(x, orbit.p, direction * now.t), magnified)
+        longest = jnp.minimum(longest, _LONGEST)
+        step = jnp.where(vanishes.any(), 1e-3 * elapsed, jnp.minimum(now.step, longest))
         return orbit._replace(
             now=stepping.begin(self.solver, self._field(orbit.p, direction, decay), now.t, y, step, direction),
             magnified=magnified,
             decay=decay,
             reviewed=now.t,
+            longest=longest,
+            log10_level=level,
+            growth=growth,
             log10_trough=log10_trough,
             lowest=system.infection(x),
             status=status,

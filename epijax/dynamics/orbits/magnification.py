@@ -1,8 +1,9 @@
-"""Keeps infected states from underflowing, however far below the population or each other they fall.
+"""Keeps floorless states from underflowing, however far below the population or each other they fall.
 
 A state that is negligible beside another stays so when the gap between their logarithms is narrowed. So each gap
 is cut to a fixed width, and the digits taken out are counted. States with no wide gap between them form a cluster,
-and are magnified together, which keeps the linear equations among them exact.
+and are magnified together, which keeps the linear equations among them exact. Each cluster's own growth or decay is
+then taken out of its equations and counted too, so that a trough costs few steps however deep it is.
 """
 
 from typing import Any
@@ -13,23 +14,27 @@ from jax import Array
 
 from epijax.dynamics.system import System
 
-_TOP_GAP, _LOWER_GAPS, _LEAST = 100, 180, -280  # in digits: below 1, shared among the other gaps, and in all
+_TOP_GAP, _ROUGH_TOP_GAP = 30, 100  # digits below the population; a fractional power needs more to be negligible
+_LOWER_GAPS, _LEAST = 180, -280  # digits that are shared among the other gaps, and the least value
+_SLACK = 5  # digits by which a gap may close beyond its width, between two reviews
+_STEPS = 32  # between two reviews, at most
 
 
 def magnification(system: System, x: Array, magnified: Array) -> Array:
     """The digits by which each state should be too large, given those by which it is."""
-    count = int(system.infected.sum())
-    present = system.infected & (x > 0)
+    count = int(system.floorless.sum())
+    present = system.floorless & (x > 0)
     true = jnp.where(present, jnp.log10(jnp.where(present, x, 1)) - magnified, -np.inf)
+    if system.structure.imported:  # What comes from outside would not be magnified.
+        return jnp.zeros(system.size)
+    top = np.log10(system.population) - (_ROUGH_TOP_GAP if system.structure.rough else _TOP_GAP)
     if count == 1:
-        return jnp.where(present, jnp.maximum(jnp.floor(-true - _TOP_GAP), 0), 0)
+        return jnp.where(present, jnp.maximum(jnp.floor(top - true), 0), 0)
     index = np.arange(system.size)
-    above = system.infected & ((true > true[:, None]) | ((true == true[:, None]) & (index < index[:, None])))
+    above = system.floorless & ((true > true[:, None]) | ((true == true[:, None]) & (index < index[:, None])))
     gap = jnp.where(above, true, np.inf).min(axis=1) - true
     width = np.clip(_LOWER_GAPS / (count - 1), 25, 60)
-    excess = jnp.where(
-        present, jnp.maximum(jnp.floor(jnp.where(above.any(axis=1), gap - width, -true - _TOP_GAP)), 0), 0
-    )
+    excess = jnp.where(present, jnp.maximum(jnp.floor(jnp.where(above.any(axis=1), gap - width, top - true)), 0), 0)
     return jnp.where(present, jnp.maximum(excess + jnp.where(above, excess, 0).sum(axis=1), jnp.ceil(_LEAST - true)), 0)
 
 
@@ -40,13 +45,25 @@ def depth(system: System, x: Any, magnified: Any) -> Any:
     return xp.where(least < np.inf, least, 0)
 
 
-def decay_rates(system: System, x: Array, slope: Array, magnified: Array) -> Array:
-    """For the clusters below the largest, the rate at which each is dying away; else 0.
-
-    Taking that decay out of the equations lets the steps be as long as the other states allow.
-    """
-    if system.infected.sum() == 1:
-        return jnp.zeros(system.size)
-    together = system.infected & (magnified == magnified[:, None])
+def decay_rates(system: System, x: Array, slope: Array, magnified: Array) -> tuple[Array, Array]:
+    """The rate at which each magnified cluster dies away, or 0; and the longest step that keeps the gaps open."""
+    present = system.floorless & (x > 0)
+    same = np.eye(system.size, dtype=bool) | (system.floorless[:, None] & (magnified == magnified[:, None]))
+    together, above = present & same, present & system.floorless[:, None] & ~same & (magnified < magnified[:, None])
     rate = jnp.where(together, slope, 0).sum(axis=1) / jnp.where(together, x, 0).sum(axis=1)
-    return jnp.where(system.infected & (magnified > depth(system, x, magnified)) & (rate < 0), -rate, 0)
+    decay = jnp.where(present & (magnified > 0) & jnp.isfinite(rate), -rate, 0)
+    closing = jnp.where(above, decay, 0).max(axis=1) - decay
+    digits = magnified - jnp.where(above, magnified, 0).max(axis=1) + _SLACK
+    return decay, (np.log(10) / _STEPS) / jnp.where(system.floorless, jnp.maximum(closing, 0) / digits, 0).max()
+
+
+def log10_infection(system: System, x: Array, magnified: Array) -> Array:
+    return jnp.log10(system.infection(x)) - depth(system, x, magnified)
+
+
+def at_true_size(system: System, x: Array, magnified: Array) -> tuple[Array, Array]:
+    """With the infection no longer magnified, if every state can then still be held."""
+    digits = jnp.minimum(magnified, depth(system, x, magnified))
+    shrunk = jnp.where(system.floorless, x * jnp.exp(-np.log(10) * digits), x)
+    held = ((digits == 0) | (x == 0) | (shrunk > 10.0**_LEAST)).all()
+    return jnp.where(held, shrunk, x), jnp.where(held, magnified - digits, magnified)

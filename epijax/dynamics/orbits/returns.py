@@ -9,7 +9,7 @@ from jax import Array
 
 from epijax.dynamics.linearisation import linearise
 from epijax.dynamics.orbits.integrator import ActiveOrbit, Integrator
-from epijax.dynamics.orbits.magnification import depth
+from epijax.dynamics.orbits.magnification import at_true_size, depth, log10_infection
 from epijax.dynamics.orbits.table import ARRIVED, AT_REST, RUNNING, Options, Orbit, options, orbits_from
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import System
@@ -23,8 +23,9 @@ RETURN_TIGHTENING = 1e-3  # of the tolerances on a return map, where a multiplie
 FLAT = 1e-5  # the swing below which an orbit is an equilibrium: ten times the default tolerance
 _ROUND = 16
 # An orbit will not return once it moves by less than `_STILL` of its size in a step, or once infection has fallen
-# to `_SUNK` of what it was while the other states move by less than `_QUIET` in all the time so far.
-_STILL, _SUNK, _QUIET = 1e-8, 1e-8, 1e-4
+# by `_SUNK` digits while the other states have moved, and have yet to move, by less than `_QUIET`.
+_STILL, _SUNK, _QUIET = 1e-8, 8, 1e-4
+_ESCAPED = 60  # digits by which infection falls backwards in time, as the uninfected grow without bound
 _LANDING_STEPS = 6  # secant steps from just past the section onto it
 
 
@@ -33,7 +34,8 @@ class Target(NamedTuple):
 
     section: Any  # PEAKS, CLOCK, or the index of a state that is to come back to its first value, moving the same way
     count: Any  # of returns
-    times: Any = None  # with CLOCK: when the run begins, and when it ends
+    times: Any = None  # with CLOCK: when the orbit begins, and when it ends
+    patience: Any = np.inf  # the steps after which the next return is the last
 
 
 class Return(NamedTuple):
@@ -43,6 +45,7 @@ class Return(NamedTuple):
     highest: Any
     mean: Any
     depth: Any  # by which the total infection is magnified at the end
+    turns: Any
 
     @property
     def arrived(self) -> Any:
@@ -78,9 +81,9 @@ def next_return(
 
 
 def return_with_jacobian(
-    system: System, settings: Settings, p: np.ndarray, x: np.ndarray, target: Target, **how: Any
+    system: System, settings: Settings, p: np.ndarray, x: np.ndarray, target: Target, *, along: Any = True, **how: Any
 ) -> Return:
-    """As `return_along`. The `tangent` is the Jacobian of the return map, in units of `unit_of(x)`."""
+    """As `return_along`. The `tangent` is the Jacobian, in units of `unit_of(x)`, and zero but `along` some states."""
     (count, size), unit = x.shape, unit_of(system, x)
     rows, axes, flow = np.arange(count)[:, None], np.broadcast_to(np.arange(size), x.shape), None
     if size > 1 and not system.forced and target.times is None:
@@ -92,7 +95,7 @@ def return_with_jacobian(
     p, x, target, how = jax.tree.map(
         lambda leaf: np.repeat(leaf, runs, axis=0) if isinstance(leaf, np.ndarray) else leaf, (p, x, target, how)
     )
-    tangents = (unit[:, None] * (axes[:, :, None] == np.arange(size))).reshape(-1, size)
+    tangents = ((unit * along)[:, None] * (axes[:, :, None] == np.arange(size))).reshape(-1, size)
     result = return_along(system, settings, p, x, tangents, target, **how)
     images = np.zeros((count, size, size))
     images[rows, axes] = result.tangent.reshape(count, runs, size) / unit[:, None]
@@ -101,6 +104,11 @@ def return_with_jacobian(
             images[rows, fastest] = -np.einsum("kj,kji->ki", flow / flow[rows, fastest], images)[:, None]
     images[~all_columns(result.orbit.status.reshape(count, runs) == ARRIVED)] = np.nan
     return take(result, np.arange(count) * runs)._replace(tangent=images.transpose(0, 2, 1))
+
+
+def within_face(system: System, x: np.ndarray) -> np.ndarray:
+    """False for the states that are absent. They never come back, so stability against them does not count."""
+    return ~system.floorless | (x > 0)
 
 
 def unit_of(system: System, x: np.ndarray) -> np.ndarray:
@@ -114,10 +122,12 @@ class _Lane(NamedTuple):
     end: Array
     left: Array  # returns to go; below zero, minus the landing steps taken
     side: Array  # the section function at the current point
-    first_infection: Array
+    first_level: Array  # log10 of infection
     first_magnified: Array
     highest: Array
     integral: Array
+    turns: Array  # when it has arrived
+    patience: Array
 
 
 @compiled_once
@@ -130,24 +140,27 @@ def _kernel(system: System, solver: Any) -> Kernel[Return]:
     def start(p: Array, saved: Orbit, options: Options, tangent: Array, target: Target, end: Array) -> _Lane:
         orbit = integrator.begin(p, saved, options, tangent)
         normal = jnp.where(np.arange(size) == target.section, jnp.sign(orbit.now.slope[:size]), 0)
-        level, zero = infection(saved.x), jnp.zeros(())
-        return _Lane(orbit, normal, normal @ saved.x, end, target.count, zero, level, saved.magnified, level, zero)
+        level, zero = log10_infection(system, saved.x, saved.magnified), jnp.zeros(())
+        return _Lane(
+            orbit, normal, normal @ saved.x, end, target.count, zero, level, saved.magnified, infection(saved.x), zero,
+            target.count, target.patience,
+        )  # fmt: skip
 
     def step(lane: _Lane) -> _Lane:
         old = lane.orbit.now
         old = old._replace(step=jnp.minimum(old.step, lane.end - old.t))
-        orbit, taken = integrator.step(lane.orbit._replace(now=old))
-        new, dt = orbit.now, old.step
+        orbit, taken, dt = integrator.step(lane.orbit._replace(now=old))
+        new = orbit.now
         area = (
             dt * (infection(old.y) + infection(new.y)) / 2 + dt**2 * (infection(old.slope) - infection(new.slope)) / 12
         )
         highest = jnp.maximum(
-            lane.highest, jnp.maximum(integrator.turning_infection(orbit, old, new), infection(new.y))
+            lane.highest, jnp.maximum(integrator.turning_infection(orbit, old, new, dt), infection(new.y))
         )
         moved = lane._replace(highest=highest, integral=lane.integral + area)
         arrived = new.t >= lane.end * (1 - 1e-14)
         if not system.forced:
-            side = jnp.where(lane.end < np.inf, 0, side_of(lane, new.y[:size], new.slope[:size]))
+            side = jnp.where(lane.end < np.inf, 0, side_of(lane, new.y[:size], orbit.true_slope))
             left = lane.left - ((lane.left <= 0) | ((lane.side < 0) & (side >= 0)))
             change = side - lane.side
             secant = jnp.clip(-side / jnp.where(change == 0, np.inf, change), -1, 1) * dt
@@ -164,25 +177,34 @@ def _kernel(system: System, solver: Any) -> Kernel[Return]:
             searching = (orbit.status == RUNNING) & (lane.left > 0) & (lane.end == np.inf)
             status = jnp.where(searching & at_rest(lane), AT_REST, orbit.status)
             orbit = orbit._replace(status=status)
+            spared = jnp.where(orbit.steps > lane.patience, jnp.maximum(lane.left - 1, 0), 0)
+            lane = lane._replace(left=lane.left - spared, turns=lane.turns - spared)
+        else:
+            period = lane.end / lane.turns
+            turns = jnp.minimum(jnp.floor(orbit.now.t / period + 1.01), lane.turns)
+            shortened = lane._replace(turns=turns, end=turns * period)
+            lane = select((orbit.steps > lane.patience) & (orbit.status == RUNNING), shortened, lane)
         return lane._replace(orbit=orbit)
 
     def at_rest(lane: _Lane) -> Array:
         """Whether the orbit has stopped, or is sinking into a disease-free state, and so will not return."""
         now = lane.orbit.now
-        x, slope = now.y[:size], now.slope[:size]
-        weights = system.weights(x, 1e-3)
+        x, slope = now.y[:size], lane.orbit.true_slope
+        weights = jnp.where(system.floorless & ~system.infected, x, system.weights(x, 1e-3))
         still = (jnp.abs(slope) * jnp.maximum(now.step, 1e-2 * now.t) <= _STILL * weights).all()
-        quiet = jnp.where(
-            system.infected, slope <= lane.orbit.decay * x, jnp.abs(slope) * now.t <= _QUIET * system.weights(x, 1.0)
-        )
-        # Backwards in time the uninfected can grow without bound, and infection then falls ever faster.
-        escaping = (lane.orbit.options.direction < 0) & (infection(x) < 1e-60 * lane.first_infection)
-        return still | escaping | (quiet.all() & (infection(x) < _SUNK * lane.first_infection))
+        cured, allowed = jnp.where(system.infected, 0, x), _QUIET * system.weights(x, 1.0)
+        drift, rates = system.rhs(cured, lane.orbit.p), jax.jacfwd(system.rhs)(cured, lane.orbit.p)
+        # Susceptibles that are replaced slowly have hardly moved so far, and yet are far from rest.
+        near = jnp.abs(drift) <= jnp.where(system.infected, 0, jnp.abs(rates)) @ allowed
+        falling = slope <= 0
+        quiet = jnp.where(system.infected, falling, near & (jnp.abs(slope) * now.t <= allowed))
+        quiet &= ~system.floorless | falling | (x > allowed)  # hosts that are growing back from a trace
+        fall = lane.first_level - log10_infection(system, x, lane.orbit.magnified_now)
+        return still | ((lane.orbit.options.direction < 0) & (fall > _ESCAPED)) | (quiet.all() & (fall > _SUNK))
 
     def finish(lane: _Lane) -> Return:
         orbit = lane.orbit
-        saved, slope, tangent = integrator.end(orbit), orbit.now.slope[:size], orbit.now.y[size:]
-        top = depth(system, saved.x, saved.magnified)
+        saved, slope, tangent = integrator.end(orbit), orbit.true_slope, orbit.now.y[size:]
         tangent *= jnp.exp(np.log(10) * jnp.minimum(lane.first_magnified - saved.magnified, 100))
         if not system.forced:
 
@@ -191,6 +213,9 @@ def _kernel(system: System, solver: Any) -> Kernel[Return]:
 
             along, across = (jax.jvp(side, (saved.x,), (vector,))[1] for vector in (tangent, slope))
             tangent = tangent - slope * jnp.where(lane.end < np.inf, 0, along / across)
-        return Return(saved, tangent, 10**saved.log10_trough, lane.highest, lane.integral / saved.t, top)
+        x, magnified = at_true_size(system, saved.x, saved.magnified)  # A period or a segment may end in a trough.
+        saved = saved._replace(x=x, magnified=magnified)
+        top = depth(system, saved.x, saved.magnified)
+        return Return(saved, tangent, 10**saved.log10_trough, lane.highest, lane.integral / saved.t, top, lane.turns)
 
     return Kernel(start, [advance], lambda lane: ~lane.orbit.running, finish)

@@ -10,7 +10,8 @@ from epijax._errors import EpijaxError
 from epijax.dynamics.orbits.table import ARRIVED, CUT_OFF, INFEASIBLE, LEFT, NOT_FINITE, RUNNING
 from epijax.dynamics.orbits.time_series import TimeSeries, time_series
 from epijax.dynamics.settings import Settings
-from epijax.dynamics.system import Structure, system_with
+from epijax.dynamics.structure import read_structure
+from epijax.dynamics.system import system_with
 from epijax.models.checks import finite_vector
 from epijax.models.model import Model, resolve
 from epijax.results.provenance import provenance
@@ -52,7 +53,7 @@ def simulate(
     times = finite_vector(times, "times")
     if times[0] < 0 or (np.diff(times) < 0).any():
         raise EpijaxError("The times must rise, and none may be negative: the start is at t = 0.")
-    system = system_with(model, Structure())
+    system = system_with(model, read_structure(model, values).unreduced())
     for floor in _FLOORS if atol is None else (atol,):
         settings = Settings(rtol, floor, solver, max_steps, cutoff)
         # Times spread evenly keep each leg short, whatever the caller's are.

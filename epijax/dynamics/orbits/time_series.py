@@ -121,7 +121,7 @@ class _Lane(NamedTuple):
 
 @compiled_once
 def _kernel(system: System, solver: Any) -> Kernel[Leg]:
-    integrator = Integrator(system, solver, timed=True)
+    integrator = Integrator(system, solver)
     sense = np.array([-1.0, 1.0])[:, None]
 
     def start(p: Array, saved: Orbit, options: Options, end: Array) -> _Lane:
@@ -129,25 +129,32 @@ def _kernel(system: System, solver: Any) -> Kernel[Leg]:
         orbit = orbit._replace(status=jnp.where((orbit.status == RUNNING) & (saved.t >= end), ARRIVED, orbit.status))
         return _Lane(orbit, end, jnp.broadcast_to(-sense * np.inf, (2, system.size)), jnp.zeros((2, system.size)))
 
+    def true_extremes(before: ActiveOrbit, after: ActiveOrbit, dt: Array) -> tuple[Array, Array, Array]:
+        """The states at the end of a step and at their turning points, and where in the step those lie."""
+        old, new, magnified = before.now, after.now, system.floorless & (after.magnified > 0)
+        plain = new.y, *turning_value(old.y, new.y, old.slope, new.slope, dt, after.bulge)
+        first, last = (jnp.log(own.now.y) - np.log(10) * own.magnified_now for own in (before, after))
+        turning, share = turning_value(first, last, before.true_slope / old.y, after.true_slope / new.y, dt)
+        return select(magnified, (jnp.exp(last), jnp.exp(turning), share), plain)
+
     def step(lane: _Lane) -> _Lane:
         wanted = lane.orbit.now.step
         old = lane.orbit.now._replace(step=jnp.minimum(wanted, lane.end - lane.orbit.now.t))
         before = lane.orbit._replace(now=old)
-        orbit, taken = integrator.step(before)
+        orbit, taken, dt = integrator.step(before)
         # Close in on the moment at which the orbit leaves the feasible region.
-        too_far = (orbit.status == LEFT) & before.running & (old.step > 1e-10 * jnp.abs(orbit.now.t))
-        orbit = select(too_far, before._replace(now=old._replace(step=old.step / 4), steps=orbit.steps), orbit)
+        too_far = (orbit.status == LEFT) & before.running & (dt > 1e-10 * jnp.abs(orbit.now.t))
+        orbit = select(too_far, before._replace(now=old._replace(step=dt / 4), steps=orbit.steps), orbit)
         taken &= ~too_far
         new = orbit.now
-        arrived = taken & (wanted >= lane.end - old.t) & (orbit.status == RUNNING)
+        arrived = taken & (dt >= lane.end - old.t) & (orbit.status == RUNNING)
         now = new._replace(t=jnp.where(arrived, lane.end, new.t), step=jnp.where(arrived, wanted, new.step))
         orbit = orbit._replace(now=now, status=jnp.where(arrived, ARRIVED, orbit.status))
-        turning, share = turning_value(old.y, new.y, old.slope, new.slope, old.step, orbit.bulge)
-        at_end = sense * new.y >= sense * turning
-        true_size = jnp.where(system.infected, jnp.exp(-np.log(10) * orbit.magnified_now), 1)
-        value = jnp.maximum(jnp.where(at_end, new.y, turning), 0) * true_size
+        last, turning, share = true_extremes(before, orbit, dt)
+        at_end = sense * last >= sense * turning
+        value = jnp.maximum(jnp.where(at_end, last, turning), 0)
         further = taken & (sense * value > sense * lane.extremes)
-        time = old.t + jnp.where(at_end, 1, share) * old.step
+        time = old.t + jnp.where(at_end, 1, share) * dt
         return _Lane(orbit, lane.end, jnp.where(further, value, lane.extremes), jnp.where(further, time, lane.when))
 
     def advance(lane: _Lane) -> _Lane:

@@ -39,9 +39,7 @@ def is_stretching(record: Record) -> np.ndarray:
     return record.growth > _NEUTRAL_GROWTH * record.turns
 
 
-def extended(
-    system: System, old: Record, stretch: Return, turns: int, steps_left: np.ndarray
-) -> tuple[Record, np.ndarray]:
+def extended(system: System, old: Record, stretch: Return, steps_left: np.ndarray) -> tuple[Record, np.ndarray]:
     """The record with one more stretch, and which orbits are now known to persist without a period."""
     tangent = stretch.tangent / unit_of(system, stretch.orbit.x)
     length = np.linalg.norm(tangent, axis=1)
@@ -49,7 +47,7 @@ def extended(
     growth, span, first = np.log(np.where(usable, length, 1e-300)), stretch.highest - stretch.lowest, old.turns == 0
     new = Record(
         tangent=np.where(usable[:, None], tangent / length[:, None], old.tangent),
-        turns=old.turns + turns,
+        turns=old.turns + stretch.turns,
         time=old.time + stretch.orbit.t,
         growth=old.growth + growth,
         integral=old.integral + stretch.mean * stretch.orbit.t,

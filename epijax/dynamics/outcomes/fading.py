@@ -28,9 +28,9 @@ def is_rare(system: System, x: np.ndarray) -> np.ndarray:
 
 def fades(system: System, p: np.ndarray, x: np.ndarray) -> Root:
     """Whether infection dies out from `x`, and the disease-free state that it leaves."""
-    limit = relax_each(system, p, x)
+    limit = relax_each(system, p, x, x)
     infection = system.infection(x)
-    population = np.maximum(system.expand(x, p).sum(axis=1), 1e-3 * system.population)
+    population = np.maximum(system.total(x, p), 1e-3 * system.population)
     size = system.scale + limit.x
     distance = np.where(system.infected, 0, np.abs(x - limit.x) / size).max(axis=1)
     here = linearise(system, p, x)
@@ -95,4 +95,6 @@ def fades_under_forcing(system: System, settings: Settings, p: np.ndarray, x: np
     # The orbit's own multiplier must be near the limit's, or nonlinear terms still matter.
     declining = (rare < 1 - 1e3 * settings.rtol) & (np.abs(now - rare) < _FORCED_NONLINEAR_SHARE * (1 - rare))
     spent = infection < _ARRIVED * system.population
-    return Root(np.where(infected, 0, trace), near & resting & ((infection == 0) | (declining & spent)))
+    not_imported = system.infection(result.orbit.x) < 1e-30 * system.population
+    extinct = near & resting & not_imported & ((infection == 0) | (declining & spent))
+    return Root(np.where(infected, 0, trace), extinct)

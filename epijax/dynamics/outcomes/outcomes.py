@@ -10,7 +10,16 @@ import numpy as np
 
 from epijax.dynamics.labels import Outcome, Reason
 from epijax.dynamics.orbits.magnification import depth
-from epijax.dynamics.orbits.returns import FLAT, PEAKS, RETURN_TIGHTENING, Return, Target, return_along, unit_of
+from epijax.dynamics.orbits.returns import (
+    FLAT,
+    PEAKS,
+    RETURN_TIGHTENING,
+    Return,
+    Target,
+    return_along,
+    unit_of,
+    within_face,
+)
 from epijax.dynamics.orbits.table import ARRIVED, CUT_OFF, INFEASIBLE, RUNNING, continued, options
 from epijax.dynamics.outcomes import aperiodic, fading, periodic
 from epijax.dynamics.outcomes.settling import settle
@@ -65,10 +74,10 @@ class _Attempt(NamedTuple):
         return (progress.labels.outcome == Outcome.undecided.value) & (progress.orbit.steps < self.settings.max_steps)
 
     def on_section(self, progress: Progress) -> periodic.OnSection:
-        budget = self.steps_left(progress)
+        budget = left = self.steps_left(progress)
         if not self.system.forced:  # An orbit that is not oscillating must not spend everything on a return.
             budget = np.minimum(budget, _RETURN_BUDGET * 2.0 ** min(self.number, 20))
-        return periodic.OnSection(progress.p, progress.orbit.x, progress.stiff, budget)
+        return periodic.OnSection(progress.p, progress.orbit.x, progress.stiff, budget, left)
 
 
 def _settle_explicitly(attempt: _Attempt, progress: Progress) -> Progress:
@@ -125,12 +134,13 @@ def _turn(attempt: _Attempt, progress: Progress) -> Progress:
     """No label by itself: takes each orbit some turns further, onto its section."""
     system, settings, number = attempt
     count = min(4**number * (8 if system.forced else 1), _MOST_TURNS)
-    (p, x, stiff, budget), before, recording = attempt.on_section(progress), progress.orbit, number >= _WARM_UP
+    (p, x, stiff, budget, _), before, recording = attempt.on_section(progress), progress.orbit, number >= _WARM_UP
     # The tangent's error control also keeps the steps short enough to resolve a spiral of any size.
     tangent = unit_of(system, x) * (progress.record.tangent if recording else aperiodic.any_direction(system))
+    tangent *= within_face(system, x)
     turn = return_along(
-        system, attempt.fine if recording or system.forced else settings, p, x, tangent, Target(PEAKS, count),
-        stiff=stiff, budget=budget, magnified=before.magnified,
+        system, attempt.fine if recording or system.forced else settings, p, x, tangent,
+        Target(PEAKS, count, patience=budget / 3), stiff=stiff, budget=budget, magnified=before.magnified,
     )  # fmt: skip
     after = turn.orbit
     # A forced orbit must stay at whole periods.
@@ -138,14 +148,14 @@ def _turn(attempt: _Attempt, progress: Progress) -> Progress:
     orbit = where(moved, continued(before, after), before)._replace(steps=before.steps + after.steps)
     progress = progress._replace(orbit=orbit, on_section=after.status == ARRIVED).with_failures(after.status)
     if recording:
-        progress = update(progress, turn.arrived, partial(_record, attempt, take(turn, turn.arrived), count))
+        progress = update(progress, turn.arrived, partial(_record, attempt, take(turn, turn.arrived)))
     return progress
 
 
-def _record(attempt: _Attempt, stretch: Return, turns: int, progress: Progress) -> Progress:
+def _record(attempt: _Attempt, stretch: Return, progress: Progress) -> Progress:
     """Oscillating with no period: a long record shows chaos, or a steady range."""
     system, left = attempt.system, attempt.steps_left(progress)
-    record, persists = aperiodic.extended(system, progress.record, stretch, turns, left)
+    record, persists = aperiodic.extended(system, progress.record, stretch, left)
     if persists.any():
         waiting = take(attempt.on_section(progress)._replace(budget=left), persists)
         persists[persists] = periodic.distances_by_lag(system, attempt.fine, waiting, 1)[:, 0] > _SLOW_SPIRAL
@@ -171,9 +181,9 @@ def _close_cycles(attempt: _Attempt, progress: Progress) -> Progress:
 def _follow(attempt: _Attempt, lag: np.ndarray, progress: Progress) -> Progress:
     system, orbit = attempt.system, progress.orbit
     found = periodic.follow(system, attempt.fine, attempt.on_section(progress), lag, leave_small=attempt.number == 0)
-    progress = progress._replace(
-        orbit=orbit._replace(x=found.x, t=orbit.t + found.time, steps=orbit.steps + found.steps)
-    )
+    trough = np.fmin(orbit.log10_trough, np.where(found.converged, found.last.orbit.log10_trough, np.nan))
+    orbit = orbit._replace(x=found.x, t=orbit.t + found.time, steps=orbit.steps + found.steps, log10_trough=trough)
+    progress = progress._replace(orbit=orbit)
     least, last = (
         periodic.least_lag(system, attempt.fine, attempt.on_section(progress), lag, found.converged),
         found.last,

@@ -47,7 +47,7 @@ def _kernel(system: System, solver: Any) -> Kernel[Settled]:
     def examine(lane: _Lane) -> _Lane:
         orbit = lane.orbit
         rtol, _, cutoff, _, direction = orbit.options
-        trap = find_trap(system, orbit.now.y, orbit.p, direction, rtol, cutoff)
+        trap = find_trap(system, orbit.now.y, orbit.p, direction, rtol, cutoff, orbit.decay)
         status = jnp.where(trap.holds & (orbit.status == RUNNING), ARRIVED, orbit.status)
         return _Lane(
             orbit._replace(status=status),

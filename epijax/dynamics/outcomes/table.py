@@ -78,6 +78,8 @@ class Outcomes(NamedTuple):
 
 def outcomes_of(progress: Progress) -> Outcomes:
     orbit, labels = progress.orbit, progress.labels
-    trough = np.where(labels.outcome == Outcome.invalid, np.nan, np.fmin(orbit.log10_trough, np.log10(labels.lowest)))
+    # The least infection on a cycle may be too small for a float, but its logarithm is in the orbit's own trough.
+    limit = np.where(labels.outcome == Outcome.oscillating, np.nan, np.log10(labels.lowest))
+    trough = np.where(labels.outcome == Outcome.invalid, np.nan, np.fmin(orbit.log10_trough, limit))
     x = np.where((labels.reason <= Reason.no_period)[:, None], orbit.x, np.nan)
     return Outcomes(*labels, x, trough, orbit.t, orbit.steps, progress.stiff)

@@ -1,7 +1,7 @@
 """Evidence that an orbit converges to an equilibrium: a Lyapunov ellipsoid that the flow does not leave."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,8 +33,13 @@ class Trap(NamedTuple):
     beside_unstable: Array  # an endemic one
 
 
-def find_trap(system: System, x: Array, p: Array, direction: Array, rtol: Array, cutoff: Array) -> Trap:
-    """Whether `x` is within reach of the stable equilibrium that Newton's method finds from it."""
+def find_trap(
+    system: System, x: Array, p: Array, direction: Array, rtol: Array, cutoff: Array, decay: Any = 0.0
+) -> Trap:
+    """Whether `x` is within reach of the stable equilibrium that Newton's method finds from it.
+
+    The `decay` that has been taken out of each equation does not count for the fastest rate.
+    """
 
     def rhs(x: Array) -> Array:
         return direction * system.rhs(x, p)
@@ -66,9 +71,9 @@ def find_trap(system: System, x: Array, p: Array, direction: Array, rtol: Array,
         sample = equilibrium + unit * z
         velocity = scaled @ z
         nonlinear = (rhs(sample) - residual) * (1 / unit) - velocity
-        decay = rate * (z @ z) + weight * (1 / rate) * (velocity @ velocity)
+        fall = rate * (z @ z) + weight * (1 / rate) * (velocity @ velocity)
         inside = (system.margin(sample, p) >= 0) | (margin <= slack)
-        return inside & (jnp.abs(2 * (form @ z) @ nonlinear) <= _NONLINEAR_SHARE * decay)
+        return inside & (jnp.abs(2 * (form @ z) @ nonlinear) <= _NONLINEAR_SHARE * fall)
 
     radius = jnp.sqrt(offset @ form @ offset)
     outer = direction_count(system.size)
@@ -104,7 +109,7 @@ def find_trap(system: System, x: Array, p: Array, direction: Array, rtol: Array,
     return Trap(
         found & stable & (enclosed | touching),
         equilibrium,
-        jnp.abs(jax.jacfwd(rhs)(x) * identity).max(),
+        jnp.abs((jax.jacfwd(rhs)(x) * identity).sum(axis=1) + decay).max(),
         beside_unstable,
     )
 

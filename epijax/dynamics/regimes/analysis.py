@@ -13,6 +13,7 @@ from epijax.dynamics.labels import Regime
 from epijax.dynamics.points import Point, point_of
 from epijax.dynamics.regimes.portraits import Portraits, find_portraits
 from epijax.dynamics.settings import ATOL, MAX_STEPS, RTOL, Settings
+from epijax.dynamics.structure import law_as_text
 from epijax.models.model import Model
 from epijax.numerics.tables import take
 
@@ -123,12 +124,7 @@ def _notes(point: Point, r0: float, portrait: Portraits) -> tuple[str, ...]:
     if system.forced:
         notes.append("Under forcing there are no equilibria to look for: the regime comes from the stroboscopic map.")
     for law, total in zip(system.laws, point.p[len(model.params) :], strict=True):
-        terms = [
-            name if weight == 1 else f"{weight:g} {name}"
-            for name, weight in zip(model.states, law, strict=True)
-            if weight
-        ]
-        notes.append(f"{' + '.join(terms)} = {total:.10g} is conserved, and was removed before the eigenvalues.")
+        notes.append(f"{law_as_text(model, law)} = {total:.10g} is conserved, and was removed before the eigenvalues.")
     if system.structure.tallies:
         names = ", ".join(model.states[index] for index in system.structure.tallies)
         notes.append(f"Nothing depends on {names}, so it is left out of equilibria and cycles.")
@@ -140,7 +136,7 @@ def _notes(point: Point, r0: float, portrait: Portraits) -> tuple[str, ...]:
         notes.append("The disease-free states form a line. The one shown is the start with its infection removed.")
     if portrait.regime[0] == Regime.undecided:
         on_threshold = (equilibria.endemic & ~equilibria.hyperbolic).any()
-        cause = "a run used up max_steps, or no orbit stays in the feasible region"
+        cause = "an orbit used up max_steps, a cycle did not converge, or no orbit stays in the feasible region"
         notes.append(
             f"The regime is not established: {'an endemic equilibrium is not hyperbolic' if on_threshold else cause}."
         )

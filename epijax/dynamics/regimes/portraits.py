@@ -9,6 +9,7 @@ import numpy as np
 
 from epijax.dynamics.cycles.multiple_shooting import cycles_past_saddles
 from epijax.dynamics.cycles.ray_search import CyclesAround, cycles_around
+from epijax.dynamics.cycles.shooting import distinct_when_converged
 from epijax.dynamics.cycles.table import Cycles, no_cycles, without_repeats
 from epijax.dynamics.equilibria import endemic
 from epijax.dynamics.equilibria.search import (
@@ -50,17 +51,19 @@ def find_portraits(system: System, settings: Settings, cells: Cells) -> Portrait
     planar, p = system.size <= 2 and not system.forced, cells.p
 
     search = find_equilibria(system, cells)
-    doubtful = _doubtful_equilibria(search)
-    trials = follow_trials(system, for_orbits, cells, search, _has_neutral_disease_free_state(search) | (not planar))
+    may_have_cycles = np.zeros(len(search.equilibria.cell), bool)
+    if planar and system.size == 2:
+        may_have_cycles = may_be_encircled(system, for_orbits, p, search)
+    around = _cycles_around(system, for_cycles, p, search.equilibria, may_have_cycles)
+    doubtful = _doubtful_equilibria(search) | _any(p, around.unsure)
+    needs_trials = _has_neutral_disease_free_state(search) | _any(p, around.too_deep) | (not planar)
+    trials = follow_trials(system, for_orbits, cells, search, needs_trials)
     search = search._replace(equilibria=_with_missed_equilibria(system, p, search.equilibria, trials))
-    cycles = without_repeats(periodic_attractors(trials))
+    cycles = without_repeats(join([periodic_attractors(trials), around.cycles]))
     if not planar:
         cycles = _with_unstable_cycles(system, for_orbits, for_cycles, p, search.equilibria, trials, cycles)
-    elif system.size == 2:
-        around = _cycles_around(
-            system, for_cycles, p, search.equilibria, may_be_encircled(system, for_orbits, p, search)
-        )
-        cycles, doubtful = without_repeats(join([cycles, around.cycles])), doubtful | _any(p, around.unsure)
+    cycles, unsettled = distinct_when_converged(system, for_cycles, p, cycles)
+    doubtful |= _any(p, unsettled) | _contradictory(search, trials)
     return _classified(p, search, trials, cycles, doubtful, planar)
 
 
@@ -77,6 +80,14 @@ def _doubtful_equilibria(search: EquilibriumSearch) -> np.ndarray:
     """The cells in which some may be missing, or which lie on a fold or a Hopf point."""
     found = search.equilibria
     return ~search.complete | _any(search.complete, found.cell[found.endemic & ~found.hyperbolic])
+
+
+def _contradictory(search: EquilibriumSearch, trials: Trials) -> np.ndarray:
+    """The cells in which an orbit died out, although every disease-free state repels."""
+    found, cells = search.equilibria, search.complete
+    repelling = found.hyperbolic & ~found.stable
+    all_repel = _any(cells, found.cell[~found.endemic]) & ~_any(cells, found.cell[~found.endemic & ~repelling])
+    return all_repel & _any(cells, trials.cell[trials.outcomes.outcome == Outcome.extinct])
 
 
 def _has_neutral_disease_free_state(search: EquilibriumSearch) -> np.ndarray:
@@ -101,7 +112,7 @@ def _cycles_around(
 ) -> CyclesAround:
     centres = take(equilibria, chosen & equilibria.hyperbolic)
     if not len(centres.cell):
-        return CyclesAround(no_cycles(system), centres.cell, no_cycles(system))
+        return CyclesAround(no_cycles(system), centres.cell, centres.cell, no_cycles(system))
     # In the plane, a cycle may enclose a saddle together with two other equilibria.
     several = (_count(p, equilibria.cell[equilibria.endemic]) >= 3) & (system.size == 2)
     return cycles_around(system, settings, p, centres, several[centres.cell])

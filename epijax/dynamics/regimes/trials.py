@@ -16,6 +16,7 @@ from epijax.numerics.sampling import quasi_random
 from epijax.numerics.tables import distinct, join, take
 
 SAME_ATTRACTOR = 10 * SAME_CYCLE  # in `attractor_features`, which come from orbits at a looser tolerance
+_TRACE = 1e-6  # the share of the infection that a start gets of each state that it lacks
 _STARTS, _FORCED_STARTS = 6, 24  # Forcing makes many attractors, and has no unstable equilibria to lead to them.
 
 
@@ -50,11 +51,23 @@ def follow_trials(
     infected = cell[system.infection(cells.start[cell]) > 0]
     left = take(equilibria, leaving.source)
     cell, x = join([(left.cell, leaving.x), (infected, cells.start[infected]), *((cell, start) for start in scattered)])
+    if system.forced and len(chosen):  # No equilibrium tells whether a trace of infection dies out.
+        resting = find_outcomes(system, settings, cells.p, cells.cured)
+        found = np.flatnonzero(resting.outcome == Outcome.extinct)
+        cell, x = join([(cell, x), (found, resting.x[found])])
+    # An orbit that starts on an invariant face ends on it, at something that need not attract the orbits beside it.
+    x = np.where(system.floorless & (x == 0), _traces(system, x, search.population[cell]), x)
     real = left.eigenvalues[:, 0].imag == 0
     source = Source(
         *(np.pad(flags, (0, len(cell) - len(flags))) for flags in (real, real & left.endemic & left.saddle))
     )
     return Trials(cell, source, find_outcomes(system, settings, cells.p[cell], x))
+
+
+def _traces(system: System, x: np.ndarray, population: np.ndarray) -> np.ndarray:
+    infection = system.infection(x)
+    unequal = 1 + np.cos(np.arange(system.size)) / 2  # Equal strains would stay equal.
+    return _TRACE * np.where(infection > 0, infection, _TRACE * population)[:, None] * unequal
 
 
 def _scattered_starts(system: System, disease_free: np.ndarray, population: np.ndarray) -> list[np.ndarray]:

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
 
-from epijax.kernels.scalar_graph import Graph, Node, counted_turns, live_nodes, loop_parts
-from epijax.kernels.unrolling import NotUnrollable, unroll
+from epijax.kernels.scalar_graph import Graph, Node, NotUnrollable, computed, counted_turns, live_nodes, loop_parts
+from epijax.kernels.unrolling import unroll
 
 Columns = list[Array]
 
@@ -91,10 +91,8 @@ def _emit(graph: Graph, columns: Columns, ones: Array, cpu: bool) -> Columns:
             vectors = jnp.stack(operands).reshape(-1, node.params["inner"], len(ones))
             rows, columns_of_right = jnp.split(vectors, [node.params["rows"]])
             values[node] = jnp.unstack((rows[:, None] * columns_of_right).sum(axis=2).reshape(-1, len(ones)))
-        elif node.name == "part":
-            values[node] = operands[0][node.params["index"]]
-        elif node.name == "convert_element_type":
-            values[node] = lax.convert_element_type(operands[0], node.dtype)
+        elif node.name in ("part", "convert_element_type"):
+            values[node] = computed(node, operands)
         else:
             value = node.primitive.bind(*operands, **node.params)
             values[node] = lax.div(value, ones) if node in stored else value

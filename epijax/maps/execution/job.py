@@ -5,8 +5,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from epijax.dynamics.reduction import long_run_structure, spanning_rows
 from epijax.dynamics.settings import Settings
-from epijax.dynamics.system import Cells, Structure, System, find_structure, system_with
+from epijax.dynamics.structure import Structure
+from epijax.dynamics.system import Cells, System, system_with
 from epijax.maps.execution.grid import Grid
 from epijax.models.model import Model
 from epijax.results.boxes import Box, shape_of
@@ -26,7 +28,8 @@ class Job:
     grid: Grid
 
     def __post_init__(self) -> None:
-        self.structure: Structure = find_structure(self.model, self.grid.sample(17)[0])
+        rows = spanning_rows(self.model, self.grid.split(self.grid.base)[0], self.grid.axes)
+        self.structure: Structure = long_run_structure(self.model, rows)
 
     @property
     def system(self) -> System:

@@ -1,0 +1,182 @@
+"""Checks outcomes, regimes, R0 and thresholds of seeded random models against SciPy, and against their disguises.
+
+python benchmarks/audit.py --models 300
+"""
+
+import argparse
+import multiprocessing
+import sys
+import time
+from collections import Counter
+
+import numpy as np
+from audit_models import as_text, draw
+from audit_oracle import Oracle
+
+import epijax as ej
+
+# What each regime allows: extinction, an endemic equilibrium, an oscillation.
+ALLOWED = {
+    "disease_free": {"extinct"}, "dies_out": {"extinct"}, "bistable": {"extinct", "endemic"}, "endemic": {"endemic"},
+    "bistable_oscillating": {"extinct", "oscillating"}, "oscillating": {"oscillating"},
+    "multistable": {"extinct", "endemic", "oscillating"},
+}  # fmt: skip
+
+
+class Audit:
+    """Of one model. `counts` says what was checked, and `findings` lists what is wrong or undecided."""
+
+    def __init__(self, seed, side):
+        self.seed, self.flows, self.random = seed, draw(seed), np.random.default_rng([seed, 1])
+        self.model = ej.Model.from_equations(**as_text(self.flows))
+        self.counts, self.findings = Counter(models=1), []
+        second, jitter = str(self.random.choice(self.flows.rates)), self.random.uniform(0.8, 1.25)
+        self.axes = {
+            "beta0": self.flows.params["beta0"] * jitter * np.geomspace(0.1, 6, side),
+            second: self.flows.params[second] * np.geomspace(1 / 2.5, 2.5, side),
+        }
+
+    def cells(self, axes):
+        for index in np.ndindex(*map(len, axes.values())):
+            params = {name: float(values[k]) for (name, values), k in zip(axes.items(), index, strict=True)}
+            yield index, params, Oracle(self.flows, params)
+
+    def note(self, kind, params, text):
+        self.counts[kind] += 1
+        self.findings.append(f"{kind}: model {self.seed} at {params}: {text}")
+
+    def outcomes(self):
+        self.sweep = result = ej.sweep(self.model, self.axes, progress=False)
+        for index, params, oracle in self.cells(self.axes):
+            outcome, fate = ej.Outcome(result.outcome.values[index]).name, oracle.fate()
+            found = {"infection": result.infection_mean.values[index], "period": result.period.values[index]}
+            self.counts.update(["cells", f"cells {outcome}"])
+            if outcome == "undecided":
+                self.note("undecided", params, f"SciPy has {fate}")
+            elif fate.outcome == "unresolved" and outcome != "invalid":
+                self.note("unresolved by SciPy", params, f"epijax has {outcome}, {found}")
+            elif outcome != fate.outcome or any(
+                np.isfinite(value := getattr(fate, name)) and not abs(found[name] / value - 1) < 1e-4 for name in found
+            ):
+                self.note("wrong", params, f"epijax has {outcome}, {found}, and SciPy {fate}")
+
+    def reproduction(self):
+        found, expected = ej.r0(self.model), Oracle(self.flows, {}).r0()
+        self.counts["R0"] += 1
+        if not abs(found / expected - 1) < 1e-7:
+            self.note("wrong", {}, f"R0 is {found}, and SciPy's {expected}")
+
+    def regimes(self):
+        axes = {name: values[len(values) // 5 :: max(len(values) // 3, 1)] for name, values in self.axes.items()}
+        result = ej.regime_map(self.model, axes, progress=False)
+        for index, params, oracle in self.cells(axes):
+            regime, r0 = ej.Regime(result.regime.values[index]).name, oracle.r0()
+            self.counts.update(["regimes", f"regimes {regime}", "R0"])
+            if not abs(result.r0.values[index] / r0 - 1) < 1e-7:
+                self.note("wrong", params, f"R0 is {result.r0.values[index]}, and SciPy's {r0}")
+            if regime == "undecided":
+                self.note("undecided regime", params, "")
+                continue
+            seen = {oracle.fate(start).outcome for start in self.starts(oracle)} | ({"extinct"} if r0 < 1 else set())
+            if ALLOWED[regime] - seen - {"extinct"}:  # Its basin is small, so SciPy is told where to look.
+                seen |= {oracle.fate(start).outcome for start in self.attractors(params)}
+            if seen - ALLOWED[regime] - {"unresolved"} or (
+                ALLOWED[regime] - seen and regime != "multistable" and "unresolved" not in seen
+            ):
+                self.note("wrong", params, f"the regime is {regime}, and SciPy finds {seen} with R0 = {r0}")
+
+    def starts(self, oracle):
+        """From a trace of infection to most hosts, with the same total."""
+        hosts = np.isin(oracle.states, self.flows.hosts)
+        for share in (1e-7, 1e-2, 0.5):
+            weights = self.random.random(len(hosts)) * np.where(oracle.infected, share, 1)
+            yield np.where(hosts, weights * oracle.start[hosts].sum() / weights[hosts].sum(), oracle.start)
+
+    def attractors(self, params):
+        analysis = ej.analyze(self.model, params=params)
+        points = [found.state for found in analysis.equilibria if found.stable and found.endemic]
+        points += [
+            {name: values[0] for name, values in found.orbit.items()} for found in analysis.cycles if found.stable
+        ]
+        return [np.nan_to_num([point[state] for state in self.flows.start]) for point in points]
+
+    def thresholds(self):
+        low, high = self.axes["beta0"][[0, -1]]
+        found = ej.thresholds(self.model, "beta0", (low, high))
+        invasions = 0
+        for threshold in found:
+            self.counts.update(["thresholds", f"thresholds {threshold.kind}"])
+            params = {"beta0": threshold.value}
+            if threshold.kind == "unidentified":
+                self.note("unidentified threshold", params, f"from {threshold.below.name} to {threshold.above.name}")
+            if threshold.kind in ("transcritical", "fold", "hopf"):
+                oracle, x = (
+                    Oracle(self.flows, params),
+                    np.nan_to_num([threshold.state[name] for name in self.flows.start]),
+                )
+                invasions += not x[oracle.infected].any() and abs(oracle.r0() - 1) < 1e-7
+                if not self.is_critical(oracle, x, threshold.kind):
+                    self.note("wrong", params, f"SciPy finds no {threshold.kind} point")
+        below, above = (Oracle(self.flows, {"beta0": value}).r0() for value in (low, high))
+        if invasions != (below < 1 < above):
+            self.note("wrong", {}, f"R0 goes from {below} to {above}, with {invasions} thresholds at 1")
+
+    @staticmethod
+    def is_critical(oracle, x, kind):
+        jacobian = oracle.jacobian(x)
+        rests = (np.abs(oracle.slopes(x)) <= 1e-7 * np.abs(jacobian) @ (x + 1e-6 * x.max())).all()
+        absent = oracle.infected & (x == 0)
+        values = np.linalg.eigvals(jacobian[np.ix_(absent, absent)] if kind == "transcritical" else jacobian)
+        critical = np.abs(values.real) < 1e-7 * oracle.fastest
+        conserved = len(x) - np.linalg.matrix_rank(oracle.gains - oracle.losses)
+        if kind == "fold":
+            return rests and critical.sum() > conserved
+        return rests and (critical & ((values.imag != 0) == (kind == "hopf"))).any()
+
+    def disguise(self):
+        twin = ej.Model.from_equations(**as_text(self.flows, self.random))
+        own, other = self.sweep.outcome.values, ej.sweep(twin, self.axes, progress=False).outcome.values
+        self.counts.update({"disguises": 1, "cells in disguise": own.size})
+        for index, params, _ in self.cells(self.axes):
+            if own[index] != other[index]:
+                labels = [ej.Outcome(codes[index]).name for codes in (own, other)]
+                self.note(
+                    "undecided in one guise" if "undecided" in labels else "wrong", params, f"in disguise {labels}"
+                )
+        if not abs(ej.r0(twin) / ej.r0(self.model) - 1) < 1e-9:
+            self.note("wrong", {}, f"R0 is {ej.r0(self.model)}, and in disguise {ej.r0(twin)}")
+
+
+def audit(seed, side=10, checks=None):
+    """Unless `checks` names them, the costlier ones fall to some models only."""
+    own = Audit(seed, side)
+    small = len(own.flows.start) <= 3
+    usual = (
+        ["regimes"] * (seed % 3 == 0)
+        + ["reproduction", "disguise"] * (seed % 3 == 1)
+        + ["thresholds"] * (seed % 3 == 2 and small)
+    )
+    for check in ["outcomes", *(usual if checks is None else checks)]:
+        try:
+            getattr(own, check)()
+        except Exception as error:
+            own.note("wrong", {}, f"{check} raised {error!r}")
+    return own.counts, own.findings
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--models", type=int, default=300)
+    parser.add_argument("--first", type=int, default=0, help="the seed of the first model")
+    parser.add_argument("--processes", type=int, default=2)
+    given, total, began = parser.parse_args(), Counter(), time.monotonic()
+    with multiprocessing.get_context("spawn").Pool(given.processes, maxtasksperchild=15) as pool:
+        for counts, findings in pool.imap_unordered(audit, range(given.first, given.first + given.models)):
+            total += counts
+            print(*findings, f"{total['models']} models in {time.monotonic() - began:.0f} s", sep="\n", flush=True)
+    print(*(f"{name}: {count:,}" for name, count in sorted(total.items())), sep="\n")
+    sys.exit(1 if total["wrong"] else 0)
+
+
+if __name__ == "__main__":
+    main()

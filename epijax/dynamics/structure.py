@@ -1,0 +1,185 @@
+"""The structure of a model, read from its traced program: time, tallies, conserved sums, strains and troughs."""
+
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from epijax.dynamics.transfers import origins
+from epijax.kernels.caching import compiled_once
+from epijax.kernels.scalar_graph import ancestors, descendants
+from epijax.models.model import Model
+from epijax.models.program import program_of
+from epijax.numerics.generic import ROUNDING, Generic, argument, evaluate_generically
+
+_SPARE_POINTS = 48  # beyond two for each state
+_ROUGH = {"pow", "sqrt", "rsqrt", "cbrt", "log", "opaque"}
+_MOST_STRAINS = 5  # of which every combination is listed; with more, each alone and all but each
+
+
+class Structure(NamedTuple):
+    """States are given by their positions in the model."""
+
+    timed: bool = False
+    idle: tuple[int, ...] = ()  # no other state, and no condition, depends on them: they change no result
+    eliminated: tuple[int, ...] = ()  # each is fixed by one of `laws`
+    laws: tuple[tuple[float, ...], ...] = ()  # the weights of the conserved sums
+    resting: tuple[tuple[int, tuple[float, ...]], ...] = ()  # sums conserved without infection, each with its pivot
+    origins: tuple[int, ...] = ()  # see `transfers.origins`
+    regrowing: tuple[int, ...] = ()  # uninfected, with no supply from outside, and able to come back from a trace
+    imported: bool = False  # whether infection can arise where there is none
+    rough: bool = False  # whether a state enters a root, a logarithm or the like, in which a trace may count
+    faces: tuple[tuple[int, ...], ...] = ()  # the infected states that are present when some strains are absent
+
+    @property
+    def tallies(self) -> tuple[int, ...]:
+        """The idle states that no total fixes."""
+        return tuple(index for index in self.idle if index not in self.eliminated)
+
+    def unreduced(self, idle: tuple[int, ...] = ()) -> "Structure":
+        """With an equation for every state but these."""
+        return Structure(self.timed, idle, regrowing=self.regrowing, imported=self.imported, rough=self.rough)
+
+
+def read_structure(model: Model, params: np.ndarray) -> Structure:
+    """What holds for all parameters that are zero, equal, or of one sign, as they are in all these rows.
+
+    So a sum whose weights depend on the parameters does not count as conserved.
+    """
+    rows = np.atleast_2d(params)
+    low, high = rows.min(axis=0), rows.max(axis=0)
+    signs = np.where(np.sign(low) * np.sign(high) < 0, 2, (np.sign(low) + np.sign(high)) / 2)
+    first: dict[Any, int] = {}
+    keys = (value if value == high[index] else str(index) for index, value in enumerate(low.tolist()))
+    return _read(model, tuple(signs.tolist()), tuple(first.setdefault(key, index) for index, key in enumerate(keys)))
+
+
+@compiled_once
+def _read(model: Model, signs: tuple[float, ...], twins: tuple[int, ...]) -> Structure:
+    """A sign of 2 is unknown, and each parameter equals its twin."""
+    reader = _Reader(model, signs, twins)
+    infected, graph = reader.infected, reader.graph
+    idle = reader.idle()
+    # Tallies go first, then the last uninfected states, which are seldom the susceptibles.
+    order = sorted(range(reader.count), key=lambda index: (not idle[index], infected[index], -index))
+    laws = {
+        pivot: law
+        for pivot, law in reader.conserved(order, np.ones(reader.count, bool)).items()
+        if not infected[pivot] and np.count_nonzero(np.array(law)[idle]) <= 1
+    }
+    free = ~infected & ~idle & ~np.isin(np.arange(reader.count), list(laws))
+    resting = reader.conserved([index for index in order if free[index]], ~infected)
+    closed = sum(map(np.abs, resting.values()), np.zeros(reader.count)) > 0
+    return Structure(
+        timed=graph.inputs[0] in ancestors(graph, graph.outputs[: reader.conditions]),
+        idle=_positions(idle),
+        eliminated=tuple(laws),
+        laws=tuple(laws.values()),
+        resting=tuple(resting.items()),
+        origins=origins(graph, infected, ~idle, np.array(list(model.start.values()))),
+        regrowing=_positions(reader.regrowing(free, closed)),
+        imported=bool((reader.slope_signs(~infected[None])[0, infected] != 0).any()),
+        rough=any(node.name in _ROUGH for node in descendants(graph, graph.inputs[1 : 1 + reader.count])),
+        faces=reader.faces(),
+    )
+
+
+def _positions(flags: np.ndarray) -> tuple[int, ...]:
+    return tuple(np.flatnonzero(flags).tolist())
+
+
+class _Reader:
+    def __init__(self, model: Model, signs: tuple[float, ...], twins: tuple[int, ...]) -> None:
+        self.graph, self.signs, self.twins = program_of(model, tuple(sign == 0 for sign in signs)), signs, twins
+        self.count, self.infected = len(model.states), np.isin(model.states, model.infected)
+        self.conditions = len(self.graph.outputs) - (len(model.infected) if model.new_infections else 0)
+
+    def outputs(self, factors: np.ndarray, points: np.ndarray) -> Generic:
+        """At the generic point of each number in `points`, with its states multiplied by a row of `factors`."""
+        random = np.random.default_rng(0).random((points.max() + 1, 2 + self.count + len(self.signs)))[points]
+        # At every other point the arguments differ by decades, so that a term with a tiny coefficient shows too.
+        sizes = 10 ** ((random[:, 1:] - 0.5) * np.where(points % 2, 8, 0.5)[:, None])
+        states, params = sizes[:, 1 : 1 + self.count] * factors, sizes[:, 1 + self.count :]
+        inputs = [argument(sizes[:, 0], 0.5), *map(argument, states.T)] + [
+            argument(params[:, twin] * np.sign(sign), np.nan if sign == 2 else sign)
+            for sign, twin in zip(self.signs, self.twins, strict=True)
+        ]
+        return evaluate_generically(self.graph, inputs, 100 * random[:, 0])
+
+    def slope_signs(self, present: np.ndarray) -> np.ndarray:
+        """The sign of each slope, for each row of states that are `present` while the others are zero."""
+        return self.outputs(present, np.zeros(len(present), int)).sign[:, : self.count]
+
+    def idle(self) -> np.ndarray:
+        """The states that nothing depends on, but for other such states."""
+        changes, tries = np.vstack([np.ones(self.count), 1 + 0.7 * np.eye(self.count)]), 8
+        found = self.outputs(np.tile(changes, (tries, 1)), np.repeat(np.arange(tries), len(changes)))
+        value, size = (part.reshape(tries, len(changes), -1) for part in (found.value, found.size))
+        with np.errstate(invalid="ignore"):
+            affects = ~(np.abs(value[:, 1:] - value[:, :1]) <= ROUNDING * (size[:, 1:] + size[:, :1])).all(axis=0)
+        needed, idle = self.infected | affects[:, self.count :].any(axis=1), np.zeros(self.count, bool)
+        while (more := ~needed & ~idle & ~affects[:, : self.count][:, ~idle].any(axis=1)).any():
+            idle |= more
+        return idle
+
+    def conserved(self, order: list[int], present: np.ndarray) -> dict[int, tuple[float, ...]]:
+        """The constant sums of the states in `order`, by pivot, while only those `present` are not zero."""
+        found = self.outputs(present, np.arange(_SPARE_POINTS + 2 * self.count))
+        slopes, size = found.value[:, order], found.size[:, order].max(axis=1, initial=1e-300)
+        usable = np.isfinite(size) & np.isfinite(slopes).all(axis=1)
+        if not order or usable.sum() < len(order) + 8:
+            return {}
+        _, singular, basis = np.linalg.svd(slopes[usable] / size[usable, None], full_matrices=False)
+        null = np.zeros(((singular <= ROUNDING).sum(), self.count))
+        null[:, order] = basis[singular <= ROUNDING]
+        return _echelon(np.where(np.abs(null) > 1e-11, null, 0), order)
+
+    def regrowing(self, free: np.ndarray, closed: np.ndarray) -> np.ndarray:
+        """Among the `free` uninfected states. Those in a `closed` population have no trough to grow from."""
+        alone = np.diag(self.slope_signs(~np.eye(self.count, dtype=bool))) == 0
+        gains = ~(self.slope_signs(np.ones((1, self.count)))[0] <= 0)
+        supplied = ~free & ~self.infected
+        while (more := free & ~supplied & (self.slope_signs(supplied[None])[0] != 0)).any():
+            supplied = supplied | more
+        return free & ((alone & gains) | np.diag(self.feeds(free & ~supplied & ~closed, supplied)))
+
+    def feeds(self, among: np.ndarray, present: np.ndarray) -> np.ndarray:
+        """Whether each of some states can raise each, in time, with only the `present` states beside them."""
+        feeds = ~(self.slope_signs(np.eye(self.count, dtype=bool) | present) <= 0) & among & among[:, None]
+        for _ in range(self.count.bit_length()):
+            feeds |= feeds @ feeds
+        return feeds
+
+    def faces(self) -> tuple[tuple[int, ...], ...]:
+        """A strain is a set of infected states that renews itself, with all that it feeds."""
+        feeds = self.feeds(self.infected, ~self.infected)
+        strains = sorted({_positions(row) for row in feeds[np.diag(feeds)]})
+        counts = range(1, len(strains)) if len(strains) <= _MOST_STRAINS else (1, len(strains) - 1)
+        faces = {tuple(sorted(set().union(*some))) for count in counts for some in combinations(strains, count)}
+        return tuple(sorted(face for face in faces if len(face) < self.infected.sum()))
+
+
+def _echelon(rows: np.ndarray, order: list[int]) -> dict[int, tuple[float, ...]]:
+    """The reduced row echelon form by pivot, rounded so that equal structures compare equal."""
+    pivots: dict[int, int] = {}
+    for column in order:
+        free = [
+            r
+            for r in range(len(rows))
+            if r not in pivots.values() and abs(rows[r, column]) > 1e-9 * np.abs(rows[r]).max()
+        ]
+        if free:
+            row = max(free, key=lambda r: abs(rows[r, column]) / np.abs(rows[r]).max())
+            top = rows[row] / rows[row, column]
+            rows = rows - np.outer(rows[:, column], top)
+            rows[row], pivots[column] = top, row
+    return {column: tuple(_tidy(weight) for weight in rows[row]) for column, row in pivots.items()}
+
+
+def _tidy(weight: float) -> float:
+    return float(round(weight)) if abs(weight - round(weight)) < 1e-9 else float(f"{weight:.12g}")
+
+
+def law_as_text(model: Model, law: np.ndarray) -> str:
+    weighted = zip(model.states, law, strict=True)
+    return " + ".join(name if weight == 1 else f"{weight:g} {name}" for name, weight in weighted if weight)

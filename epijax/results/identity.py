@@ -1,0 +1,85 @@
+"""Whether a model is the one that a store was begun with."""
+
+import json
+import warnings
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from epijax._errors import EpijaxError
+from epijax.kernels.devices import float64
+from epijax.models.model import Model
+from epijax.models.program import all_functions, whole_program
+from epijax.numerics.generic import Generic, argument, evaluate_generically
+from epijax.numerics.sampling import quasi_random
+
+_POINTS, _AGREEMENT = 6, 1e-9
+
+
+def identity_of(model: Model, attrs: Mapping[str, Any]) -> dict[str, str]:
+    """The attributes that `is_same_model` needs, for a result that has these."""
+    fingerprint = [float(value) if np.isfinite(value) else None for value in _fingerprint(model).value.ravel()]
+    return {"model_probes": json.dumps(_probes(model, attrs)), "model_fingerprint": json.dumps(fingerprint)}
+
+
+def is_same_model(model: Model, stored: Mapping[str, Any], attrs: Mapping[str, Any]) -> bool:
+    """`stored` and `attrs` are the attributes of the store, and of the result that is asked for."""
+    before, now = np.array(json.loads(stored["model_probes"]), float), np.array(_probes(model, stored), float)
+    if before.shape != now.shape or not np.allclose(before, now, rtol=_AGREEMENT, atol=0, equal_nan=True):
+        return False
+    old_source, source = (json.loads(own["model"])["source"] for own in (stored, attrs))
+    same_jax = json.loads(stored["versions"])["jax"] == json.loads(attrs["versions"])["jax"]
+    if "model_fingerprint" in stored:
+        if _has_fingerprint(model, np.array(json.loads(stored["model_fingerprint"]), float)):
+            return True
+        if same_jax:  # Another version may trace the same function to other operations.
+            return False
+    if old_source == source:
+        return True
+    if (old := _from_text(old_source, model)) is not None:
+        return _has_fingerprint(model, _fingerprint(old).value.ravel(), len(model.states))
+    warnings.warn(
+        "The model's source is not the one in the store, and only samples of its values could be compared. They agree, "
+        "so the store is resumed. If the equations have changed, begin again with --overwrite (overwrite=True).",
+        stacklevel=2,
+    )
+    return True
+
+
+def _fingerprint(model: Model) -> Generic:
+    """Generic values, in which every branch counts. Stores hold them, so they must never change."""
+    graph = whole_program(model)
+    points = 0.5 + quasi_random(_POINTS, 1 + len(graph.inputs))
+    inputs = [argument(column, np.nan) for column in points.T[1:]]
+    return evaluate_generically(graph, inputs, 100 * points[:, 0])
+
+
+def _has_fingerprint(model: Model, known: np.ndarray, outputs: int | None = None) -> bool:
+    own, known = _fingerprint(model), known.reshape(_POINTS, -1)[:, :outputs]
+    value, size = own.value[:, :outputs], own.size[:, :outputs]
+    with np.errstate(invalid="ignore"):
+        return known.shape == value.shape and not (np.abs(value - known) > _AGREEMENT * size).any()
+
+
+def _from_text(source: str, like: Model) -> Model | None:
+    try:
+        return Model.from_equations(source, like.infected, like.params, like.start)
+    except EpijaxError:
+        return None
+
+
+def _probes(model: Model, attrs: Mapping[str, Any]) -> list[float | None]:
+    """The model's functions at scattered points of its own scale. Stores hold them, so the points must never change."""
+    count, values = len(model.states), np.array(list(json.loads(attrs["params"]).values()))
+    points = quasi_random(24, 1 + count + len(values))
+    states = max(model.start.values()) * 10 ** (1 - 6 * points[:, 1 : 1 + count] ** 2)
+    factors = 0.8 + 0.4 * points[:, 1 + count :]
+    with float64():
+        everything = jax.jit(jax.vmap(partial(all_functions, model)))
+        results = np.asarray(
+            everything(100 * points[:, 0], states, np.where(values == 0, factors / 10, values * factors))
+        )
+    return [float(value) if np.isfinite(value) else None for value in results.ravel()]

@@ -51,6 +51,9 @@ class Audit:
             outcome, fate = ej.Outcome(result.outcome.values[index]).name, oracle.fate()
             found = {"infection": result.infection_mean.values[index], "period": result.period.values[index]}
             self.counts.update(["cells", f"cells {outcome}"])
+            if fate.outcome == "unresolved" and outcome in ("endemic", "oscillating"):
+                self.counts["cells that SciPy settles only from the attractor"] += 1
+                fate = oracle.fate_at(np.array([result[f"final_{name}"].values[index] for name in oracle.states]))
             if outcome == "undecided":
                 self.note("undecided", params, f"SciPy has {fate}")
             elif fate.outcome == "unresolved" and outcome != "invalid":

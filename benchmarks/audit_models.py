@@ -6,6 +6,8 @@ from itertools import pairwise
 import numpy as np
 
 MOST_STATES = 12
+# Hosts that dwindle for ever with a steady share infected, and vectors whose bites on the last hosts have no bound.
+LEFT_OUT = [{"closed", "deadly", "frequency"}, {"logistic", "vector", "frequency"}]
 
 
 @dataclass(frozen=True)
@@ -54,9 +56,11 @@ def draw(seed):
     random = np.random.default_rng(seed)
     # Without this, hardly any model would be small.
     most = random.integers(2, MOST_STATES + 3)
-    while not 2 <= len((model := _Builder(random).build()).start) <= min(most, MOST_STATES):
-        pass
-    return model
+    while True:
+        model = _Builder(random).build()
+        supported = not any(features <= set(model.features) for features in LEFT_OUT)
+        if 2 <= len(model.start) <= min(most, MOST_STATES) and supported:
+            return model
 
 
 class _Builder:

@@ -120,6 +120,13 @@ class Oracle:
                 break
         return Fate("unresolved")
 
+    def fate_at(self, x):
+        """Of a point that is said to be on an attractor already. A state that is NaN has no effect on the others."""
+        u = np.log(np.maximum(np.nan_to_num(x, nan=1.0), 1e-200))
+        path, _ = self._path(u, np.linspace(0, 1e3 / self.fastest, 41))
+        fate = Fate("unresolved") if path is None else self._verdict(path, np.log(self.start.sum()))
+        return self._oscillation(u) if fate.outcome == "unresolved" else fate
+
     def _path(self, u, times):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

@@ -7,7 +7,7 @@ import numpy as np
 
 from epijax.dynamics.transfers import origins
 from epijax.kernels.caching import compiled_once
-from epijax.kernels.scalar_graph import ancestors, descendants
+from epijax.kernels.scalar_graph import Graph, ancestors, descendants
 from epijax.models.model import Model
 from epijax.models.program import program_of
 from epijax.numerics.generic import ROUNDING, Generic, argument, evaluate_generically
@@ -26,9 +26,11 @@ class Structure(NamedTuple):
     laws: tuple[tuple[float, ...], ...] = ()  # the weights of the conserved sums
     resting: tuple[tuple[int, tuple[float, ...]], ...] = ()  # sums conserved without infection, each with its pivot
     origins: tuple[int, ...] = ()  # see `transfers.origins`
-    regrowing: tuple[int, ...] = ()  # uninfected, with no supply from outside, and able to come back from a trace
+    regrowing: tuple[int, ...] = ()  # uninfected, with no supply from outside, and still of consequence as a trace
     imported: bool = False  # whether infection can arise where there is none
     rough: bool = False  # whether a state enters a root, a logarithm or the like, in which a trace may count
+    collapsible: bool = False  # whether they divide by a total that can fall to zero, which may then attract
+    homogeneous: bool = False  # whether the equations are the same at every size of the population
     faces: tuple[tuple[int, ...], ...] = ()  # the infected states that are present when some strains are absent
 
     @property
@@ -70,6 +72,8 @@ def _read(model: Model, signs: tuple[float, ...], twins: tuple[int, ...]) -> Str
     free = ~infected & ~idle & ~np.isin(np.arange(reader.count), list(laws))
     resting = reader.conserved([index for index in order if free[index]], ~infected)
     closed = sum(map(np.abs, resting.values()), np.zeros(reader.count)) > 0
+    supplied = reader.supplied(free)
+    shares = reader.in_vanishing_divisors(supplied)
     return Structure(
         timed=graph.inputs[0] in ancestors(graph, graph.outputs[: reader.conditions]),
         idle=_positions(idle),
@@ -77,9 +81,11 @@ def _read(model: Model, signs: tuple[float, ...], twins: tuple[int, ...]) -> Str
         laws=tuple(laws.values()),
         resting=tuple(resting.items()),
         origins=origins(graph, infected, ~idle, np.array(list(model.start.values()))),
-        regrowing=_positions(reader.regrowing(free, closed)),
+        regrowing=_positions(reader.regrowing(free, closed, supplied) | (free & shares)),
         imported=bool((reader.slope_signs(~infected[None])[0, infected] != 0).any()),
         rough=any(node.name in _ROUGH for node in descendants(graph, graph.inputs[1 : 1 + reader.count])),
+        collapsible=bool(shares.any()),
+        homogeneous=reader.is_homogeneous(~idle),
         faces=reader.faces(),
     )
 
@@ -94,7 +100,7 @@ class _Reader:
         self.count, self.infected = len(model.states), np.isin(model.states, model.infected)
         self.conditions = len(self.graph.outputs) - (len(model.infected) if model.new_infections else 0)
 
-    def outputs(self, factors: np.ndarray, points: np.ndarray) -> Generic:
+    def outputs(self, factors: np.ndarray, points: np.ndarray, graph: Graph | None = None) -> Generic:
         """At the generic point of each number in `points`, with its states multiplied by a row of `factors`."""
         random = np.random.default_rng(0).random((points.max() + 1, 2 + self.count + len(self.signs)))[points]
         # At every other point the arguments differ by decades, so that a term with a tiny coefficient shows too.
@@ -104,7 +110,7 @@ class _Reader:
             argument(params[:, twin] * np.sign(sign), np.nan if sign == 2 else sign)
             for sign, twin in zip(self.signs, self.twins, strict=True)
         ]
-        return evaluate_generically(self.graph, inputs, 100 * random[:, 0])
+        return evaluate_generically(graph or self.graph, inputs, 100 * random[:, 0])
 
     def slope_signs(self, present: np.ndarray) -> np.ndarray:
         """The sign of each slope, for each row of states that are `present` while the others are zero."""
@@ -134,14 +140,34 @@ class _Reader:
         null[:, order] = basis[singular <= ROUNDING]
         return _echelon(np.where(np.abs(null) > 1e-11, null, 0), order)
 
-    def regrowing(self, free: np.ndarray, closed: np.ndarray) -> np.ndarray:
-        """Among the `free` uninfected states. Those in a `closed` population have no trough to grow from."""
-        alone = np.diag(self.slope_signs(~np.eye(self.count, dtype=bool))) == 0
-        gains = ~(self.slope_signs(np.ones((1, self.count)))[0] <= 0)
+    def supplied(self, free: np.ndarray) -> np.ndarray:
+        """The uninfected states that are filled from outside, or by a total."""
         supplied = ~free & ~self.infected
         while (more := free & ~supplied & (self.slope_signs(supplied[None])[0] != 0)).any():
             supplied = supplied | more
-        return free & ((alone & gains) | np.diag(self.feeds(free & ~supplied & ~closed, supplied)))
+        return supplied
+
+    def regrowing(self, free: np.ndarray, closed: np.ndarray, supplied: np.ndarray) -> np.ndarray:
+        """Among the `free` uninfected states. Those in a `closed` population have no trough to grow from."""
+        alone = np.diag(self.slope_signs(~np.eye(self.count, dtype=bool))) == 0
+        gains = ~(self.slope_signs(np.ones((1, self.count)))[0] <= 0)
+        renewing = np.diag(self.feeds(free & ~supplied & ~closed, supplied))
+        return free & ((alone & gains) | renewing)
+
+    def in_vanishing_divisors(self, supplied: np.ndarray) -> np.ndarray:
+        """The states in a total that is divided by, and that can fall to zero: their shares count at any size."""
+        divisors = [node.operands[1] for node in self.graph.nodes if node.name == "div"]
+        graph = Graph(self.graph.inputs, self.graph.nodes, [*divisors, np.float64(1)])
+        signs = self.outputs(supplied[None], np.zeros(1, int), graph).sign[0]
+        used = ancestors(graph, [divisor for divisor, sign in zip(divisors, signs, strict=False) if sign == 0])
+        return np.array([node in used for node in graph.inputs[1 : 1 + self.count]])
+
+    def is_homogeneous(self, active: np.ndarray) -> bool:
+        single, double = (self.outputs(np.full(self.count, factor), np.arange(8)) for factor in (1.0, 2.0))
+        with np.errstate(invalid="ignore"):
+            return bool(
+                (np.abs(double.value - 2 * single.value) <= ROUNDING * double.size)[:, : self.count][:, active].all()
+            )
 
     def feeds(self, among: np.ndarray, present: np.ndarray) -> np.ndarray:
         """Whether each of some states can raise each, in time, with only the `present` states beside them."""

@@ -14,7 +14,7 @@ from epijax.dynamics.points import point_of
 from epijax.dynamics.regimes.analysis import analysis_of
 from epijax.dynamics.regimes.manifolds import saddle_manifolds
 from epijax.dynamics.regimes.portraits import find_portraits
-from epijax.dynamics.regimes.trials import SAME_ATTRACTOR, attractor_features
+from epijax.dynamics.regimes.trials import SAME_ATTRACTOR, attractor_features, off_the_faces
 from epijax.dynamics.system import Cells
 from epijax.maps.execution.grid import make_grid
 from epijax.maps.execution.running import MapOptions, run_job, settings_from
@@ -88,7 +88,9 @@ class BasinJob(SweepJob):
             return  # The starts differ in a conserved total, so each has attractors of its own.
         portrait = find_portraits(system, self.settings, point.cells)
         equilibria, cycles = portrait.search.equilibria, portrait.cycles
-        starts = np.vstack([equilibria.x[equilibria.stable], cycles.x[cycles.stable], sample.start])
+        starts = np.vstack(
+            [equilibria.x[equilibria.stable], cycles.x[cycles.stable], off_the_faces(system, sample.start)]
+        )
         found = find_outcomes(system, self.settings, np.tile(point.p, (len(starts), 1)), starts)
         found = take(found, np.isin(found.outcome, PERSISTING))
         found = take(

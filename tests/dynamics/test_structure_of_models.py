@@ -140,3 +140,12 @@ def test_a_store_tells_models_apart_that_differ_in_a_corner_only(tmp_path):
             run(2e3)
         metadata = tmp_path / "map.zarr" / "zarr.json"
         metadata.write_text(metadata.read_text().replace("model_fingerprint", "unused"))
+
+
+def test_a_closed_epidemic_has_its_threshold():
+    model = typed(
+        "S' = g*I - b*S*I/(1 + I); I' = b*S*I/(1 + I) - (g + 0.1)*I", ["I"], {"b": 2, "g": 0.6}, {"S": 2, "I": 1}
+    )
+    found = ej.thresholds(model, "b", (0.1, 1))
+    assert [(one.kind, one.details["direction"]) for one in found] == [("transcritical", "degenerate")]
+    assert found[0].value == pytest.approx(0.7 / 3, rel=1e-12)

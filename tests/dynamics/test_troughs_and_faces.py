@@ -1,5 +1,7 @@
 """Deep troughs, absent strains and weak cycles. Cycles are from shooting in logarithms, with LSODA at rtol 1e-12."""
 
+import json
+
 import numpy as np
 import pytest
 
@@ -58,10 +60,23 @@ def test_a_forced_cycle_whose_periods_end_in_a_deep_trough():
 
 
 def test_a_long_rest_is_no_failure():
-    model = typed("S' = mu*(1 - S) - 3*S*I; I' = 3*S*I - I", ["I"], {"mu": 1e-20}, {"S": 1, "I": 0})
-    assert ej.sweep(model, {"S": [0.1, 1]}).outcome.values.tolist() == [ej.Outcome.extinct] * 2
-    resting = typed("S' = -S*I; I' = S*I - I; Z' = Z*(1 - Z)", ["I"], {}, {"S": 1, "I": 0, "Z": 0})
-    assert ej.Outcome.invalid not in ej.sweep(resting, {"S": [0.5, 2], "Z": [0, 1e-300]}).outcome.values
+    """Equal strains rest on a line of equilibria, where the steps grow until the time is 1e100."""
+    model = typed(
+        "A' = (b*(1 - A - B) - 1)*A; B' = (b*(1 - A - B) - 1)*B", ["A", "B"], {"b": 2}, {"A": 0.25, "B": 0.25}
+    )
+    result = ej.sweep(model, {"b": np.linspace(2, 5, 7)}, max_steps=20_000)
+    assert result.decision_time.max() > 1e20 and (result.outcome == ej.Outcome.undecided).all()
+
+
+def test_a_cut_off_holds_at_any_depth():
+    model = typed("S' = mu*(1 - S) - 5*S*I; I' = 5*S*I - I", ["I"], {"mu": 1e-4}, {"S": 0.99, "I": 0.01})
+    trough = float(ej.sweep(model, {"mu": [1e-4]}).log10_trough[0])
+    assert trough < -260
+    reasons = [
+        ej.sweep(model, {"mu": [1e-4]}, cutoff=1e-250).reason,
+        ej.sweep(model, {"mu": [1e-3]}, cutoff=1e-250).reason,
+    ]
+    assert reasons == [ej.Reason.below_cutoff, ej.Reason.converged]
 
 
 def test_infection_fades_while_an_uninfected_state_decays():
@@ -97,6 +112,8 @@ def test_a_cycle_on_a_face_is_an_outcome_but_no_attractor():
     )
     assert ej.sweep(model, {"J": [0, 1e-9]}).outcome.values.tolist() == [ej.Outcome.oscillating, ej.Outcome.endemic]
     assert ej.analyze(model).regime == ej.Regime.endemic
+    basins = ej.basin_map(model, {"I": [1, 2], "J": [0, 1]})
+    assert [found["name"] for found in json.loads(basins.attrs["attractors"])] == ["equilibrium_1"]
 
 
 def test_a_weak_cycle_is_counted_once():
@@ -134,3 +151,18 @@ def test_a_second_eigenvalue_without_a_feasible_branch_is_no_threshold():
     )
     found = ej.thresholds(model, "beta", (0.05, 0.5))
     assert [(one.kind, one.value) for one in found] == [("transcritical", pytest.approx(0.16, rel=1e-12))]
+
+
+def test_hosts_that_their_disease_drives_to_extinction():
+    """With incidence by frequency, a small population has the infected share (beta - a - b)/(beta - a)."""
+    text = "N = S + I; S' = b*N*(1 - N) - d*S - beta*S*I/N; I' = beta*S*I/N - (d + a)*I"
+    model = typed(text, ["I"], {"b": 0.5, "d": 0.1, "a": 1, "beta": 2}, {"S": 0.7, "I": 0.01})
+    beta = np.array([1.3, 1.6, 1.7, 3, 10])
+    share = (beta - 1.5) / (beta - 1)
+    dies = (share > 0) & (0.4 - share < 0)
+    assert dies.tolist() == [False, False, False, True, True]
+    np.testing.assert_array_equal(ej.sweep(model, {"beta": beta}).outcome, np.where(dies, 0, 1))
+    assert ej.regime_map(model, {"beta": [1.6, 3]}).regime.values.tolist() == [
+        ej.Regime.endemic,
+        ej.Regime.disease_free,
+    ]

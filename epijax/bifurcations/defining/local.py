@@ -97,8 +97,9 @@ def guesses(system: System, p: np.ndarray, near: Equilibria) -> Iterator[Solutio
             frame = Frame(unit, rate, absent | on_line, anchor, moving, np.zeros((2, system.size)))
             # Near a double zero, an eigenvalue is as large as the fourth root of the distance to the fold.
             nearest = abs(value) == np.abs(values).min() and abs(value) < _NEARLY_CRITICAL
-            # A single state has no rate to compare with but its own, which is zero here.
-            if value.imag >= 0 and (nearest or abs(value) < 1e-6 or len(values) == system.size == 1):
+            # A single rate has none to compare with: that of one state, or of one infected state beside a line.
+            alone = len(values) == 1 and (system.size == 1 or on_line)
+            if value.imag >= 0 and (nearest or abs(value) < 1e-6 or alone):
                 kind = Transcritical if moving is absent else Fold
                 yield Solution(
                     problem_of(system, kind), np.r_[anchor, vector.real / np.linalg.norm(vector.real)], p, frame

@@ -1,6 +1,7 @@
 """Evidence of extinction where no Lyapunov ellipsoid exists.
 
-That is on a line of disease-free states, at R0 = 1, where the equations have no derivative, and under forcing.
+That is on a line of disease-free states, at R0 = 1, where the equations have no derivative, where the hosts die out
+with their disease, and under forcing.
 """
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from epijax.dynamics.equilibria import endemic
 from epijax.dynamics.equilibria.disease_free import Root, relax_each
 from epijax.dynamics.equilibria.search import NEUTRAL, uninfected_growth
-from epijax.dynamics.linearisation import linearise
+from epijax.dynamics.linearisation import Linearised, linearise
 from epijax.dynamics.orbits.returns import PEAKS, Target, return_with_jacobian, unit_of
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import System
@@ -19,6 +20,8 @@ _ARRIVED = 1e-6  # the relative distance of the uninfected states from their lim
 _SPENT = 1e-9  # Infection this small, and its remaining effect, are far below that.
 _NONLINEAR_SHARE = 0.5  # of the rate of decline at a trace, by which the orbit's own rate may differ
 _FORCED_NONLINEAR_SHARE = 0.25  # the same for multipliers, which are sampled once in a period only
+_COLLAPSED = 1e-20  # the share of the population at which crowding, and all else but shares, has ceased to count
+_STEADY_SHARES = 1e-2  # how far they may be from their limit, so that the rate of decline keeps its sign
 _BELOW_LOWEST_ROOT = 0.1  # At R0 = 1 the orbit must be clearly below any endemic equilibrium.
 
 
@@ -54,7 +57,24 @@ def fades(system: System, p: np.ndarray, x: np.ndarray) -> Root:
         extinct[marginal] = _declines_at_threshold(
             system, p[marginal], limit.x[marginal], infection[marginal], population[marginal]
         )
-    return Root(limit.x, extinct)
+    collapsed = _collapses(system, x, here)
+    return Root(np.where(collapsed[:, None], 0, limit.x), extinct | collapsed)
+
+
+def _collapses(system: System, x: np.ndarray, here: Linearised) -> np.ndarray:
+    """Whether the whole population is a trace, and declines with shares that are steady and stable.
+
+    Where the equations are the same at every size, that is no extinction: the share of the infected stays.
+    """
+    tiny = (x < _COLLAPSED * system.population).all(axis=1) & (not system.structure.homogeneous)
+    if not tiny.any():
+        return tiny
+    total, rates = x.sum(axis=1), eigenvalues(here.jacobian)
+    rate, fastest = here.slope.sum(axis=1) / total, np.abs(rates).max(axis=1)
+    # The population's own rate is an eigenvalue, and the shares relax at the distance of the others from it.
+    relaxation = rate - rates[:, min(1, system.size - 1)].real
+    steady = np.abs(here.slope - rate[:, None] * x).max(axis=1) < _STEADY_SHARES * total * np.minimum(relaxation, -rate)
+    return tiny & steady & (np.abs(rates[:, 0] - rate) < _STEADY_SHARES * fastest)
 
 
 def _invasion_rate(system: System, jacobian: np.ndarray) -> np.ndarray:

@@ -27,8 +27,7 @@ from epijax.numerics.tables import put, take
 
 MAX_LAG = 32  # five period doublings
 _CONVERGED = 1e-7  # the distance to the fixed point, by Newton's method: a hundred times the error of a turn
-_ERROR_SHARE = 0.1  # of the tolerances of its steps, by which a turn through a deep trough is in error
-_SHORT_TURN, _FINEST = 500, 0.03  # steps at the first tolerance; longer turns get down to this share of the last one
+_ERROR_SHARE = 0.05  # of the summed tolerances of its steps, by which a long turn is in error
 _AFFORDED_TURNS = 60  # of the first, rough kind, for which an orbit that does return gets the steps
 _SAME_RETURN = 1e-5  # Returns this close are one point, since each is a hundred times closer to its limit.
 _MAX_JUMPS = 80  # several times what a spiral needs, since each jump may stand for 8 times the turns of the last
@@ -71,28 +70,26 @@ def follow(system: System, settings: Settings, orbits: OnSection, lag: np.ndarra
     last = evaluate(rows, x, looser)
     converged, time, steps = np.zeros(count, bool), np.zeros(count), last.orbit.steps.copy()
     budget = np.clip(_AFFORDED_TURNS * steps / lag, budget, orbits.left)
-    # The errors of the steps add up, so a long turn needs a finer tolerance.
-    finest = np.clip(_SHORT_TURN * lag / np.maximum(steps, 1), _FINEST, 1)
     turns, setbacks = np.full(count, _FIRST_JUMP), np.zeros(count)
     for _ in range(_MAX_JUMPS):
         here = take(last, rows)
-        plan = _plan(system, x[rows], here, turns[rows], settings.rtol * finest[rows] * here.orbit.steps)
+        plan = _plan(system, x[rows], here, turns[rows], settings.rtol * here.orbit.steps)
         usable = here.arrived & np.isfinite(plan.step).all(axis=1)
-        converged[rows] = usable & plan.converged & (looser[rows] == finest[rows])
+        converged[rows] = usable & plan.converged & (looser[rows] == 1)
         going = usable & ~converged[rows] & (setbacks[rows] < _MAX_SETBACKS) & (steps[rows] < budget[rows])
         going &= system.forced | (here.swing > np.maximum(FLAT / 4, leave_small * _TRAP_SWING * plan.contraction))
         rows, here, plan = take((rows, here, plan), going)
         if not len(rows):
             break
-        error = 10 * settings.rtol * looser[rows] / finest[rows]
+        error = 10 * settings.rtol * looser[rows]
         # A displacement that is no larger than the error of its turn says nothing about where to jump.
-        plain = plan.plain | ((looser[rows] > finest[rows]) & (plan.miss < 3 * error))
+        plain = plan.plain | ((looser[rows] > 1) & (plan.miss < 3 * error))
         unit = unit_of(system, x[rows])
         # A jump must not take a state to zero: a strain that is absent never comes back.
         least = 0.1 * np.minimum(x[rows], here.orbit.x)
         trial = np.where(plain[:, None], here.orbit.x, np.maximum(x[rows] + unit * plan.step, least))
         finer = np.clip(1e-4 * plan.miss / settings.rtol, 1, 1 / RETURN_TIGHTENING)
-        finer = np.where((finer < 3) | plan.converged, 1, finer) * finest[rows]
+        finer = np.where((finer < 3) | plan.converged, 1, finer)
         there = evaluate(rows, trial, finer)
         surprise = (there.orbit.x - here.orbit.x) / unit - _apply(here.tangent, plan.step)
         linear = _norm(_apply(here.tangent, surprise)) <= plan.allowance * _norm(plan.step) + error

@@ -134,6 +134,8 @@ def _notes(point: Point, r0: float, portrait: Portraits) -> tuple[str, ...]:
         and (~equilibria.endemic & (np.abs(uninfected_growth(system, equilibria.jacobian)) <= NEUTRAL)).any()
     ):
         notes.append("The disease-free states form a line. The one shown is the start with its infection removed.")
+    elif r0 > 1 and portrait.regime[0] <= Regime.bistable_oscillating:
+        notes.append("R0 is above 1, so infection can invade. Where it dies out, it leaves another state, or no hosts.")
     if portrait.regime[0] == Regime.undecided:
         on_threshold = (equilibria.endemic & ~equilibria.hyperbolic).any()
         cause = "an orbit used up max_steps, a cycle did not converge, or no orbit stays in the feasible region"

@@ -11,7 +11,7 @@ from epijax.dynamics.outcomes.settling import settle
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import System
 from epijax.numerics.stacks import eigenvectors
-from epijax.numerics.tables import all_columns, join, lookup, take
+from epijax.numerics.tables import all_columns, join, lookup, pairs_in_group, take
 
 _BUDGET = 384  # steps: past this, searching the ray is cheaper than waiting
 
@@ -31,16 +31,28 @@ def starts_beside(
     value = own.eigenvalues[:, -1 if stable else 0]
     vector = eigenvectors(own.jacobian, value)
     vector = vector.real + vector.imag
-    # Two equilibria about to merge are close together, and there the slowest rate is small.
-    rates = np.abs(own.eigenvalues)
-    closeness = np.clip(reduce(np.minimum, rates.T) / reduce(np.maximum, rates.T), 1e-6, 1)
+    if system.size > 2:
+        closeness = _distance_to_next(system, search.equilibria, rows)
+    else:  # Two equilibria about to merge are close together, and there the slower rate is small.
+        rates = np.abs(own.eigenvalues)
+        closeness = reduce(np.minimum, rates.T) / reduce(np.maximum, rates.T)
     unit = np.where(own.x > 0, own.x, np.where(own.endemic, 1, 1e-2)[:, None] * search.population[own.cell, None])
     with np.errstate(all="ignore"):
-        step = vector * (offset * closeness / reduce(np.maximum, np.abs(vector / unit).T))[:, None]
+        step = vector * (offset * np.clip(closeness, 1e-6, 1) / reduce(np.maximum, np.abs(vector / unit).T))[:, None]
     both = join([Departures(rows, own.x + step), Departures(rows, own.x - step)])
     return take(
         both._replace(x=np.maximum(both.x, 0)), (system.infection(both.x) > 0) & all_columns(np.isfinite(both.x))
     )
+
+
+def _distance_to_next(system: System, equilibria: Equilibria, rows: np.ndarray) -> np.ndarray:
+    """The relative distance from each of these equilibria to the nearest other of its cell."""
+    i, j = pairs_in_group(equilibria.cell[rows], equilibria.cell)
+    own, other = equilibria.x[rows[i]], equilibria.x[j]
+    apart = (np.abs(own - other) / (np.maximum(own, other) + same_floor(system) + 1e-300)).max(axis=1)
+    distance = np.ones(len(rows))
+    np.minimum.at(distance, i, np.where(rows[i] == j, 1, apart))
+    return distance
 
 
 def may_be_encircled(system: System, settings: Settings, p: np.ndarray, search: EquilibriumSearch) -> np.ndarray:

@@ -56,14 +56,15 @@ def find_portraits(system: System, settings: Settings, cells: Cells) -> Portrait
         may_have_cycles = may_be_encircled(system, for_orbits, p, search)
     around = _cycles_around(system, for_cycles, p, search.equilibria, may_have_cycles)
     doubtful = _doubtful_equilibria(search) | _any(p, around.unsure)
-    needs_trials = _has_neutral_disease_free_state(search) | _any(p, around.too_deep) | (not planar)
+    needs_trials = _has_neutral_disease_free_state(search) | _any(p, around.too_deep)
+    needs_trials |= not planar or system.structure.collapsible
     trials = follow_trials(system, for_orbits, cells, search, needs_trials)
     search = search._replace(equilibria=_with_missed_equilibria(system, p, search.equilibria, trials))
     cycles = without_repeats(join([periodic_attractors(trials), around.cycles]))
     if not planar:
         cycles = _with_unstable_cycles(system, for_orbits, for_cycles, p, search.equilibria, trials, cycles)
     cycles, unsettled = distinct_when_converged(system, for_cycles, p, cycles)
-    doubtful |= _any(p, unsettled) | _contradictory(search, trials)
+    doubtful |= _any(p, unsettled) | _contradictory(system, search, trials)
     return _classified(p, search, trials, cycles, doubtful, planar)
 
 
@@ -82,12 +83,13 @@ def _doubtful_equilibria(search: EquilibriumSearch) -> np.ndarray:
     return ~search.complete | _any(search.complete, found.cell[found.endemic & ~found.hyperbolic])
 
 
-def _contradictory(search: EquilibriumSearch, trials: Trials) -> np.ndarray:
-    """The cells in which an orbit died out, although every disease-free state repels."""
+def _contradictory(system: System, search: EquilibriumSearch, trials: Trials) -> np.ndarray:
+    """The cells in which an orbit died out, although every disease-free state repels, and the hosts live on."""
     found, cells = search.equilibria, search.complete
     repelling = found.hyperbolic & ~found.stable
     all_repel = _any(cells, found.cell[~found.endemic]) & ~_any(cells, found.cell[~found.endemic & ~repelling])
-    return all_repel & _any(cells, trials.cell[trials.outcomes.outcome == Outcome.extinct])
+    collapsed = ~trials.outcomes.x.any(axis=1) & system.structure.collapsible
+    return all_repel & _any(cells, trials.cell[(trials.outcomes.outcome == Outcome.extinct) & ~collapsed])
 
 
 def _has_neutral_disease_free_state(search: EquilibriumSearch) -> np.ndarray:

@@ -55,8 +55,7 @@ def follow_trials(
         resting = find_outcomes(system, settings, cells.p, cells.cured)
         found = np.flatnonzero(resting.outcome == Outcome.extinct)
         cell, x = join([(cell, x), (found, resting.x[found])])
-    # An orbit that starts on an invariant face ends on it, at something that need not attract the orbits beside it.
-    x = np.where(system.floorless & (x == 0), _traces(system, x, search.population[cell]), x)
+    x = off_the_faces(system, x)
     real = left.eigenvalues[:, 0].imag == 0
     source = Source(
         *(np.pad(flags, (0, len(cell) - len(flags))) for flags in (real, real & left.endemic & left.saddle))
@@ -64,10 +63,17 @@ def follow_trials(
     return Trials(cell, source, find_outcomes(system, settings, cells.p[cell], x))
 
 
-def _traces(system: System, x: np.ndarray, population: np.ndarray) -> np.ndarray:
+def off_the_faces(system: System, x: np.ndarray) -> np.ndarray:
+    """The starts with a trace of each state that could not come back from zero.
+
+    An orbit that starts on an invariant face ends on it, at something that need not attract the orbits beside it.
+    """
     infection = system.infection(x)
     unequal = 1 + np.cos(np.arange(system.size)) / 2  # Equal strains would stay equal.
-    return _TRACE * np.where(infection > 0, infection, _TRACE * population)[:, None] * unequal
+    traces = _TRACE * np.where(infection > 0, infection, _TRACE * system.population)[:, None] * unequal
+    traces *= system.floorless & (x == 0)
+    # The other states make room, in case a total is used up.
+    return traces + x * (1 - 2 * traces.sum(axis=1) / np.maximum(x.sum(axis=1), _TRACE * system.population))[:, None]
 
 
 def _scattered_starts(system: System, disease_free: np.ndarray, population: np.ndarray) -> list[np.ndarray]:

@@ -5,9 +5,12 @@ python benchmarks/audit.py --models 300
 
 import argparse
 import multiprocessing
+import os
 import sys
+import threading
 import time
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from audit_models import as_text, draw
@@ -167,16 +170,33 @@ def audit(seed, side=10, checks=None):
     return own.counts, own.findings
 
 
+def on_core(core):
+    """epijax keeps its first thread on the first core that it may use, where all processes would meet."""
+    if hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, {cores[core % len(cores)]})
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--models", type=int, default=300)
     parser.add_argument("--first", type=int, default=0, help="the seed of the first model")
     parser.add_argument("--processes", type=int, default=2)
     given, total, began = parser.parse_args(), Counter(), time.monotonic()
-    with multiprocessing.get_context("spawn").Pool(given.processes, maxtasksperchild=15) as pool:
-        for counts, findings in pool.imap_unordered(audit, range(given.first, given.first + given.models)):
-            total += counts
-            print(*findings, f"{total['models']} models in {time.monotonic() - began:.0f} s", sep="\n", flush=True)
+    seeds, lock = iter(range(given.first, given.first + given.models)), threading.Lock()
+
+    def work(core):
+        with multiprocessing.get_context("spawn").Pool(1, on_core, (core,), maxtasksperchild=15) as process:
+            for seed in seeds:
+                counts, findings = process.apply(audit, (seed,))
+                with lock:
+                    total.update(counts)
+                    print(
+                        *findings, f"{total['models']} models in {time.monotonic() - began:.0f} s", sep="\n", flush=True
+                    )
+
+    with ThreadPoolExecutor(given.processes) as threads:
+        list(threads.map(work, range(given.processes)))
     print(*(f"{name}: {count:,}" for name, count in sorted(total.items())), sep="\n")
     sys.exit(1 if total["wrong"] else 0)
 

@@ -40,14 +40,15 @@ _REDUCTIONS = {
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 
 
-def unroll(closed_jaxpr: Any, max_nodes: int, short_loop: int = 0) -> Graph:
+def unroll(closed_jaxpr: Any, max_nodes: int, short_loop: int = 0, given: Sequence[np.ndarray] = ()) -> Graph:
     """The scalar graph of a jaxpr, with inputs and outputs flattened in C order.
 
-    A counted loop of fewer than `short_loop` operations in all is written out.
+    A counted loop of fewer than `short_loop` operations in all is written out. The constants among the first
+    arguments that are `given` are used in place of their inputs.
     """
     if any(aval.dtype not in _DTYPES for aval in closed_jaxpr.in_avals):
         raise NotUnrollable("a loop over values of an unusual type")
-    graph = _Builder(max_nodes, short_loop).graph(closed_jaxpr)
+    graph = _Builder(max_nodes, short_loop).graph(closed_jaxpr, given)
     if graph.size > max_nodes:
         raise NotUnrollable("too many operations")
     return graph
@@ -119,10 +120,14 @@ class _Builder:
         self.nodes: list[Node] = []
         self._known: dict[Any, Node] = {}
 
-    def graph(self, closed_jaxpr: Any) -> Graph:
+    def graph(self, closed_jaxpr: Any, given: Sequence[np.ndarray] = ()) -> Graph:
         avals = closed_jaxpr.in_avals
         arguments = [objects([Node("input", aval.dtype) for _ in range(aval.size)], aval.shape) for aval in avals]
-        results = self.evaluate(closed_jaxpr, arguments)
+        known = [
+            objects([new if isinstance(old, Node) else old for old, new in zip(a.flat, b.flat, strict=True)], b.shape)
+            for a, b in zip(given, arguments, strict=False)
+        ]
+        results = self.evaluate(closed_jaxpr, known + arguments[len(known) :])
         return Graph(_scalars(arguments), self.nodes, _scalars(results))
 
     def evaluate(self, closed_jaxpr: Any, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -290,13 +295,16 @@ class _Builder:
 
     def _loop(self, equation: Any, arrays: list[np.ndarray]) -> list[np.ndarray]:
         params = equation.params
-        graphs = {part: unroll(params[f"{part}_jaxpr"], self.max_nodes, self.short_loop) for part in ("cond", "body")}
+        split = params["cond_nconsts"] + params["body_nconsts"]
+        constants, carry = arrays[params["cond_nconsts"] : split], arrays[split:]
+        graphs = {
+            part: unroll(params[f"{part}_jaxpr"], self.max_nodes, self.short_loop, given)
+            for part, given in (("cond", ()), ("body", constants))
+        }
         loop = Node("while", np.dtype(object), tuple(_scalars(arrays)), params=graphs)
         turns, exact = counted_turns(loop)
         if exact and turns * graphs["body"].size < self.short_loop:
             # Written out, whatever follows from the counter alone becomes a constant.
-            split = params["cond_nconsts"] + params["body_nconsts"]
-            constants, carry = arrays[params["cond_nconsts"] : split], arrays[split:]
             for _ in range(turns):
                 carry = self.evaluate(params["body_jaxpr"], constants + carry)
             return carry

@@ -4,6 +4,8 @@ That is on a line of disease-free states, at R0 = 1, where the equations have no
 with their disease, and under forcing.
 """
 
+from typing import Any
+
 import numpy as np
 
 from epijax.dynamics.equilibria import endemic
@@ -66,7 +68,7 @@ def _collapses(system: System, x: np.ndarray, here: Linearised) -> np.ndarray:
 
     Where the equations are the same at every size, that is no extinction: the share of the infected stays.
     """
-    tiny = (x < _COLLAPSED * system.population).all(axis=1) & (not system.structure.homogeneous)
+    tiny: Any = (x < _COLLAPSED * system.population).all(axis=1) & (not system.structure.homogeneous)
     if not tiny.any():
         return tiny
     total, rates = x.sum(axis=1), eigenvalues(here.jacobian)

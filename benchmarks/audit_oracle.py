@@ -4,7 +4,7 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
-from scipy.integrate import odeint, solve_ivp
+from scipy.integrate import Radau, odeint, solve_ivp
 
 try:
     from numba import njit
@@ -106,18 +106,18 @@ class Oracle:
     def fate(self, start=None):
         """Integrates for ever longer, until the second half of the orbit is at rest or repeats itself.
 
-        Each time it begins anew, since LSODA does not notice stiffness if it is started at rest.
+        Each time it begins anew, since LSODA does not notice stiffness if it is started at rest. Where it fails all
+        the same, Radau gets its turn.
         """
         x = self.start if start is None else start
         u, population = np.log(np.maximum(x, 1e-9 * x[x > 0].min())), np.log(self.start.sum())
-        for span in 60 / self.slowest * 5.0 ** np.arange(11):
-            path, evaluations = self._path(u, np.linspace(0, span, 41))
-            if path is None:
-                break
-            if (fate := self._verdict(path, population)).outcome != "unresolved":
-                return fate
-            if evaluations > _MOST_EVALUATIONS:
-                break
+        for path_fn in (self._path, self._radau_path):
+            for span in 60 / self.slowest * 5.0 ** np.arange(11):
+                path, evaluations = path_fn(u, np.linspace(0, span, 41))
+                if path is not None and (fate := self._verdict(path, population)).outcome != "unresolved":
+                    return fate
+                if path is None or evaluations > _MOST_EVALUATIONS:
+                    break
         return Fate("unresolved")
 
     def fate_at(self, x):
@@ -135,6 +135,17 @@ class Oracle:
                 h0=1e-12 / self.fastest,
             )  # fmt: skip
         return (path, report["nfe"][-1]) if "successful" in report["message"] and np.isfinite(path).all() else (None, 0)
+
+    def _radau_path(self, u, times):
+        def slopes(t, u):
+            return _log_slopes(u, t, *self.arrays)
+
+        solver, path = Radau(slopes, 0, u, times[-1], rtol=1e-9, atol=1e-8, first_step=1e-12 / self.fastest), [u]
+        while solver.status == "running" and solver.nfev < _MOST_EVALUATIONS / 10:
+            solver.step()
+            passed = times[len(path) :][times[len(path) :] <= solver.t]
+            path += list(solver.dense_output()(passed).T) if len(passed) else []
+        return (np.array(path), solver.nfev) if solver.status == "finished" else (None, 0)
 
     def _verdict(self, path, population):
         late, slopes = path[len(path) // 2 :], _log_slopes(path[-1], 0.0, *self.arrays)

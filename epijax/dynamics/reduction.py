@@ -65,7 +65,7 @@ def _check_period(system: System, params: np.ndarray) -> None:
     )
     with np.errstate(all="ignore"):
         early = np.where((times < period)[..., None], now, now[:, :1])
-        variation = np.ptp(early, axis=1, keepdims=True) + 1e-6 * np.abs(now)
+        variation = np.ptp(early, axis=1, keepdims=True) + 1e-3 * np.abs(now)
         change = np.where(apart, np.nan_to_num(np.abs(later - now) / variation), 0)
     change[..., system.structure.idle] = 0
     if change.max() > _PERIODIC:

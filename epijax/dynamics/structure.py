@@ -144,7 +144,7 @@ class _Reader:
         """The uninfected states that are filled from outside, or by a total."""
         supplied = ~free & ~self.infected
         while (more := free & ~supplied & (self.slope_signs(supplied[None])[0] != 0)).any():
-            supplied = supplied | more
+            supplied = supplied | more | self.feeds(free, supplied)[more].any(axis=0)
         return supplied
 
     def regrowing(self, free: np.ndarray, closed: np.ndarray, supplied: np.ndarray) -> np.ndarray:

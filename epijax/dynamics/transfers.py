@@ -1,6 +1,6 @@
 """Which uninfected state the infectives came from, read from the terms that leave one equation and enter another."""
 
-from collections import Counter, defaultdict
+from collections import Counter, defaultdict, deque
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,10 @@ _Terms = dict[frozenset[tuple[Any, int]], float]  # from the factors with their 
 
 
 def origins(graph: Graph, infected: np.ndarray, active: np.ndarray, start: np.ndarray) -> tuple[int, ...]:
-    """For each infected state the largest uninfected one from which transfers lead to it, or -1.
+    """For each infected state the uninfected one from which the fewest transfers lead to it, or -1.
 
-    What is only produced, as a virus is, has none. Only the `active` states are looked at.
+    Of several the largest counts. What is only produced, as a virus is, has none.
+    Only the `active` states are looked at.
     """
     losses: dict[Any, list[tuple[int, float]]] = defaultdict(list)
     gains: dict[Any, list[tuple[int, float]]] = defaultdict(list)
@@ -29,12 +30,13 @@ def origins(graph: Graph, infected: np.ndarray, active: np.ndarray, start: np.nd
                 state for state, gain in gains[factors] if infected[state] and gain <= loss * (1 + 1e-9)
             }
     origin = [-1] * len(infected)
-    for host in sorted(np.flatnonzero(~infected).tolist(), key=lambda index: -start[index]):
-        waiting = set(leads_to[host])
-        while waiting:
-            if origin[state := waiting.pop()] < 0:
+    waiting = deque((host, host) for host in sorted(np.flatnonzero(~infected).tolist(), key=lambda i: -start[i]))
+    while waiting:
+        source, host = waiting.popleft()
+        for state in sorted(leads_to[source]):
+            if origin[state] < 0:
                 origin[state] = host
-                waiting |= leads_to[state]
+                waiting.append((state, host))
     return tuple(origin)
 
 

@@ -80,9 +80,14 @@ def evaluate_generically(graph: Graph, inputs: Sequence[Generic], phase: np.ndar
     def read(operand: Any) -> Any:
         return values[operand] if isinstance(operand, Node) else _number(operand)
 
+    last_use = {x: node for node in graph.nodes for x in node.operands if isinstance(x, Node)}
+    last_use |= {output: output for output in graph.outputs if isinstance(output, Node)}
     with np.errstate(all="ignore"):
         for node in graph.nodes:
             values[node] = _Rules(phase).apply(node, [read(operand) for operand in node.operands])
+            for operand in node.operands:  # All values of a large model would take gigabytes.
+                if isinstance(operand, Node) and last_use[operand] is node:
+                    values.pop(operand, None)
     fields = zip(*map(read, graph.outputs), strict=True)
     return Generic(*(np.stack(np.broadcast_arrays(phase, *field)[1:], axis=1) for field in fields))
 

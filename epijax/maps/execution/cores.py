@@ -29,16 +29,24 @@ def confined(cores: list[int], afterwards: list[int]) -> Iterator[None]:
 
     Threads that pass Python's global lock to and fro look to Linux as if they belonged on one core.
     """
-
-    def move(target: list[int]) -> None:
-        with suppress(AttributeError, OSError):
-            os.sched_setaffinity(0, target)
-
-    move(cores)
+    before = _threads()
+    with suppress(AttributeError, OSError):
+        os.sched_setaffinity(0, cores)
     try:
         yield
     finally:
-        move(afterwards)
+        # Those that XLA has started from this one meanwhile would stay on its cores for good.
+        for thread in (0, *(_threads() - before)):
+            with suppress(AttributeError, OSError):
+                if os.sched_getaffinity(thread) == set(cores):
+                    os.sched_setaffinity(thread, afterwards)
+
+
+def _threads() -> set[int]:
+    try:
+        return set(map(int, os.listdir("/proc/self/task")))
+    except OSError:
+        return set()
 
 
 def keep_freed_pages() -> None:

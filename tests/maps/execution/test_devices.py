@@ -15,6 +15,7 @@ from epijax.kernels import devices
 from epijax.kernels import kernel as pool
 from epijax.kernels.native import machine_code
 from epijax.kernels.xla import pool as xla_pool
+from epijax.maps.execution.cores import confined
 from epijax.results.store import open_result
 from tests.oracles import SECOND_SET
 
@@ -81,6 +82,15 @@ def test_a_map_leaves_no_thread_confined_to_one_core(wang):
     allowed = os.sched_getaffinity(0)
     ej.sweep(wang, AXES, chunk=50, device="cpu")
     assert all(os.sched_getaffinity(int(thread)) == allowed for thread in os.listdir("/proc/self/task"))
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="threads cannot be confined here")
+def test_a_thread_that_a_confined_one_starts_is_set_free_with_it():
+    allowed, ended = sorted(os.sched_getaffinity(0)), threading.Event()
+    with confined(allowed[:1], allowed):
+        (child := threading.Thread(target=ended.wait, daemon=True)).start()
+    assert sorted(os.sched_getaffinity(child.native_id)) == allowed
+    ended.set()
 
 
 def test_dask_workers_give_the_same_result_even_if_one_is_killed(root, tmp_path):

@@ -91,7 +91,7 @@ def numba(name, workload):
     run_all, (params, starts, cells) = build(workload), workload.table(16384 if name == "basin-map" else None)
 
     def run():
-        final, steps = run_all(params, starts)
+        final, steps = run_all(params, starts, workload.horizon, small_slope=1e-5)
         return lambda: Result(cells, workload.persists(final), steps.mean())
 
     return run

@@ -3,7 +3,7 @@
 import numba
 import numpy as np
 
-RTOL, ATOL, SMALL_SLOPE = 1e-6, 1e-9, 1e-5
+RTOL, ATOL = 1e-6, 1e-9
 
 BATCH = 8  # cells, whose results fill a cache line
 
@@ -11,24 +11,24 @@ inline = numba.njit(forceinline=True, fastmath=True, error_model="numpy")
 
 
 def _tuple_tools(size, count):
-    """Numba keeps a tuple in registers, but has no arithmetic on tuples of any length."""
-    if size == 2:
-        tools = lambda y, h, k: (y[0] + h * k[0], y[1] + h * k[1]), lambda row: (row[0], row[1])
-    else:
-        tools = (
-            lambda y, h, k: (y[0] + h * k[0], y[1] + h * k[1], y[2] + h * k[2]),
-            lambda row: (row[0], row[1], row[2]),
-        )
-    unpack = {3: lambda p: (p[0], p[1], p[2]), 7: lambda p: (p[0], p[1], p[2], p[3], p[4], p[5], p[6])}[count]
-    return map(inline, (*tools, unpack))
+    """Numba keeps a tuple in registers, but has no arithmetic on tuples of any length. So it is written out."""
+
+    def written_out(arguments, entry, length):
+        return inline(eval(f"lambda {arguments}: ({''.join(entry.format(i) + ', ' for i in range(length))})"))
+
+    return (
+        written_out("y, h, k", "y[{0}] + h * k[{0}]", size),
+        written_out("row", "row[{0}]", size),
+        written_out("row", "row[{0}]", count),
+    )
 
 
 def build(workload):
-    size, horizon = len(workload.start), workload.horizon
+    size = len(workload.start)
     f, (add, as_state, as_params) = inline(workload.rhs), _tuple_tools(size, len(workload.params))
 
     @inline
-    def run(y, p):
+    def run(y, p, horizon, small_slope):
         t, h, steps, k1, previous = 0.0, 0.01, 0, f(y, p), np.float32(1.0)
         while t < horizon:
             k2 = f(add(y, h / 5, k1), p)
@@ -55,19 +55,19 @@ def build(workload):
             factor = 0.9 * np.sqrt(np.sqrt(previous)) * np.sqrt(np.sqrt(root)) / root
             if square <= 1:
                 t, y, k1, previous = t + h, new, k7, root
-                if slope < SMALL_SLOPE:
+                if slope < small_slope:
                     break
             h *= min(6.0, max(0.2, factor))
         return y, steps
 
     @numba.njit(parallel=True, fastmath=True, error_model="numpy")
-    def run_all(params, starts):
+    def run_all(params, starts, horizon, small_slope):
         final, steps = np.empty_like(starts), np.empty(len(starts))
         threads = numba.get_num_threads()
         for thread in numba.prange(threads):
             for low in range(thread * BATCH, len(starts), threads * BATCH):
                 for cell in range(low, min(low + BATCH, len(starts))):
-                    y, steps[cell] = run(as_state(starts[cell]), as_params(params[cell]))
+                    y, steps[cell] = run(as_state(starts[cell]), as_params(params[cell]), horizon, small_slope)
                     for i in range(size):
                         final[cell, i] = y[i]
         return final, steps

@@ -9,6 +9,7 @@ The exit status is 1 if labels disagree.
 import argparse
 import os
 import platform
+import re
 import resource
 import subprocess
 import sys
@@ -34,6 +35,7 @@ def _turn(contestant, name):
     """In the contestant's process. The first turn includes imports and compilation."""
     began = time.perf_counter()
     if not _entered:
+        os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"  # or one contestant would compile for the next
         _entered.append(contestant(name, WORKLOADS[name]))
     read_result = _entered[0]()
     seconds = time.perf_counter() - began
@@ -46,6 +48,13 @@ def peak_memory():
     if status.exists():  # ru_maxrss would include the peak of the parent
         return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def machine():
+    info = Path("/proc/cpuinfo")
+    names = re.findall(r"(?m)^(cpu family|model|model name)\s*: (.*)", info.read_text() if info.exists() else "")[:3]
+    processor = ", ".join(map(" ".join, names)) or platform.processor()
+    return f"Python {platform.python_version()}, jax {version('jax')}, {contestants.CORES} cores ({processor})"
 
 
 def _on_one_core():
@@ -141,7 +150,7 @@ def main():
     if unknown := set(arguments.workloads) - set(names):
         parser.error(f"unknown workload {unknown.pop()}; the choices are {', '.join(names)}")
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
-    print(f"Python {platform.python_version()}, jax {version('jax')}, {contestants.CORES} cores")
+    print(machine())
     agreed = True
     for name in arguments.workloads or names:
         if name == "processes":

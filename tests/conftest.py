@@ -51,3 +51,8 @@ def command(capsys, monkeypatch, tmp_path):
 @pytest.fixture
 def root():
     return Path(__file__).parents[1]
+
+
+@pytest.fixture
+def no_disk_cache(monkeypatch):
+    monkeypatch.setattr("epijax.kernels.caching._folder", lambda: None)

@@ -3,6 +3,7 @@
 With a released commit on the path, `python tests/interface.py > tests/data/interface-COMMIT.txt` records its list.
 """
 
+import collections
 import contextlib
 import enum
 import inspect
@@ -58,7 +59,10 @@ def names_of(name, value):
         yield from (f"{name}.{member.name} = {member.value}" for member in value)
     elif inspect.isclass(value):
         yield from (f"{name} is a {base.__name__}" for base in value.__mro__ if "epijax" not in base.__module__)
-        for member, item in (vars(value) | getattr(value, "__dataclass_fields__", {})).items():
+        members = collections.ChainMap(
+            *(vars(base) for base in value.__mro__ if base is value or "epijax" in base.__module__)
+        )
+        for member, item in (dict(members) | getattr(value, "__dataclass_fields__", {})).items():
             if not member.startswith("_"):
                 yield from names_of(f"{name}.{member}", getattr(item, "__func__", item))
         if value in (ej.Model, ej.Sensitivity):

@@ -25,7 +25,7 @@ ORDER = {
     "epijax.bifurcations": ["", "search", "defining"],
     "epijax.dynamics": ["regimes", "outcomes", "cycles", "equilibria", "orbits", ""],
     "epijax.models": ["", "formats"],
-    "epijax.kernels": ["", "native", "xla"],
+    "epijax.kernels": ["", "tape", "native", "xla"],
 }
 LAYERS = ORDER["epijax"]
 

@@ -46,13 +46,14 @@ def run(
 @app.command()
 def models(name: Annotated[str | None, Argument(metavar="[NAME]")] = None, as_json: o.Json = False) -> None:
     """List the catalogue, or describe one model."""
-    from epijax.models.loading import CATALOGUE_NAMES, load_model
+    from epijax.models.titles import TITLES
     from epijax.studies.reports import Report, of_model
 
     if name is not None:
+        from epijax.models.loading import load_model
+
         return show(of_model(load_model(name)), as_json)
-    titles = {known: load_model(known).description.splitlines()[0] for known in CATALOGUE_NAMES}
-    return show(Report(None, {"models": titles}, [[["name", "model"], *map(list, titles.items())]]), as_json)
+    return show(Report(None, {"models": TITLES}, [[["name", "model"], *map(list, TITLES.items())]]), as_json)
 
 
 # fmt: off

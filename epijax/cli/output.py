@@ -28,7 +28,7 @@ def as_table(table: "Table") -> str:
 
 
 def show(report: "Report", as_json: bool = False) -> None:
-    from epijax.results.provenance import to_json
+    from epijax.results.strict_json import to_json
 
     if as_json:
         print(to_json(report.summary | {"files": [str(path) for path in report.files]}, indent=1))

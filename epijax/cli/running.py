@@ -1,11 +1,9 @@
 """From a command's arguments to its task, and the set-up that only the command line does."""
 
-import hashlib
 import os
-import platform
-import re
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,36 +13,29 @@ _PLOT_OPTIONS = ("show", "at", "share", "log")
 
 
 def prepare() -> None:
-    """Draws without a screen, and keeps compiled kernels between commands unless JAX is told otherwise."""
+    """Draws without a screen, and keeps what XLA compiles beside the kernels, unless JAX is told otherwise."""
     os.environ["MPLBACKEND"] = "Agg"
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "epijax" / _processor()
-        folder.mkdir(parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return  # A read-only home costs time, and nothing else.
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)  # Workers inherit it too.
+    import jax
 
+    from epijax.kernels.caching import own_folder
 
-def _processor() -> str:
-    """Machines that share a home folder must not run each other's machine code."""
-    info = Path("/proc/cpuinfo")
-    features = re.search(r"(?m)^(flags|Features).*", info.read_text()) if info.exists() else None
-    return hashlib.sha256(f"{platform.machine()} {features and features[0]}".encode()).hexdigest()[:12]
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := own_folder()):
+        with suppress(OSError):  # A read-only home costs time, and nothing else.
+            folder.mkdir(parents=True, exist_ok=True)
+            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)  # Workers inherit it.
+            jax.config.update("jax_compilation_cache_dir", str(folder))
 
 
 @contextmanager
 def working(text: str, shown: bool = True) -> Iterator[None]:
     """A spinner on a terminal's standard error, for work that has no cells to count."""
-    from rich.console import Console
-
-    console = Console(stderr=True)
-    if not (shown and console.is_terminal):
+    if not (shown and sys.stderr.isatty()):
         yield
         return
-    with console.status(text):
+    from rich.console import Console
+
+    with Console(stderr=True).status(text):
         yield
 
 

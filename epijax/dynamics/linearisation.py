@@ -6,8 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from epijax.dynamics.system import System
-from epijax.kernels.caching import compiled_once
+from epijax.dynamics.system import System, kernel_for
 from epijax.kernels.kernel import Kernel
 
 
@@ -21,7 +20,7 @@ def linearise(system: System, p: np.ndarray, x: np.ndarray) -> Linearised:
     return _kernel(system)(p, x)
 
 
-@compiled_once
+@kernel_for("the Jacobian")
 def _kernel(system: System) -> Kernel[Linearised]:
     def at(p: Array, x: Array) -> Linearised:
         return Linearised(system.rhs(x, p), jax.jacfwd(system.rhs)(x, p), system.margin(x, p))

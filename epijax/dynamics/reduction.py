@@ -8,8 +8,7 @@ import numpy as np
 
 from epijax._errors import EpijaxError
 from epijax.dynamics.structure import Structure, law_as_text, read_structure
-from epijax.dynamics.system import System, system_with
-from epijax.kernels.caching import compiled_once
+from epijax.dynamics.system import System, kernel_for, system_with
 from epijax.kernels.kernel import Kernel
 from epijax.models.model import Model
 from epijax.models.program import compiled_functions
@@ -79,7 +78,7 @@ def _check_period(system: System, params: np.ndarray) -> None:
         warnings.warn(f"{message} The difference is small, and results are as if there were none.", stacklevel=2)
 
 
-@compiled_once
+@kernel_for("the switches in time")
 def _moments(system: System) -> Kernel[Any]:
     assert system.switches is not None
     return Kernel(system.switches.first_moments)

@@ -3,16 +3,13 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-import diffrax
-
 from epijax._errors import EpijaxError
 from epijax.models.checks import finite_number
 from epijax.models.names import unknown
-from epijax.numerics.solvers import Rodas4, UnrolledDopri5
+from epijax.numerics.methods import EXPLICIT, IMPLICIT, Method
 
 RTOL, ATOL, MAX_STEPS = 1e-6, 1e-9, 500_000
 
-_EXPLICIT, _IMPLICIT = UnrolledDopri5(), Rodas4()
 SOLVER_NAMES = ("UnrolledDopri5", "Rodas4", "Tsit5", "Dopri5", "Dopri8", "Kvaerno5")
 
 
@@ -40,10 +37,10 @@ class Settings:
         object.__setattr__(self, "solver", _checked_solver(self.solver))
 
     def solver_for(self, stiff: bool) -> Any:
-        return self.solver or (_IMPLICIT if stiff else _EXPLICIT)
+        return self.solver or (IMPLICIT if stiff else EXPLICIT)
 
     def described(self) -> dict[str, Any]:
-        return vars(self) | {"solver": "automatic" if self.solver is None else type(self.solver).__name__}
+        return vars(self) | {"solver": "automatic" if self.solver is None else self.solver.name}
 
     def tightened(self, factor: float) -> "Settings":
         """These settings with both tolerances multiplied by `factor`, as far as float64 allows."""
@@ -51,17 +48,14 @@ class Settings:
 
 
 def _checked_solver(solver: Any) -> Any:
+    """A method, or None."""
     if isinstance(solver, str):
         name = next((name for name in SOLVER_NAMES if name.lower() == solver.lower()), None)
         if name is None:
             raise unknown("solver", solver, SOLVER_NAMES)
-        solver = {"UnrolledDopri5": _EXPLICIT, "Rodas4": _IMPLICIT}.get(name) or getattr(diffrax, name)()
-    if solver is not None and not isinstance(solver, diffrax.AbstractAdaptiveSolver):
-        raise EpijaxError(
-            f"The solver must be a diffrax solver with an error estimate, such as diffrax.Tsit5(), not {solver!r:.80}."
-        )
-    if solver is not None and solver.term_structure not in (diffrax.AbstractTerm, diffrax.ODETerm):
-        raise EpijaxError(
-            f"The solver {type(solver).__name__} needs the equations in two parts. Use one such as Rodas4 or Kvaerno5."
-        )
-    return solver
+        solver = {method.name: method for method in (EXPLICIT, IMPLICIT)}.get(name, name)
+    if solver is None or isinstance(solver, Method):
+        return solver
+    from epijax.numerics.solvers import DiffraxMethod, method_of  # diffrax takes as long to import as JAX.
+
+    return solver if isinstance(solver, DiffraxMethod) else method_of(solver)

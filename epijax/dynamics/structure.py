@@ -1,15 +1,16 @@
 """The structure of a model, read from its traced program: time, tallies, conserved sums, strains and troughs."""
 
+from functools import partial
 from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from epijax.dynamics.transfers import origins
-from epijax.kernels.caching import compiled_once
+from epijax.kernels.caching import compiled_once, remembered
 from epijax.kernels.scalar_graph import Graph, ancestors, descendants
 from epijax.models.model import Model
-from epijax.models.program import program_of
+from epijax.models.program import compiled_functions, key_of, program_of
 from epijax.numerics.generic import ROUNDING, Generic, argument, evaluate_generically
 
 _SPARE_POINTS = 48  # beyond two for each state
@@ -59,6 +60,11 @@ def read_structure(model: Model, params: np.ndarray) -> Structure:
 @compiled_once
 def _read(model: Model, signs: tuple[float, ...], twins: tuple[int, ...]) -> Structure:
     """A sign of 2 is unknown, and each parameter equals its twin."""
+    compiled_functions(model)  # raises if there is no derivative, or the compiler gets the equations wrong
+    return remembered(key_of(model, "structure", signs, twins), partial(_read_anew, model, signs, twins))
+
+
+def _read_anew(model: Model, signs: tuple[float, ...], twins: tuple[int, ...]) -> Structure:
     reader = _Reader(model, signs, twins)
     infected, graph = reader.infected, reader.graph
     idle = reader.idle()

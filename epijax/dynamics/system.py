@@ -1,16 +1,19 @@
 """A model as the engine sees it: without its conserved totals and its tallies."""
 
 import warnings
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from epijax.dynamics.structure import Structure
-from epijax.kernels.caching import compiled_once
+from epijax.kernels.caching import Builder, compiled_once
+from epijax.kernels.kernel import Kernel
 from epijax.models.model import Model, evaluate
-from epijax.models.program import compiled_functions, whole_program
+from epijax.models.program import origin_of, whole_program
+from epijax.numerics.methods import Method
 from epijax.numerics.switches import Switches
 
 ROUNDING_SLACK = 1e-12  # the share of its size by which a state may lie outside the feasible region through rounding
@@ -121,9 +124,24 @@ class System:
         return p[:, list(self.model.params).index(period)] if isinstance(period, str) else np.full(len(p), period)
 
 
+def kernel_for(purpose: str) -> Callable[[Builder], Builder]:
+    """For a `builder(system, *solver)`: its kernel is kept with the system, and on disk for the next process."""
+
+    def decorate(builder: Builder) -> Builder:
+        def build(system: System, *solver: Any) -> Kernel[Any]:
+            kernel = builder(system, *solver)
+            kernel.origin = origin_of(system.model, purpose, builder.__module__, purpose, system.structure, solver)
+            if not all(isinstance(own, Method) for own in solver):  # Nothing spells out all that another solver does.
+                kernel.origin = kernel.origin._replace(key=None)
+            return kernel
+
+        return cast(Builder, compiled_once(build))
+
+    return decorate
+
+
 @compiled_once
 def system_with(model: Model, structure: Structure) -> System:
-    compiled_functions(model)  # raises if the compiler gets them wrong
     system = System(model, structure)
     if system.switches is not None and system.switches.hidden_in:
         warnings.warn(

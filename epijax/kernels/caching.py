@@ -1,12 +1,29 @@
-"""Keeps what was compiled with the object that it was compiled for."""
+"""Keeps what was compiled: with the object that it was compiled for, and on disk for the next process."""
 
+import hashlib
+import os
+import pickle
+import platform
+import re
+import sys
+import tempfile
 import threading
 from collections.abc import Callable
-from functools import wraps
+from contextlib import suppress
+from functools import cache, wraps
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
-Builder = TypeVar("Builder", bound=Callable[..., Any])
+import jax
+import llvmlite
+import numpy as np
 
+Builder = TypeVar("Builder", bound=Callable[..., Any])
+Value = TypeVar("Value")
+
+MOST_BYTES = 512 * 2**20  # on disk: the kernels of some hundreds of models
+_DIGEST_BYTES = 32
+_ENTRY = re.compile("[0-9a-f]{64}")  # in the name of each, whether epijax or XLA wrote it
 _lock = threading.RLock()
 
 
@@ -21,3 +38,84 @@ def compiled_once(builder: Builder) -> Builder:
             return owner._compiled[builder, *options]
 
     return cast(Builder, cached)
+
+
+def remembered(
+    key: str | None, compute_fn: Callable[[], Value], keep_fn: Callable[[Value], bool] = lambda _: True
+) -> Value:
+    """The value that an earlier process computed for `key`, which must spell out all that it depends on.
+
+    That need not include epijax's own source, nor the machine. A key of None stands for one that cannot be spelled out.
+    """
+    if key is None or (folder := _folder()) is None:
+        return compute_fn()
+    name = hashlib.sha256(f"{_surroundings()} {key}".encode()).hexdigest()
+    path = folder / name
+    with suppress(OSError):
+        stored = path.read_bytes()
+        # Damaged machine code could do anything, and so could a whole entry under the name of another.
+        if _checksum(name, stored[_DIGEST_BYTES:]) == stored[:_DIGEST_BYTES]:
+            with suppress(OSError):
+                path.touch()
+            return pickle.loads(stored[_DIGEST_BYTES:])
+    if keep_fn(value := compute_fn()):
+        with suppress(OSError):  # A full or read-only disk costs time, and nothing else.
+            _write(path, pickle.dumps(value))
+            trim(folder.parent if folder.parent == own_folder() else folder)
+    return value
+
+
+def _checksum(name: str, content: bytes) -> bytes:
+    return hashlib.sha256(name.encode() + content).digest()
+
+
+def _write(path: Path, content: bytes) -> None:
+    path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+        (whole := Path(scratch) / path.name).write_bytes(_checksum(path.name, content) + content)
+        os.replace(whole, path)
+
+
+def trim(folder: Path) -> None:
+    """Removes the entries that were used longest ago, down to `MOST_BYTES`."""
+    entries = []
+    for path in (Path(parent, name) for parent, _, names in os.walk(folder) for name in names if _ENTRY.search(name)):
+        with suppress(OSError):  # Another process may be trimming too.
+            entries.append(((status := path.stat()).st_mtime, status.st_size, path))
+    excess = sum(size for _, size, _ in entries) - MOST_BYTES
+    for _, size, path in sorted(entries):
+        if excess > 0:
+            path.unlink(missing_ok=True)
+            excess -= size
+
+
+def own_folder() -> Path | None:
+    """Machines that share a home folder must not run each other's machine code."""
+    try:
+        return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "epijax" / _processor()
+    except RuntimeError:  # no home
+        return None
+
+
+def _folder() -> Path | None:
+    """Inside JAX's compilation cache if there is a local one, and nowhere if that is switched off."""
+    if not jax.config.values["jax_enable_compilation_cache"]:
+        return None
+    chosen = jax.config.values["jax_compilation_cache_dir"]
+    folder = Path(chosen) if chosen and "://" not in str(chosen) else own_folder()
+    return folder and folder / "native"
+
+
+@cache
+def _processor() -> str:
+    info = Path("/proc/cpuinfo")
+    features = re.search(r"(?m)^(flags|Features).*", info.read_text()) if info.exists() else None
+    return hashlib.sha256(f"{platform.machine()} {features and features[0]}".encode()).hexdigest()[:12]
+
+
+@cache
+def _surroundings() -> str:
+    source = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        source.update(path.read_bytes())
+    return f"{source.hexdigest()} {sys.version} {jax.__version__} {np.__version__} {llvmlite.__version__}"

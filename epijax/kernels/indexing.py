@@ -1,4 +1,4 @@
-"""Operations of a jaxpr that only move elements, applied to arrays of nodes."""
+"""Operations of a jaxpr that only move elements, applied to arrays of handles."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from epijax.kernels.scalar_graph import Node, NotUnrollable, objects
+from epijax.kernels.scalar_graph import NotUnrollable
 
 # With the positions of the operands whose elements they move.
 MOVES = {"gather": (0,), "dynamic_update_slice": (0, 1), "scatter": (0, 2), "pad": (0, 1)}
@@ -46,42 +46,36 @@ def rearranged(name: str, arrays: list[np.ndarray], params: dict[str, Any]) -> l
     return None
 
 
-def moved(equation: Any, arrays: list[np.ndarray]) -> np.ndarray:
-    """Runs one of `MOVES` on element numbers, to learn where each element goes.
+def sources(equation: Any, indices: list[Any]) -> np.ndarray:
+    """Runs one of `MOVES` on element numbers, to learn where each element of its result comes from.
 
-    That is sound only if every element of the result is a copy, so a fill value gets a number too.
+    That is sound only if every one is a copy, so a fill value gets the last number. `indices` has the values of the
+    operands that do not move, and None for those that do.
     """
-    params = dict(equation.params)
+    params, count, operands = dict(equation.params), 0, []
     if params.get("update_jaxpr") is not None:
         raise NotUnrollable("a scatter that applies a function")
-    elements: list[Any] = []
-    operands = []
-    for position, (array, variable) in enumerate(zip(arrays, equation.invars, strict=True)):
-        if position in MOVES[equation.primitive.name]:
-            operands.append(len(elements) + np.arange(array.size, dtype=float).reshape(array.shape))
-            elements += list(array.flat)
-        else:
-            operands.append(_indices(array, variable))
+    for given, aval in zip(indices, (atom.aval for atom in equation.invars), strict=True):
+        operands.append(count + np.arange(aval.size, dtype=float).reshape(aval.shape) if given is None else given)
+        count += aval.size * (given is None)
     if params.get("fill_value") is not None:
-        elements.append(equation.outvars[0].aval.dtype.type(params["fill_value"]))
-        params["fill_value"] = float(len(elements) - 1)
+        params["fill_value"] = float(count)
     with jax.ensure_compile_time_eval():
         numbers = np.asarray(equation.primitive.bind(*operands, **params))
     if not np.isfinite(numbers).all():
         raise NotUnrollable("an index out of range")
-    return objects([elements[int(number)] for number in numbers.flat], numbers.shape)
+    return numbers.astype(int)
 
 
-def scatter_targets(equation: Any, arrays: list[np.ndarray]) -> np.ndarray:
-    """For each update of a "scatter-add", the element that it is added to, or -1 if it is dropped."""
-    base, indices, updates = np.zeros(arrays[0].shape), _indices(arrays[1], equation.invars[1]), arrays[2]
+def scatter_groups(equation: Any, indices: np.ndarray) -> np.ndarray:
+    """For each element of a "scatter-add", the numbers of the updates that are added to it, padded with -1."""
+    base, _, updates = (np.zeros(atom.aval.shape) for atom in equation.invars)
     kept = {key: equation.params[key] for key in ("dimension_numbers", "mode")}
     with jax.ensure_compile_time_eval():
-        _, gathered = jax.vjp(lambda added: lax.scatter_add(base, indices, added, **kept), np.zeros(updates.shape))
-        return np.asarray(gathered(1.0 + np.arange(base.size).reshape(base.shape))[0]).astype(int).ravel() - 1
-
-
-def _indices(array: np.ndarray, variable: Any) -> np.ndarray:
-    if any(isinstance(item, Node) for item in array.flat):
-        raise NotUnrollable("an index that depends on the data")
-    return array.astype(variable.aval.dtype)
+        _, gathered = jax.vjp(lambda added: lax.scatter_add(base, indices, added, **kept), updates)
+        targets = np.asarray(gathered(1.0 + np.arange(base.size).reshape(base.shape))[0]).astype(int).ravel() - 1
+    order = np.argsort(targets, kind="stable")[(targets < 0).sum() :]
+    places = np.arange(len(order)) - np.searchsorted(targets[order], targets[order])
+    groups = np.full((base.size, places.max(initial=-1) + 1), -1)
+    groups[targets[order], places] = order
+    return groups

@@ -3,22 +3,28 @@
 import math
 import threading
 from collections.abc import Callable, Sequence
-from contextlib import suppress
-from typing import Any, Generic, Protocol, TypeVar
+from functools import cached_property
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from epijax.kernels.caching import remembered
 from epijax.kernels.devices import Blocks, float64, placement
 from epijax.kernels.native import machine_code
 from epijax.kernels.native.pool import NativePool
+from epijax.kernels.routines import unrolled_size
 from epijax.kernels.scalar_graph import NotUnrollable
 from epijax.kernels.stages import Stages, trace_stages
+from epijax.kernels.tape.pool import TapePool
+from epijax.kernels.waiting import compiling
 from epijax.kernels.xla.pool import XlaPool
 
 Result = TypeVar("Result")
+
+LARGEST_UNROLLED = 20_000  # operations in a stage; a larger kernel goes on a tape
 
 
 def select(condition: Any, chosen: Any, otherwise: Any) -> Any:
@@ -46,6 +52,19 @@ class Pool(Protocol):
         """
 
 
+class Origin(NamedTuple):
+    """What a kernel was built for."""
+
+    key: str | None  # see `remembered`
+    name: str
+    fallback_fn: Callable[[str], None]  # is told why the kernel has no machine code of its own
+
+
+class _Compiled(NamedTuple):
+    pool: Pool
+    blank: Any  # a result with no rows
+
+
 class Kernel(Generic[Result]):
     """A computation on one task, compiled once and run on any number of tasks.
 
@@ -54,7 +73,7 @@ class Kernel(Generic[Result]):
     Lanes never interact, so a result does not depend on the other tasks or on their order.
     """
 
-    stages: Stages  # from the first call on
+    origin = Origin(None, "a kernel", lambda reason: None)
 
     def __init__(
         self,
@@ -65,7 +84,7 @@ class Kernel(Generic[Result]):
     ) -> None:
         self._start_fn, self._round_fns = start_fn, round_fns
         self._finish_fn = lambda state: (done_fn(state), finish_fn(state))
-        self._pools: dict[tuple[Any, Blocks], Pool] = {}
+        self._pools: dict[tuple[Any, Blocks], _Compiled] = {}
         self._lock = threading.Lock()
 
     def __call__(self, *tasks: Any) -> Result:
@@ -75,13 +94,13 @@ class Kernel(Generic[Result]):
         # Machine code trusts these sizes, so arrays of unequal lengths must fail here.
         (count,) = {len(array) for array in arrays if array.ndim}
         device, blocks, idle_cores = placement(count)
-        pool = self._pools.get((device, blocks)) or self._compiled(tree, arrays, device, blocks)
+        pool, blank = self._pools.get((device, blocks)) or self._compiled(tree, arrays, device, blocks)
         tables = [
-            array.reshape(count if array.ndim else 1, aval.size)
-            for array, aval in zip(arrays, self.stages.start.in_avals, strict=True)
+            array.reshape(count if array.ndim else 1, math.prod(shape))
+            for array, shape in zip(arrays, self._shapes, strict=True)
         ]
-        shapes, result_tree = jax.tree.flatten(self.stages.result)
-        results = [np.empty((count, math.prod(leaf.shape))) for leaf in shapes]
+        shapes, result_tree = jax.tree.flatten(blank)
+        results = [np.empty((count, math.prod(leaf.shape[1:]))) for leaf in shapes]
         run_fn = pool.bind(tables, results)
         if idle_cores:
             idle_cores.share(run_fn, count, blocks.capacity)
@@ -90,21 +109,40 @@ class Kernel(Generic[Result]):
                 run_fn(low, min(low + blocks.capacity, count))
         parts = zip(results, shapes, strict=True)
         return jax.tree.unflatten(
-            result_tree, [part.reshape(count, *leaf.shape).astype(leaf.dtype, copy=False) for part, leaf in parts]
+            result_tree, [part.reshape(count, *leaf.shape[1:]).astype(leaf.dtype, copy=False) for part, leaf in parts]
         )
 
-    def _compiled(self, tree: Any, arrays: list[np.ndarray], device: Any, blocks: Blocks) -> Pool:
-        with self._lock, float64():
+    @cached_property
+    def stages(self) -> Stages:
+        """From the first call on."""
+        with float64():
+            task = self._tree.unflatten(jax.ShapeDtypeStruct(shape, float) for shape in self._shapes)
+            return trace_stages(task, self._start_fn, self._round_fns, self._finish_fn)
+
+    def _compiled(self, tree: Any, arrays: list[np.ndarray], device: Any, blocks: Blocks) -> _Compiled:
+        def compile_anew() -> _Compiled:
+            with float64(), compiling(self.origin.name):
+                pool = compile_pool(self.stages, self.origin.fallback_fn, device, blocks)
+            return _Compiled(
+                pool, jax.tree.map(lambda leaf: np.empty((0, *leaf.shape), leaf.dtype), self.stages.result)
+            )
+
+        with self._lock:
             if not self._pools:
-                task = tree.unflatten(jax.ShapeDtypeStruct(array.shape[1:], float) for array in arrays)
-                self.stages = trace_stages(task, self._start_fn, self._round_fns, self._finish_fn)
+                self._tree, self._shapes = tree, [array.shape[1:] for array in arrays]
             if (device, blocks) not in self._pools:
-                self._pools[device, blocks] = compile_pool(self.stages, device, blocks)
+                kept = self.origin.key and blocks.cpu and machine_code.SUPPORTED
+                key = f"{self.origin.key} {self._shapes} {machine_code.this_processor()}" if kept else None
+                self._pools[device, blocks] = remembered(
+                    key, compile_anew, lambda new: isinstance(new.pool, NativePool)
+                )
             return self._pools[device, blocks]
 
 
-def compile_pool(stages: Stages, device: Any, blocks: Blocks) -> Pool:
+def compile_pool(stages: Stages, fallback_fn: Callable[[str], None], device: Any, blocks: Blocks) -> Pool:
     if blocks.cpu and machine_code.SUPPORTED:
-        with suppress(NotUnrollable):
-            return NativePool(stages)
+        try:
+            return (NativePool if max(map(unrolled_size, stages.jaxprs)) <= LARGEST_UNROLLED else TapePool)(stages)
+        except NotUnrollable as reason:
+            fallback_fn(str(reason))
     return XlaPool(stages, device, blocks)

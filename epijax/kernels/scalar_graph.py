@@ -13,8 +13,8 @@ from jax import Array, lax
 class Node:
     """One scalar operation. Operands are nodes or NumPy scalars.
 
-    Three have several results, each read by a "part": a "while" loop; a "matmul", whose operands are the rows of
-    one matrix and then the columns of another; and an "opaque" equation of a jaxpr, which no compiler takes.
+    Two have several results, each read by a "part": a "while" loop, and an "opaque" equation of a jaxpr, which no
+    compiler takes.
     """
 
     name: str
@@ -74,10 +74,7 @@ class NotUnrollable(Exception):
 
 def objects(items: Sequence[Any], shape: Sequence[int]) -> np.ndarray:
     """An array of nodes and constants."""
-    array = np.empty(len(items), object)
-    for index, item in enumerate(items):  # Slice assignment would turn NumPy scalars into Python's.
-        array[index] = item
-    return array.reshape(shape)
+    return np.fromiter(items, object, len(items)).reshape(shape)  # `np.array` would turn NumPy scalars into Python's.
 
 
 def ancestors(graph: Graph, nodes: Sequence[Any]) -> set[Node]:

@@ -22,7 +22,7 @@ from epijax.maps.sweeps import SweepJob
 from epijax.models.model import Model
 from epijax.numerics.tables import alike, distinct, take
 from epijax.results.counting import label_counts
-from epijax.results.provenance import to_json
+from epijax.results.strict_json import to_json
 from epijax.results.variables import Variable, label
 
 _MOST_ATTRACTORS = 8

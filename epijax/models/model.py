@@ -1,21 +1,25 @@
 """The model type."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from types import MappingProxyType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from epijax._errors import EpijaxError
+from epijax.kernels.caching import compiled_once
 from epijax.kernels.devices import float64
+from epijax.kernels.routines import subroutine
 from epijax.models.checks import check_states, finite_number, name_list
 from epijax.models.formats.text import NO_CLEAR_INFECTIONS, read_model
 from epijax.models.names import by_canonical_name, canonical, unknown
 
 ModelFunction = Callable[[Any, Any, Mapping[str, Any]], Any]
+_ROLES = ("rhs", "feasible", "new_infections")
 
 
 class _Parameters(dict[str, Any]):
@@ -179,7 +183,7 @@ class Model:
         try:
             with float64():
                 shapes = [jax.ShapeDtypeStruct(s, float) for s in ((), (len(self.states),), (len(self._params),))]
-                return len(jax.eval_shape(lambda t, y, values: evaluate(self, fn, t, y, values), *shapes))
+                return len(jax.eval_shape(partial(_called, tuple(self._params), fn), *shapes))
         except EpijaxError as error:
             raise EpijaxError(f"In {role}: {error}") from error
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
@@ -204,8 +208,18 @@ def from_text(*arguments: Any, name: str = "model", description: str = "", **key
 
 
 def evaluate(model: Model, fn: ModelFunction, t: Any, y: Array, values: Any) -> Array:
-    """One of a model's functions as a vector, with the parameters given in the order of `model.params`."""
-    result = fn(t, y, _Parameters({name: values[index] for index, name in enumerate(model.params)}))
+    """One of a model's functions as a vector. `values` begins with the parameters, in the order of `model.params`."""
+    role = next(role for role in _ROLES if getattr(model, role) is fn)
+    return _traced_once(model, role)(lax.convert_element_type(t, np.float64), y, values[: len(model.params)])
+
+
+@compiled_once
+def _traced_once(model: Model, role: str) -> Any:
+    return subroutine(partial(_called, tuple(model.params), getattr(model, role)))
+
+
+def _called(names: tuple[str, ...], fn: ModelFunction, t: Array, y: Array, values: Array) -> Array:
+    result = fn(t, y, _Parameters(zip(names, jnp.unstack(values) if names else (), strict=True)))
     if result is None or isinstance(result, Mapping):
         raise EpijaxError(f"it must return an array or a sequence of numbers, not {type(result).__name__}.")
     vector = jnp.atleast_1d(jnp.asarray(result))

@@ -1,6 +1,11 @@
 """A model's functions as a traced program, and the check that they compile to what JAX computes."""
 
+import hashlib
+import re
+import warnings
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,22 +13,27 @@ import numpy as np
 from jax import Array
 
 from epijax._errors import EpijaxError
-from epijax.kernels.caching import compiled_once
+from epijax.kernels.caching import compiled_once, remembered
 from epijax.kernels.devices import float64
-from epijax.kernels.kernel import Kernel
-from epijax.kernels.scalar_graph import Graph
+from epijax.kernels.kernel import Kernel, Origin
+from epijax.kernels.scalar_graph import Graph, Node
 from epijax.kernels.unrolling import read
+from epijax.models.formats.equations import Formulas
 from epijax.models.model import Model, evaluate
 from epijax.numerics.sampling import quasi_random
 
 _POINTS = 16
+_LONGEST_JITTED = 400  # equations; XLA needs a minute for those of 200 states, and runs them one by one in seconds
 _AGREEMENT = {np.dtype(np.float64): 1e-9, np.dtype(np.float32): 1e-4}  # far above rounding in a long sum
 
 
 def all_functions(model: Model, t: Array, y: Array, values: Array) -> Array:
     """The slopes, then the margins of the feasible region, then the new infections."""
-    functions = (model.rhs, model.feasible, model.new_infections)
-    return jnp.concatenate([evaluate(model, fn, t, y, values) for fn in functions if fn is not None])
+    return jnp.concatenate([evaluate(model, fn, t, y, values) for fn in _functions(model) if fn is not None])
+
+
+def _functions(model: Model) -> tuple[Any, ...]:
+    return model.rhs, model.feasible, model.new_infections
 
 
 @compiled_once
@@ -37,22 +47,120 @@ def program_of(model: Model, zero: tuple[bool, ...]) -> Graph:
         return all_functions(model, t, y, jnp.where(np.array(zero, bool), 0, values))
 
     with float64():
-        shapes = [jax.ShapeDtypeStruct(shape, float) for shape in ((), (len(model.states),), (len(zero),))]
-        return read(jax.make_jaxpr(switched_off)(*shapes))
+        return read(_traced(model, switched_off))
+
+
+def _traced(model: Model, fn: Callable[..., Array]) -> Any:
+    with float64():
+        shapes = [jax.ShapeDtypeStruct(shape, float) for shape in ((), (len(model.states),), (len(model.params),))]
+        return jax.make_jaxpr(fn)(*shapes)
 
 
 def whole_program(model: Model) -> Graph:
     return program_of(model, (False,) * len(model.params))
 
 
+def _with_derivative(model: Model, t: Array, y: Array, values: Array) -> Array:
+    direction = y * np.cos(1.0 + np.arange(len(y)))
+    return jnp.stack(jax.jvp(lambda y: all_functions(model, t, y, values), (y,), (direction,)))
+
+
+@compiled_once
+def digest_of(model: Model) -> str | None:
+    """Equal for two models only if they compile alike. None if the program has a part that is not read."""
+    if _is_text(model):
+        program: Any = [fn and (fn.equations, fn.trees) for fn in _functions(model)]
+    else:  # The derivative is traced too, since a function may have a rule of its own for it.
+        with float64():
+            graph = read(traced := _traced(model, partial(_with_derivative, model)))
+        if any(node.name == "opaque" for node in graph.nodes):
+            return None
+        numbers = {node: number for number, node in enumerate([*graph.inputs, *graph.nodes])}
+
+        def spelled(items: Any) -> list[Any]:
+            return [numbers[item] if isinstance(item, Node) else (item.dtype.char, item.tobytes()) for item in items]
+
+        program = [(node.name, node.dtype.char, node.params, spelled(node.operands)) for node in graph.nodes]
+        program += [spelled(graph.outputs), [fn is None for fn in _functions(model)]]
+        # JAX's own text leaves out long constants, but a fault in `read` cannot make it equal to that of another model.
+        program += [re.sub("0x[0-9a-f]+", "", f"{traced} {traced.consts}")]
+    parts = program, model.infected, dict(model.start), list(model.params), model.forcing_period
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def key_of(model: Model, *details: Any) -> str | None:
+    """For `remembered`."""
+    return (digest := digest_of(model)) and f"{digest} {details!r}"
+
+
+def origin_of(model: Model, name: str, *details: Any) -> Origin:
+    return Origin(key_of(model, *details), f"{name} for {len(model.states)} states", _fallback_notice(model))
+
+
+@compiled_once
+def _fallback_notice(model: Model) -> Callable[[str], None]:
+    told: list[str] = []
+
+    def tell(reason: str) -> None:
+        if not told:
+            told.append(reason)
+            warnings.warn(
+                f"epijax's own compiler cannot take this operation, of the equations or the solver: {reason}. XLA "
+                "compiles them instead. The results are the same, but take several times as long.",
+                stacklevel=2,
+            )
+
+    return tell
+
+
+def _is_text(model: Model) -> bool:
+    return all(fn is None or isinstance(fn, Formulas) for fn in _functions(model))
+
+
+def reference_values(model: Model, t: np.ndarray, y: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """`all_functions` for rows of arguments, without epijax's compiler: text by NumPy, and a function by JAX."""
+    if not _is_text(model):
+        return _by_jax(partial(all_functions, model), t, y, values)
+    named = dict(zip(model.params, values.T, strict=True))
+    columns = [column for fn in _functions(model) if fn is not None for column in fn(t, y.T, named)]
+    return np.stack(np.broadcast_arrays(t, *columns)[1:], axis=1)
+
+
+def _by_jax(fn: Callable[..., Array], *points: np.ndarray) -> np.ndarray:
+    with float64():
+        if _equations_in(jax.make_jaxpr(fn)(*(rows[0] for rows in points))) <= _LONGEST_JITTED:
+            return np.asarray(jax.jit(jax.vmap(fn))(*points))
+        with jax.disable_jit():
+            return np.asarray(jax.vmap(fn)(*points))
+
+
+def _equations_in(jaxpr: Any) -> int:
+    inner = (value for equation in jaxpr.eqns for value in equation.params.values() if hasattr(value, "eqns"))
+    return len(jaxpr.eqns) + sum(map(_equations_in, inner))
+
+
 @compiled_once
 def compiled_functions(model: Model) -> Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]:
-    """`all_functions` for rows of times, states and parameters. It raises unless it agrees with JAX's own values."""
+    """`all_functions` for rows of times, states and parameters. It raises unless it agrees with `reference_values`.
 
-    def with_derivative(t: Array, y: Array, values: Array) -> Array:
-        direction = y * np.cos(1.0 + np.arange(len(y)))
-        return jnp.stack(jax.jvp(lambda y: all_functions(model, t, y, values), (y,), (direction,)))
+    A function's derivative is compared with JAX's too. Text has only operations whose derivatives are among them.
+    """
+    kernel: Kernel[np.ndarray] = Kernel(
+        (lambda *point: all_functions(model, *point)[None]) if _is_text(model) else partial(_with_derivative, model)
+    )
+    try:
+        kernel.origin = origin_of(model, "the equations", "functions")
+    except (NotImplementedError, TypeError) as error:
+        raise EpijaxError(f"The equations need a derivative in the states, and JAX has none: {error}") from error
+    if not remembered(key_of(model, "agreement"), partial(_agrees, model, kernel), bool):
+        raise EpijaxError(
+            "The compiled equations do not give the values that JAX gives, so no result could be trusted. If they are "
+            "a pure function, this is a fault in epijax: please report it, with the model."
+        )
+    return lambda t, y, values: kernel(t, y, values)[:, 0]
 
+
+def _agrees(model: Model, kernel: Kernel[np.ndarray]) -> bool:
     start, values = (np.array(list(named.values())) for named in (model.start, model.params))
     times, states, factors = np.split(quasi_random(_POINTS, 1 + len(start) + len(values)), [1, 1 + len(start)], axis=1)
     points = (
@@ -60,19 +168,12 @@ def compiled_functions(model: Model) -> Callable[[np.ndarray, np.ndarray, np.nda
         np.where(start > 0, start, start.max() / len(start)) * (0.05 + states),
         np.where(values == 0, 0.1, values) * (1 - 0.1 * factors),
     )
-    kernel: Kernel[np.ndarray] = Kernel(with_derivative)
-    try:
-        with float64():
-            expected = np.asarray(jax.jit(jax.vmap(with_derivative))(*points))
-    except (NotImplementedError, TypeError) as error:
-        raise EpijaxError(f"The equations need a derivative in the states, and JAX has none: {error}") from error
+    if _is_text(model):
+        expected, share = reference_values(model, *points)[:, None], _AGREEMENT[np.dtype(float)]
+    else:
+        expected, graph = _by_jax(partial(_with_derivative, model), *points), whole_program(model)
+        share = max(_AGREEMENT.get(node.dtype, 0) for node in (*graph.nodes, graph.inputs[0]))
     size = np.abs(np.where(np.isfinite(expected), expected, 0)).sum(axis=1, keepdims=True)
-    share = max(_AGREEMENT.get(node.dtype, 0) for node in (*whole_program(model).nodes, whole_program(model).inputs[0]))
     with np.errstate(invalid="ignore"):
         agrees = np.abs(kernel(*points) - expected) <= share * (size.max(axis=0) + 1e-3 * size.max())
-    if (np.isfinite(expected) & ~agrees).any():
-        raise EpijaxError(
-            "The compiled equations do not give the values that JAX gives, so no result could be trusted. If they are "
-            "a pure function, this is a fault in epijax: please report it, with the model."
-        )
-    return lambda t, y, values: kernel(t, y, values)[:, 0]
+    return not (np.isfinite(expected) & ~agrees).any()

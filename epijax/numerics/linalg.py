@@ -1,25 +1,48 @@
-"""Linear algebra for one small matrix in a kernel, in plain arithmetic that unrolls and needs no host on a GPU."""
+"""Linear algebra for one matrix in a kernel: a small one in plain arithmetic that unrolls, a large one in loops."""
 
-from functools import reduce
-from typing import Any
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from epijax.kernels.kernel import iterate
+from epijax.kernels.routines import eliminate, elimination_order, substitute
 
-_UNROLLED = 7  # Larger systems go round a loop, which runs slower but compiles far sooner.
+_UNROLLED = 7  # rows; twice as many without pivoting, where the zeros stay in their places and fold away
+_DECAYED = 1e-6  # A power this small is stable, and what is left of the sum goes with its square.
 _TIE = 0.999  # XLA may compute one value twice with different rounding, so none need equal the maximum of them all.
 
 
 def solve(matrix: Array, right: Array, *, pivot: bool = True) -> Array:
-    """Gauss-Jordan elimination. A singular matrix gives values that are not finite."""
+    """A singular matrix gives values that are not finite."""
     size = len(matrix)
-    rows = jnp.concatenate([matrix, right.reshape(size, -1)], axis=1)
-    index = np.arange(size)
-    if size > (_UNROLLED if pivot else 2 * _UNROLLED):
-        return _eliminate_in_loop(rows, pivot)[:, size:].reshape(right.shape)
+    if size <= (_UNROLLED if pivot else 2 * _UNROLLED):
+        return _gauss_jordan(matrix, right, pivot)
+    order, back = elimination_order.bind(matrix)
+    rows = jnp.concatenate([matrix[:, order], right.reshape(size, -1)], axis=1)[order]
+    rows = eliminate.bind(rows, pivot=pivot)
+    return _back_substituted(rows[:, :size], rows[:, size:])[back].reshape(right.shape)
+
+
+def factorised(matrix: Array) -> Callable[[Array], Array]:
+    """`solve` without pivoting, for one vector after another."""
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    if len(matrix) <= 2 * _UNROLLED:
+        return solve(matrix, identity, pivot=False).__matmul__
+    order, back = elimination_order.bind(matrix)
+    factors = eliminate.bind(matrix[:, order][order], pivot=False)
+    lower = jnp.where(identity > 0, 1, factors)
+    return lambda right: _back_substituted(factors, substitute.bind(lower, right[order, None]))[back, 0]
+
+
+def _back_substituted(upper: Array, right: Array) -> Array:
+    return substitute.bind(jnp.flip(upper), right[::-1])[::-1]
+
+
+def _gauss_jordan(matrix: Array, right: Array, pivot: bool) -> Array:
+    size = len(matrix)
+    rows, index = jnp.concatenate([matrix, right.reshape(size, -1)], axis=1), np.arange(size)
     for k in range(size):
         here = (index == k)[:, None]
         top = rows[k]
@@ -33,44 +56,18 @@ def solve(matrix: Array, right: Array, *, pivot: bool = True) -> Array:
     return rows.reshape(right.shape)
 
 
-def _eliminate_in_loop(rows: Array, pivot: bool) -> Array:
-    index = np.arange(len(rows))
-
-    def eliminate(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        k, rows = state
-        column = _picked(rows.T[: len(rows)], k)
-        best = k
-        if pivot:
-            height = jnp.where(index >= k, jnp.abs(column), -1)
-            best = jnp.where(height >= _TIE * height.max(), index, len(rows)).min()
-        top = _picked(rows, best) * (1 / _picked(column, best))
-        if pivot:
-            rows = jnp.where((index == best)[:, None], _picked(rows, k), rows)
-            column = jnp.where(index == best, _picked(column, k), column)
-        return k + 1, jnp.where((index == k)[:, None], top, rows - column[:, None] * top)
-
-    return iterate(len(rows), eliminate, (jnp.zeros(()), rows))[1]
-
-
-def _picked(array: Array, k: Any) -> Array:
-    """`array[k]`, where `k` may be a float that a loop counts with."""
-    return array[k] if isinstance(k, int) else lax.dynamic_index_in_dim(array, k.astype(np.int32), keepdims=False)
-
-
 def inverse_cholesky(matrix: Array) -> Array:
     """The upper triangular U with U.T @ matrix @ U = 1. Not finite unless the matrix is positive definite."""
     size = len(matrix)
-    index = np.arange(size)
-
-    def orthogonalise(state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
-        k, matrix, basis = state
-        shrink = 1 / jnp.sqrt(_picked(_picked(matrix, k), k))
-        row, column = jnp.where(index > k, _picked(matrix, k) * shrink, 0), _picked(basis.T, k)[:, None] * shrink
-        return k + 1, matrix - row[:, None] * row, jnp.where(index == k, column, basis - column * row)
-
+    index, basis = np.arange(size), jnp.eye(size)
     if size > _UNROLLED:
-        return iterate(size, orthogonalise, (jnp.zeros(()), matrix, jnp.eye(size)))[2]
-    return reduce(lambda state, _: orthogonalise(state), range(size), (0, matrix, jnp.eye(size)))[2]
+        upper = eliminate.bind(matrix, pivot=False)
+        return jnp.where(index >= index[:, None], _back_substituted(upper, jnp.sqrt(upper * basis)), 0)
+    for k in range(size):
+        shrink = 1 / jnp.sqrt(matrix[k, k])
+        row, column = jnp.where(index > k, matrix[k] * shrink, 0), basis[:, k, None] * shrink
+        matrix, basis = matrix - row[:, None] * row, jnp.where(index == k, column, basis - column * row)
+    return basis
 
 
 def lyapunov(jacobian: Array) -> Array:
@@ -87,15 +84,20 @@ def lyapunov(jacobian: Array) -> Array:
     # Smith's doubling on the Cayley transform: O(n^3) a turn, where the direct solve is O(n^6).
     shift = jnp.abs(jacobian).max() / 8
     resolvent = solve(shift * identity - jacobian, jnp.eye(size))
-    first = 2 * shift * resolvent - identity, 2 * shift * resolvent.T @ resolvent
+    first = 2 * shift * resolvent - identity, 2 * shift * symmetric(resolvent.T @ resolvent)
 
     def double(state: tuple[Array, Array]) -> tuple[Array, Array]:
         power, total = state
-        return power @ power, total + power.T @ (total @ power)
+        return power @ power, symmetric(total + power.T @ (total @ power))
 
     def ended(state: tuple[Array, Array]) -> Array:
         largest = jnp.abs(state[0]).max()
-        return ~((largest > 1e-8) & (largest < 1e30))
+        return ~((largest > _DECAYED) & (largest < 1e30))
 
     power, total = iterate(40, double, first, until=ended)
-    return jnp.where(jnp.abs(power).max() <= 1e-8, total, jnp.nan)
+    return jnp.where(jnp.abs(power).max() <= _DECAYED, total, jnp.nan)
+
+
+def symmetric(matrix: Array) -> Array:
+    """From its upper triangle, so that the lower one need not be computed."""
+    return jnp.where(np.tri(len(matrix), dtype=bool), matrix.T, matrix)

@@ -28,7 +28,7 @@ def onto_simplex(points: np.ndarray) -> np.ndarray:
 
 
 def direction_count(dimension: int) -> int:
-    return 16 if dimension == 2 else 2 * dimension + min(2 * dimension * (dimension - 1), 6 * dimension)
+    return 16 if dimension == 2 else 2 * dimension + min(2 * dimension * (dimension - 1), 6 * min(dimension, 12))
 
 
 def next_direction(index: Array, previous: Array) -> Array:

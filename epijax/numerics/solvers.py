@@ -1,29 +1,27 @@
-"""diffrax solvers whose stages are written out, so that a step is straight-line arithmetic."""
+"""The two methods as diffrax solvers, and any diffrax solver as a method. Only a caller who names one imports this."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from epijax.numerics.linalg import solve
-
-
-def _combine(weights: Sequence[float] | Any, stages: Sequence[Any]) -> Any:
-    def leaf(*values: Array) -> Array:
-        terms = [float(weight) * value for weight, value in zip(weights, values, strict=True) if weight]
-        return sum(terms[1:], terms[0])
-
-    return jax.tree.map(leaf, *stages)
+from epijax._errors import EpijaxError
+from epijax.numerics.methods import EXPLICIT, IMPLICIT, Field, Method, Step
 
 
 class _SlopeCarryingSolver(diffrax.AbstractAdaptiveSolver):
     """A solver whose state is the slope at the end of the last step."""
 
     term_structure: ClassVar = diffrax.ODETerm
+    _method: ClassVar[Method]
+
+    def order(self, terms: Any) -> int:
+        return self._method.order
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
         return terms.vf(t0, y0, args)
@@ -31,81 +29,96 @@ class _SlopeCarryingSolver(diffrax.AbstractAdaptiveSolver):
     def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
         return terms.vf(t0, y0, args)
 
-    def _first_slope(self, terms: Any, t0: Any, y0: Any, args: Any, carried: Any, made_jump: Any) -> Any:
-        if made_jump is False:
-            return carried
-        return jax.lax.cond(made_jump, lambda: terms.vf(t0, y0, args), lambda: carried)
+    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
+        if made_jump is not False:
+            solver_state = jax.lax.cond(made_jump, lambda _: terms.vf(t0, y0, args), lambda old: old, solver_state)
+        (start, unravel), dt = ravel_pytree(y0), terms.contr(t0, t1)
+
+        sense = jnp.where(dt * (t1 - t0) < 0, -1, 1)  # Backwards in time, diffrax gives `dt` the opposite sign.
+
+        def field(t: Any, y: Array) -> Array:
+            return ravel_pytree(terms.vf(sense * t, unravel(y), args))[0]
+
+        found = self._method.step_fn(field, sense * t0, sense * t1, start, ravel_pytree(solver_state)[0])
+        y1, changes = unravel(found.y), [unravel(dt * slope) for slope in found.slopes]
+        dense = {"y0": y0, "y1": y1} | self._dense(changes)
+        return y1, unravel(found.error), dense, unravel(found.slopes[-1]), diffrax.RESULTS.successful
+
+    def _dense(self, changes: list[Any]) -> dict[str, Any]:
+        raise NotImplementedError
 
 
 class UnrolledDopri5(_SlopeCarryingSolver):
     """Dormand and Prince's explicit pair of orders 5 and 4, on the tableau of `diffrax.Dopri5`."""
 
     interpolation_cls: ClassVar[Callable[..., Any]] = diffrax.Dopri5.interpolation_cls
+    _method: ClassVar[Method] = EXPLICIT
 
-    def order(self, terms: Any) -> int:
-        return 5
-
-    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
-        tableau, dt = diffrax.Dopri5.tableau, terms.contr(t0, t1)
-        slopes = [self._first_slope(terms, t0, y0, args, solver_state, made_jump)]
-        for weights, fraction in zip(tableau.a_lower, tableau.c, strict=True):
-            y1 = jax.tree.map(lambda y, slope: y + dt * slope, y0, _combine(weights, slopes))
-            slopes.append(terms.vf(t1 if fraction == 1 else t0 + float(fraction) * (t1 - t0), y1, args))
-        error = jax.tree.map(lambda slope: dt * slope, _combine(tableau.b_error, slopes))
-        stages = jax.tree.map(lambda *values: dt * jnp.stack(values), *slopes)
-        return y1, error, {"y0": y0, "y1": y1, "k": stages}, slopes[-1], diffrax.RESULTS.successful
-
-
-# RODAS, from Hairer and Wanner (1996), section IV.7, in the form that needs no products with the Jacobian.
-_DIAGONAL = 0.25
-_LAST = (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950)
-_STAGE_WEIGHTS = (
-    (1.544,),
-    (0.9466785280815826, 0.2557011698983284),
-    (3.314825187068521, 2.896124015972201, 0.9986419139977817),
-    _LAST,
-    (*_LAST, 1.0),
-)
-_COUPLINGS = (
-    (-5.6688,),
-    (-2.430093356833875, -0.2063599157091915),
-    (-0.1073529058151375, -9.594562251023355, -20.47028614809616),
-    (7.496443313967647, -10.24680431464352, -33.99990352819905, 11.70890893206160),
-    (8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136, -6.058818238834054),
-)
-_FRACTIONS = (0.386, 0.21, 0.63, 1.0, 1.0)
-_TIME_WEIGHTS = (-0.1043, 0.1035, -0.0362, 0.0, 0.0)
+    def _dense(self, changes: list[Any]) -> dict[str, Any]:
+        return {"k": jax.tree.map(lambda *values: jnp.stack(values), *changes)}
 
 
 class Rodas4(_SlopeCarryingSolver):
     """A linearly implicit, L-stable pair of orders 4 and 3 for stiff problems. It needs no Newton iteration."""
 
     interpolation_cls: ClassVar[Callable[..., Any]] = diffrax.ThirdOrderHermitePolynomialInterpolation
+    _method: ClassVar[Method] = IMPLICIT
 
-    def order(self, terms: Any) -> int:
-        return 4
+    def _dense(self, changes: list[Any]) -> dict[str, Any]:
+        return {"k0": changes[0], "k1": changes[-1]}
 
-    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
-        start, unravel = ravel_pytree(y0)
-        dt = terms.contr(t0, t1)
 
-        def slope_at(fraction: Any, y: Array) -> Array:
-            return ravel_pytree(terms.vf(t0 + fraction * (t1 - t0), unravel(y), args))[0]
+class DiffraxMethod(NamedTuple):
+    """See `Method`."""
 
-        drift, jacobian = jax.jacfwd(slope_at, (0, 1))(jnp.zeros((), start.dtype), start)
-        # A power below one has no derivative at zero. The error estimate guards what is then left out.
-        drift, jacobian = (jnp.where(jnp.isfinite(part), part, 0) for part in (drift, jacobian))
-        identity = jnp.eye(len(start), dtype=start.dtype)
-        # Without pivoting, rounding in a large component never reaches one that is 1e-100 times as large.
-        inverse = solve(identity - _DIAGONAL * dt * jacobian, identity, pivot=False) * _DIAGONAL
-        first = ravel_pytree(self._first_slope(terms, t0, y0, args, solver_state, made_jump))[0]
-        stages = [inverse @ (dt * (first + _DIAGONAL * drift))]
-        for weights, couplings, fraction, time_weight in zip(
-            _STAGE_WEIGHTS, _COUPLINGS, _FRACTIONS, _TIME_WEIGHTS, strict=True
-        ):
-            y = start + _combine(weights, stages)
-            stages.append(inverse @ (dt * (slope_at(fraction, y) + time_weight * drift) + _combine(couplings, stages)))
-        y1 = unravel(y + stages[-1])
-        last = terms.vf(t1, y1, args)
-        ends = {"y0": y0, "y1": y1, "k0": unravel(dt * first), "k1": jax.tree.map(lambda slope: dt * slope, last)}
-        return y1, unravel(stages[-1]), ends, last, diffrax.RESULTS.successful
+    solver: Any
+
+    @property
+    def name(self) -> str:
+        return type(self.solver).__name__
+
+    @property
+    def order(self) -> float:
+        return self.solver.error_order(_term(lambda t, y: y))
+
+    def begin(self, field: Field, t0: Array, t1: Array, y: Array) -> Any:
+        return self.solver.init(_term(field), t0, t1, y, None)
+
+    def step(
+        self, field: Field, t0: Array, t1: Array, y: Array, slope: Array, memory: Any, tolerance_fn: Callable[[], Array]
+    ) -> tuple[Step, Any]:
+        solver = _with_root_tolerance(self.solver, tolerance_fn(), t1 - t0)
+        y, error, _, memory, result = solver.step(_term(field), t0, t1, y, None, memory, False)
+        return Step(y, jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf), [field(t1, y)]), memory
+
+
+def method_of(solver: Any) -> Method | DiffraxMethod:
+    """From a diffrax solver, or the name of one."""
+    solver = getattr(diffrax, solver)() if isinstance(solver, str) else solver
+    if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+        raise EpijaxError(
+            f"The solver must be a diffrax solver with an error estimate, such as diffrax.Tsit5(), not {solver!r:.80}."
+        )
+    if solver.term_structure not in (diffrax.AbstractTerm, diffrax.ODETerm):
+        raise EpijaxError(
+            f"The solver {type(solver).__name__} needs the equations in two parts. Use one such as Rodas4 or Kvaerno5."
+        )
+    own: dict[type, Method] = {UnrolledDopri5: EXPLICIT, Rodas4: IMPLICIT}
+    return own.get(type(solver)) or DiffraxMethod(solver)
+
+
+def _with_root_tolerance(solver: Any, tolerance: Array, step: Array) -> Any:
+    """diffrax's implicit solvers solve for slopes, and expect `diffeqsolve` to tell them how closely."""
+    if isinstance(solver, diffrax.HalfSolver):
+        return diffrax.HalfSolver(_with_root_tolerance(solver.solver, tolerance, step))
+    if not isinstance(solver, diffrax.AbstractImplicitSolver) or isinstance(solver.root_finder.rtol, float | int):
+        return solver
+
+    def norm(change: Array) -> Array:
+        return (jnp.abs(step * jnp.ravel(jax.tree.leaves(change)[0])) / jnp.maximum(tolerance, 1e-307)).max()
+
+    return eqx.tree_at(lambda s: (s.root_finder.rtol, s.root_finder.atol, s.root_finder.norm), solver, (0.0, 1.0, norm))
+
+
+def _term(field: Field) -> diffrax.ODETerm:
+    return diffrax.ODETerm(lambda t, y, args: field(jnp.asarray(t), y))

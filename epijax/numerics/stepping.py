@@ -1,16 +1,14 @@
-"""One adaptive step of any diffrax solver, and what can be read off it."""
+"""One adaptive step of any method, and what can be read off it."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-Field = Callable[[Array, Array], Array]
+from epijax.numerics.methods import Field
 
 
 class SolverState(NamedTuple):
@@ -27,7 +25,7 @@ class SolverState(NamedTuple):
 
 
 def begin(solver: Any, field: Field, t: Array, y: Array, step: Array, direction: Array) -> SolverState:
-    memory = solver.init(_term(field), direction * t, direction * (t + step), y, None)
+    memory = solver.begin(field, direction * t, direction * (t + step), y)
     return SolverState(t, y, direction * field(direction * t, y), step, memory)
 
 
@@ -54,33 +52,19 @@ def attempt(
 
     `tolerance_fn` maps the size of each component to the error allowed in it.
     """
-    term = _term(field)
     # At t = 1e12 the difference of two times no longer resolves a step.
     t0 = jnp.zeros(()) if autonomous else direction * state.t
     t1 = t0 + direction * state.step
-    solver = _with_root_tolerance(
-        solver, tolerance_fn(jnp.abs(state.y) + jnp.abs(state.step * state.slope)), state.step
-    )
-    y, error, _, memory, result = solver.step(term, t0, t1, state.y, None, state.memory, False)
+    (y, error, slopes), memory = solver.step(
+        field, t0, t1, state.y, direction * state.slope, state.memory,
+        lambda: tolerance_fn(jnp.abs(state.y) + jnp.abs(state.step * state.slope)),
+    )  # fmt: skip
     tolerance = tolerance_fn(jnp.maximum(jnp.abs(state.y), jnp.abs(y)))
     square = jnp.mean((error / jnp.maximum(tolerance, 1e-307)) ** 2)
-    square = jnp.where(jnp.isfinite(square) & (result == diffrax.RESULTS.successful), square, 1e30)
-    factor = _rough_power(square, -0.5 / solver.error_order(term), 0.92)
+    square = jnp.where(jnp.isfinite(square), square, 1e30)
+    factor = _rough_power(square, -0.5 / solver.order, 0.92)
     step = state.step * jnp.clip(factor, 0.2, 6.0)
-    return SolverState(state.t + state.step, y, direction * field(t1, y), step, memory), square <= 1
-
-
-def _with_root_tolerance(solver: Any, tolerance: Array, step: Array) -> Any:
-    """diffrax's implicit solvers solve for slopes, and expect `diffeqsolve` to tell them how closely."""
-    if isinstance(solver, diffrax.HalfSolver):
-        return diffrax.HalfSolver(_with_root_tolerance(solver.solver, tolerance, step))
-    if not isinstance(solver, diffrax.AbstractImplicitSolver) or isinstance(solver.root_finder.rtol, float | int):
-        return solver
-
-    def norm(change: Array) -> Array:
-        return (jnp.abs(step * jnp.ravel(jax.tree.leaves(change)[0])) / jnp.maximum(tolerance, 1e-307)).max()
-
-    return eqx.tree_at(lambda s: (s.root_finder.rtol, s.root_finder.atol, s.root_finder.norm), solver, (0.0, 1.0, norm))
+    return SolverState(state.t + state.step, y, direction * slopes[-1], step, memory), square <= 1
 
 
 def _rough_power(x: Array, exponent: float, scale: float) -> Array:
@@ -105,7 +89,3 @@ def turning_value(
     turns = ((a < 0) != (b < 0)) & (jnp.abs(a - b) / 8 <= bulge * jnp.abs(y0) + jnp.abs(rise))
     s = jnp.where(turns, a / jnp.where(turns, a - b, 1), 1)
     return jnp.where(turns, y0 + s * (a + s * (3 * rise - 2 * a - b + s * (a + b - 2 * rise))), y1), s
-
-
-def _term(field: Field) -> diffrax.ODETerm:
-    return diffrax.ODETerm(lambda t, y, args: field(jnp.asarray(t), y))

@@ -17,6 +17,7 @@ from epijax.models.checks import finite_number
 from epijax.models.names import by_canonical_name, canonical, unknown
 from epijax.plots import style
 from epijax.plots.portraits import draw_boundaries
+from epijax.plots.words import WORDS
 from epijax.results.counting import counts_along, label_words
 
 _MOST_CELLS = 2048  # along an axis: a figure has no more pixels
@@ -118,7 +119,7 @@ def _labels(result: xr.Dataset, name: str, ax: Axes, palette: Mapping[str, str])
     colours = [palette.get(word, style.SERIES[index % len(style.SERIES)]) for index, word in enumerate(words)]
     x, y = _frame(array, ax)
     ax.pcolormesh(x, y, to_rgba_array(colours)[codes], rasterized=True)
-    texts = style.WORDS | (_attractor_words(result) if name == "attractor" else {})
+    texts = WORDS | (_attractor_words(result) if name == "attractor" else {})
     present = np.unique(codes) % len(words)
     handles = {
         int(code): _patch(colours[code], texts.get(words[code], words[code].replace("_", " ").capitalize()))
@@ -155,7 +156,7 @@ def _attractor_words(result: xr.Dataset) -> dict[str, str]:
         if attractor["name"].startswith("equilibrium"):
             words |= {
                 attractor["name"]: f"Settles with infection {attractor['infection_max']:.4g}",
-                "other_endemic": style.WORDS["other_endemic"],
+                "other_endemic": WORDS["other_endemic"],
             }
         else:
             words[attractor["name"]] = (
@@ -164,7 +165,7 @@ def _attractor_words(result: xr.Dataset) -> dict[str, str]:
                 else "Oscillates with no period"
             )
     shares = json.loads(result.attrs.get("basin_fractions", "{}"))
-    return words | {name: f"{(style.WORDS | words)[name]} ({100 * share:.1f}\u00a0%)" for name, share in shares.items()}
+    return words | {name: f"{(WORDS | words)[name]} ({100 * share:.1f}\u00a0%)" for name, share in shares.items()}
 
 
 def _finite(array: xr.DataArray) -> np.ndarray:
@@ -253,7 +254,7 @@ def _shares(labels: xr.DataArray, axis: str, ax: Axes, palette: Mapping[str, str
                 color=colour,
                 linewidth=0,
             )
-            handles.append(_patch(colour, style.WORDS.get(word, word)))
+            handles.append(_patch(colour, WORDS.get(word, word)))
     style.label_axis(ax, "x", axis, x)
     ax.set(ylabel="share of cells (%)", ylim=(0, 100), xlim=style.cell_edges(x)[[0, -1]])
     style.add_legend(ax, handles[::-1])

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from epijax.dynamics.labels import Outcome
 from epijax.models.names import canonical, unknown
 from epijax.plots import style
+from epijax.plots.words import WORDS
 
 _DASHES = ("-", "--", "-.", ":")
 
@@ -69,7 +70,7 @@ def plot_orbit_diagram(result: xr.Dataset, ax: Axes | None, *, log: bool | None 
                 color=colour,
                 markersize=4,
                 transform=ax.get_xaxis_transform(),
-                label=style.WORDS[code.name],
+                label=WORDS[code.name],
             )
     positive = y[y > 0]
     wide = len(positive) > 0 and positive.max() > 100 * positive.min()

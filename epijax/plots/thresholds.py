@@ -14,6 +14,7 @@ from epijax.bifurcations.sensitivities import Sensitivity
 from epijax.bifurcations.threshold import Thresholds
 from epijax.models.checks import checked_bounds
 from epijax.plots import style
+from epijax.plots.words import KIND_WORDS
 
 # Curves are drawn over every colour of a regime map, so they differ by their dashes.
 _DASHES: dict[str, Any] = {
@@ -76,7 +77,7 @@ def _draw_diagram(found: Thresholds, ax: Axes, low: float, high: float) -> list[
             fontsize=9,
             arrowprops={"arrowstyle": "-", "color": "#999999", "linewidth": 0.6, "shrinkA": 0, "shrinkB": 0},
         )
-        label = f"{style.KIND_WORDS[item.kind]}, {name}\u00a0=\u00a0{item.value:.7g}"
+        label = f"{KIND_WORDS[item.kind]}, {name}\u00a0=\u00a0{item.value:.7g}"
         handles.append(
             Line2D(
                 [],
@@ -117,7 +118,7 @@ def plot_curves(found: BifurcationCurves, ax: Axes | None) -> Axes:
             color=style.INK,
             linewidth=1.1,
             linestyle=_DASHES[curve.kind],
-            label=style.KIND_WORDS[curve.kind],
+            label=KIND_WORDS[curve.kind],
         )
     for point in found.special_points:
         look: dict[str, Any] = {
@@ -127,7 +128,7 @@ def plot_curves(found: BifurcationCurves, ax: Axes | None) -> Axes:
             "color": style.INK,
             "zorder": 5,
         }
-        handles += ax.plot(*(point.params[name] for name in names), label=style.KIND_WORDS[point.kind], **look)
+        handles += ax.plot(*(point.params[name] for name in names), label=KIND_WORDS[point.kind], **look)
     ax.set(xlabel=style.symbol(names[0]), ylabel=style.symbol(names[1]), xlim=limits[0], ylim=limits[1])
     style.add_legend(ax, handles)
     return ax

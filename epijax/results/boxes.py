@@ -1,10 +1,14 @@
 """Boxes of cells, in which a result larger than memory is written and read."""
 
+from __future__ import annotations
+
 import itertools
 import math
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
-import xarray as xr
+if TYPE_CHECKING:
+    import xarray as xr
 
 Box = tuple[slice, ...]
 

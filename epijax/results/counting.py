@@ -1,9 +1,15 @@
 """Counts of labels, read a box at a time so that a store larger than memory can be summarised."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
-import xarray as xr
 
 from epijax.results.boxes import in_boxes
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 NOT_COMPUTED_WORD = "not_computed"
 

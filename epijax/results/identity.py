@@ -3,16 +3,13 @@
 import json
 import warnings
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 
 from epijax._errors import EpijaxError
-from epijax.kernels.devices import float64
 from epijax.models.model import Model
-from epijax.models.program import all_functions, whole_program
+from epijax.models.program import reference_values, whole_program
 from epijax.numerics.generic import Generic, argument, evaluate_generically
 from epijax.numerics.sampling import quasi_random
 
@@ -77,9 +74,5 @@ def _probes(model: Model, attrs: Mapping[str, Any]) -> list[float | None]:
     points = quasi_random(24, 1 + count + len(values))
     states = max(model.start.values()) * 10 ** (1 - 6 * points[:, 1 : 1 + count] ** 2)
     factors = 0.8 + 0.4 * points[:, 1 + count :]
-    with float64():
-        everything = jax.jit(jax.vmap(partial(all_functions, model)))
-        results = np.asarray(
-            everything(100 * points[:, 0], states, np.where(values == 0, factors / 10, values * factors))
-        )
+    results = reference_values(model, 100 * points[:, 0], states, np.where(values == 0, factors / 10, values * factors))
     return [float(value) if np.isfinite(value) else None for value in results.ravel()]

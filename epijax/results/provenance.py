@@ -2,7 +2,6 @@
 
 import inspect
 import json
-import math
 from functools import cache
 from importlib.metadata import version
 from typing import Any
@@ -52,22 +51,3 @@ def _source(model: Model) -> str:
         return model._equations or inspect.getsource(model.rhs)
     except (OSError, TypeError):
         return ""
-
-
-def to_json(value: Any, indent: int | None = None, digits: int = 17) -> str:
-    """Strict JSON: NaN becomes null, and a complex number a pair of its real and imaginary parts."""
-
-    def plain(value: Any) -> Any:
-        if isinstance(value, np.ndarray | np.generic):
-            return plain(value.tolist())
-        if isinstance(value, dict):
-            return {key: plain(item) for key, item in value.items()}
-        if isinstance(value, list | tuple):
-            return [plain(item) for item in value]
-        if isinstance(value, complex):
-            return plain([value.real, value.imag])
-        if isinstance(value, float):
-            return float(f"{value:.{digits}g}") if math.isfinite(value) else None
-        return value
-
-    return json.dumps(plain(value), indent=indent, allow_nan=False)

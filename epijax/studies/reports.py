@@ -1,22 +1,27 @@
 """Results as short tables for a person, and as plain data for a program."""
 
+from __future__ import annotations
+
 import json
 from dataclasses import dataclass, field
 from itertools import groupby
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
 
-from epijax.bifurcations.curves import BifurcationCurves
-from epijax.bifurcations.eradication import Intervention
-from epijax.bifurcations.sensitivities import Sensitivity
-from epijax.bifurcations.threshold import Thresholds
-from epijax.dynamics.regimes.analysis import Analysis
-from epijax.models.model import Model
-from epijax.plots.style import WORDS
+from epijax.plots.words import WORDS
 from epijax.results.counting import label_counts, label_words
+
+if TYPE_CHECKING:  # A command pays only for what it uses.
+    import xarray as xr
+
+    from epijax.bifurcations.curves import BifurcationCurves
+    from epijax.bifurcations.eradication import Intervention
+    from epijax.bifurcations.sensitivities import Sensitivity
+    from epijax.bifurcations.threshold import Thresholds
+    from epijax.dynamics.regimes.analysis import Analysis
+    from epijax.models.model import Model
 
 Table = list[list[Any]]  # The first row is the heading.
 
@@ -32,7 +37,7 @@ class Report:
     overlays: list[Any] = field(default_factory=list)  # results to draw over the first
     extras: dict[str, Any] = field(default_factory=dict)  # results with figures of their own, by suffix
 
-    def __add__(self, other: "Report") -> "Report":
+    def __add__(self, other: Report) -> Report:
         return Report(self.result, self.summary | other.summary, self.parts + other.parts, self.files + other.files)
 
 

@@ -10,7 +10,7 @@ from epijax.models.formats.toml_files import by_key, parse_toml, read_text
 from epijax.models.loading import CATALOGUE_NAMES, load_model
 from epijax.models.names import by_canonical_name, unknown
 from epijax.plots.style import FORMATS
-from epijax.results.provenance import to_json
+from epijax.results.strict_json import to_json
 from epijax.studies.reports import Report
 from epijax.studies.tasks import COMMANDS, Task, run_task
 

@@ -69,9 +69,10 @@ class Task:
 
 
 def run_task(task: Task, figures: Sequence[Path]) -> Report:
-    from epijax.plots.style import check_figure_paths
+    if figures:
+        from epijax.plots.style import check_figure_paths
 
-    check_figure_paths(figures)
+        check_figure_paths(figures)
     report = COMMANDS[task.command][0](task)
     report.summary = {
         "command": task.command,

@@ -5,6 +5,9 @@ from pathlib import Path
 
 import pytest
 
+import epijax as ej
+from epijax.models.titles import TITLES
+
 
 def test_help_imports_nothing_heavy():
     script = "import sys, epijax.cli.main; print(sorted({'jax', 'numpy', 'xarray', 'matplotlib'} & set(sys.modules)))"
@@ -78,3 +81,15 @@ def test_a_store_is_resumed_refused_or_replaced(command):
     assert command(*base)[0] == 0 and "Resuming" in command(*base)[2]
     assert command(*base, "--set=C=9")[0] == 2 and command(*base, "--set=C=9", "--overwrite")[0] == 0
     assert command("plot", "map.zarr")[1] == "Wrote map.png\n"
+
+
+def test_the_catalogue_is_listed_without_jax():
+    listing = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "epijax", "models"], capture_output=True, text=True
+    )
+    assert "wang-quadratic" in listing.stdout and "typer" in listing.stderr and " jax" not in listing.stderr
+
+
+def test_the_listed_titles_are_those_of_the_models():
+    names = [name.replace("_", "-") for name in ej.catalogue.__all__]
+    assert {name: ej.load_model(name).description.splitlines()[0] for name in names} == TITLES

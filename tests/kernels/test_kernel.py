@@ -55,10 +55,13 @@ FUNCTIONS = {
 }
 
 
-@pytest.fixture(params=["native", "xla"])
+@pytest.fixture(params=["native", "tape", "xla"])
 def compiler(request, monkeypatch):
+    if request.param == "tape":
+        monkeypatch.setattr("epijax.kernels.kernel.LARGEST_UNROLLED", -1)
     if request.param == "xla":
         monkeypatch.setattr(machine_code, "SUPPORTED", False)
+    return request.param
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
@@ -67,6 +70,12 @@ def test_a_kernel_computes_what_vmap_does(name, compiler):
     with jax.enable_x64(True):
         expected = jax.jit(jax.vmap(FUNCTIONS[name]))(x)
     np.testing.assert_allclose(Kernel(FUNCTIONS[name])(x), expected, rtol=1e-12, atol=1e-14)
+
+
+@pytest.mark.skipif(not machine_code.SUPPORTED, reason="XLA runs the kernels here")
+def test_each_compiler_is_the_one_that_its_tests_run(compiler):
+    (kernel := Kernel(jnp.exp))(np.ones(1))
+    assert [type(compiled.pool).__name__.lower() for compiled in kernel._pools.values()] == [f"{compiler}pool"]
 
 
 def test_lanes_are_refilled_and_each_result_goes_to_its_own_task(compiler):

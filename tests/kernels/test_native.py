@@ -8,7 +8,6 @@ import llvmlite.binding as llvm
 import numpy as np
 import pytest
 
-from epijax.kernels.devices import CPU_BLOCKS
 from epijax.kernels.kernel import Kernel, iterate
 from epijax.kernels.native import machine_code, pool
 
@@ -20,7 +19,7 @@ EDGES = np.array([0.0, -0.0, 1, -1, 2, -2, 0.5, -3, 1e-300, 1e300, 600, 709, 720
 def natively(fn, *arguments):
     kernel = Kernel(fn)
     result = kernel(*arguments)
-    assert [type(compiled) for compiled in kernel._pools.values()] == [pool.NativePool]
+    assert [type(compiled.pool) for compiled in kernel._pools.values()] == [pool.NativePool]
     return result
 
 
@@ -136,20 +135,6 @@ for power in range(30, 11, -1):  # Fill the gaps that would be used first.
         pass
 for hole in range(1, 40):
     libc.munmap(ctypes.c_size_t(region + hole * apart), ctypes.c_size_t(page))
-loaded = [machine_code.load(assembly, "pool", processor) for _ in range(5)]
+loaded = [machine_code.linked(machine_code.object_code(assembly, processor), "pool") for _ in range(5)]
 """
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
-
-
-def test_cached_code_is_used_unless_it_is_damaged(tmp_path, monkeypatch):
-    compile_code, compiled, x = machine_code.object_code, [], np.arange(CPU_BLOCKS.capacity + 3.0)
-    monkeypatch.setattr(machine_code, "object_code", lambda *given: compiled.append(1) or compile_code(*given))
-    monkeypatch.setattr(machine_code, "_cache_folder", lambda: tmp_path)
-    for _ in range(2):
-        np.testing.assert_array_equal(natively(lambda x: 2 * x, x), 2 * x)
-    (stored,) = tmp_path.iterdir()
-    assert len(compiled) == 1
-    stored.write_bytes(stored.read_bytes()[:-100])
-    np.testing.assert_array_equal(natively(lambda x: 2 * x, x), 2 * x)
-    np.testing.assert_array_equal(natively(lambda x: 3 * x, x), 3 * x)
-    assert len(compiled) == 3

@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 import epijax as ej
-from epijax.kernels import unrolling
+from epijax.kernels import walking
 from epijax.kernels.kernel import Kernel
 from epijax.kernels.native import machine_code
 
@@ -68,10 +68,12 @@ def check(seed):
     np.testing.assert_allclose(Kernel(program)(x), expected, rtol=1e-9, atol=1e-11)
 
 
-@pytest.mark.parametrize("seed", range(2 * len(OPERATIONS)))
+@pytest.mark.parametrize("seed", range(3 * len(OPERATIONS)))
 def test_a_random_program_computes_what_jax_does(seed, monkeypatch):
-    if seed >= len(OPERATIONS):
+    if seed // len(OPERATIONS) == 1:
         monkeypatch.setattr(machine_code, "SUPPORTED", False)
+    if seed // len(OPERATIONS) == 2:
+        monkeypatch.setattr("epijax.kernels.kernel.LARGEST_UNROLLED", -1)
     check(seed)
 
 
@@ -104,7 +106,7 @@ def test_equations_without_a_derivative_are_refused():
 
 
 def test_a_miscompiled_model_is_refused(monkeypatch):
-    monkeypatch.setattr(unrolling, "moved", lambda equation, arrays: arrays[0])
+    monkeypatch.setattr(walking, "sources", lambda equation, indices: np.zeros(1, int))
     with pytest.raises(ej.EpijaxError, match="do not give the values that JAX gives"):
         ej.sweep(sis(lambda y, one: jnp.take(y, np.array([5]), fill_value=1.0)), {"b": [2]})
 

@@ -70,6 +70,7 @@ def test_results_do_not_depend_on_chunks_or_order(call, wang):
     assert len(np.unique(next(iter(whole.values())))) >= 3
 
 
+@pytest.mark.usefixtures("no_disk_cache")
 def test_a_second_sweep_compiles_nothing():
     model, compiled = ej.Model(wang_rhs, ["I", "R"], ["I"], FIRST_SET, {"I": 2, "R": 1}), []
     jax.monitoring.register_event_duration_secs_listener(lambda event, seconds, **more: compiled.append(event))

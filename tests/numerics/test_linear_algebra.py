@@ -4,11 +4,12 @@ import pytest
 import scipy.linalg
 
 from epijax.kernels.kernel import Kernel
+from epijax.kernels.native import machine_code
 from epijax.numerics import linalg, stacks
 
 
-@pytest.mark.parametrize("size", [1, 2, 3, 4, 9])
-def test_small_linear_algebra_agrees_with_scipy(size):
+@pytest.mark.parametrize("size", [1, 2, 3, 4, 9, 23])
+def test_linear_algebra_agrees_with_scipy(size):
     matrices = np.random.default_rng(size).normal(size=(40, size, size)) - 0.8 * np.sqrt(size) * np.eye(size)
 
     def both(matrix):
@@ -25,6 +26,24 @@ def test_small_linear_algebra_agrees_with_scipy(size):
         np.testing.assert_allclose(
             form, scipy.linalg.solve_continuous_lyapunov(matrix.T, -np.eye(size)), rtol=1e-7, atol=1e-10
         )
+
+
+@pytest.mark.parametrize("native", [machine_code.SUPPORTED, False])
+def test_sparse_matrices_are_solved_in_an_order_of_their_own(native, monkeypatch):
+    monkeypatch.setattr(machine_code, "SUPPORTED", native)
+    random, size = np.random.default_rng(0), 30
+    pattern = (random.random((size, size)) < 0.1) | (np.arange(size) == 0)
+    entries, right = random.normal(size=(20, size, size)), random.normal(size=size)
+    dominant, shuffled = (
+        entries * pattern + 9 * np.eye(size)[rows] for rows in (slice(None), random.permutation(size))
+    )
+
+    def both(entries, shuffled):
+        matrix = jnp.where(pattern, entries, 0) + 9 * np.eye(size)
+        return linalg.factorised(matrix)(jnp.array(right)), linalg.solve(shuffled, jnp.array(right))
+
+    for found, matrices in zip(Kernel(both)(entries, shuffled), (dominant, shuffled), strict=True):
+        np.testing.assert_allclose(found, np.linalg.solve(matrices, right), rtol=1e-9)
 
 
 def test_the_largest_eigenvalue_of_singular_matrices():

@@ -1,9 +1,8 @@
 """Orbits as segments of fixed steps, which makes them smooth functions of their unknowns."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +13,7 @@ from epijax.dynamics.linearisation import linearise
 from epijax.dynamics.orbits.time_series import time_series
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import System
-from epijax.numerics.solvers import UnrolledDopri5
+from epijax.numerics.methods import dormand_prince
 from epijax.numerics.stacks import eigenvalues
 
 _STEPS_PER_TIME_SCALE = 5
@@ -36,13 +35,15 @@ class Mesh(NamedTuple):
 
 def advance(field: Callable[[Array, Array], Array], y: Array, begin: Array, span: Array, steps: Array) -> Array:
     """Equal steps. Their number is a value, not a shape, so refining needs no compilation."""
-    solver, term = (UnrolledDopri5(), diffrax.ODETerm(lambda share, y, args: span * field(begin + share * span, y)))
+
+    def by_share(share: Any, y: Array) -> Array:
+        return span * field(begin + share * span, y)
 
     def step(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        y, _, _, slope, _ = solver.step(term, index / steps, (index + 1) / steps, state[0], None, state[1], False)
-        return y, slope
+        y, _, slopes = dormand_prince(by_share, index / steps, (index + 1) / steps, *state)
+        return y, slopes[-1]
 
-    return jax.lax.fori_loop(0, steps.astype(int), step, (y, term.vf(0.0, y, None)))[0]
+    return jax.lax.fori_loop(0, steps.astype(int), step, (y, by_share(0.0, y)))[0]
 
 
 def advance_in_pieces(

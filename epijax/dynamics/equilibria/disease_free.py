@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from epijax.dynamics.system import ROUNDING_SLACK, System
-from epijax.kernels.caching import compiled_once
+from epijax.dynamics.system import ROUNDING_SLACK, System, kernel_for
 from epijax.kernels.kernel import Kernel, iterate
 from epijax.numerics.linalg import solve
 
@@ -82,6 +81,6 @@ def relax_each(system: System, p: np.ndarray, seed: np.ndarray, anchor: np.ndarr
     return _kernel(system)(p, seed, anchor)
 
 
-@compiled_once
+@kernel_for("the search for disease-free states")
 def _kernel(system: System) -> Kernel[Root]:
     return Kernel(partial(relax, system))

@@ -13,8 +13,7 @@ import numpy as np
 from jax import Array
 
 from epijax.dynamics.equilibria.disease_free import Root
-from epijax.dynamics.system import System
-from epijax.kernels.caching import compiled_once
+from epijax.dynamics.system import System, kernel_for
 from epijax.kernels.kernel import Kernel, iterate, select
 from epijax.numerics.linalg import solve
 from epijax.numerics.stepping import turning_value
@@ -110,7 +109,7 @@ def _solve_level(system: System, p: Array, held: Array, guess: Array) -> _Level:
     return iterate(14, improve, _Level(guess, 0 * guess, zero, zero, zero, zero), until=lambda level: level.valid > 0)
 
 
-@compiled_once
+@kernel_for("the scan for equilibria")
 def _scan_kernel(system: System) -> Kernel[_Scan]:
     def advance(scan: _Scan) -> _Scan:
         old, stride = scan.level, scan.stride
@@ -168,7 +167,7 @@ class _Newton(NamedTuple):
     found: Array
 
 
-@compiled_once
+@kernel_for("Newton's method")
 def _newton_kernel(system: System) -> Kernel[Root]:
     identity = np.eye(system.size)
 

@@ -11,15 +11,15 @@ from jax import Array
 from epijax._errors import EpijaxError
 from epijax.dynamics.differentiable import differentiable_in_params
 from epijax.dynamics.equilibria.disease_free import Root, correction, relax, seeds
-from epijax.dynamics.equilibria.search import NEUTRAL, is_adrift
+from epijax.dynamics.equilibria.search import NEUTRAL, invaded_state, is_adrift
 from epijax.dynamics.reduction import reduced_system
-from epijax.dynamics.system import System
+from epijax.dynamics.system import System, kernel_for
 from epijax.kernels.caching import compiled_once
-from epijax.kernels.devices import float64
 from epijax.kernels.kernel import Kernel
 from epijax.models.model import Model, evaluate, resolve
 from epijax.numerics.linalg import solve
 from epijax.numerics.stacks import eigenvalues
+from epijax.numerics.tables import take
 
 _NO_DISEASE_FREE_STATE = "R0 does not exist: there is no disease-free equilibrium that is stable without infection."
 _NO_LINEARISATION = (
@@ -58,9 +58,13 @@ def r0(model: Model, *, params: Mapping[str, Any] | None = None, start: Mapping[
 
     def prepare(values: np.ndarray, concrete: bool) -> Any:
         system = reduced_system(model, values)
-        if concrete and (problem := why_no_r0(system, values, start_values)):
+        if not concrete:
+            return lambda values: _pure_r0(system)(values, start_values)
+        cells = system.cells(values[None], start_values[None])
+        disease_free = invaded_state(system, cells)
+        if problem := why_no_r0(system, cells.p, disease_free):
             raise EpijaxError(problem)
-        return lambda values: _pure_r0(system)(values, start_values)[0]
+        return lambda _: r0_of_cells(system, cells.p, disease_free)[0]
 
     return differentiable_in_params(model, params, prepare)
 
@@ -79,9 +83,9 @@ def why_never_r0(model: Model) -> str | None:
     return None
 
 
-def why_no_r0(system: System, values: np.ndarray, start: np.ndarray) -> str | None:
-    with float64():
-        _, found, generations = _pure_r0(system)(values, start)
+def why_no_r0(system: System, p: np.ndarray, disease_free: np.ndarray) -> str | None:
+    """For one cell."""
+    found, generations = np.isfinite(disease_free).all(), take(_kernel(system)(p, disease_free), 0)
     if found and generations.smooth and generations.relapsing.any():
         name = system.model.states[int(np.argmax(generations.relapsing))]
         return (
@@ -100,7 +104,7 @@ def r0_of_cells(system: System, p: np.ndarray, disease_free: np.ndarray) -> np.n
     return np.where(smooth & valid & np.isfinite(disease_free).all(axis=1), radius, np.nan)
 
 
-@compiled_once
+@kernel_for("the next generation")
 def _kernel(system: System) -> Kernel[Generations]:
     return Kernel(lambda p, x: _generations(system, p, x))
 
@@ -158,16 +162,12 @@ def disease_free_state(system: System, p: Array, cured: Array) -> Root:
 
 @compiled_once
 def _pure_r0(system: System) -> Any:
-    def compute(values: Array, start: Array) -> tuple[Array, Array, Generations]:
+    def compute(values: Array, start: Array) -> Array:
         cells: Any = system.cells(values, start)
         root = disease_free_state(system, cells.p, cells.cured)
         generations = _generations(system, cells.p, root.x)
         exists = root.found & generations.smooth & generations.valid
-        return (
-            _spectral_radius(jnp.where(exists, generations.matrix, 0)) * jnp.where(exists, 1, jnp.nan),
-            root.found,
-            generations,
-        )
+        return _spectral_radius(jnp.where(exists, generations.matrix, 0)) * jnp.where(exists, 1, jnp.nan)
 
     return jax.jit(compute)
 

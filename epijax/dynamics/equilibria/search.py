@@ -70,6 +70,11 @@ def find_equilibria(system: System, cells: Cells) -> EquilibriumSearch:
     return EquilibriumSearch(in_order(join([free, found])), complete, disease_free, population, scanned.near_miss)
 
 
+def invaded_state(system: System, cells: Cells) -> np.ndarray:
+    """`EquilibriumSearch.disease_free` alone."""
+    return _invaded(system, _disease_free_equilibria(system, cells), len(cells.p))
+
+
 def _population(system: System, cells: Cells, disease_free: np.ndarray) -> np.ndarray:
     """The size that infection is measured against in each cell."""
     size = np.maximum(system.total(disease_free, cells.p), cells.start @ np.ones(system.size))

@@ -12,9 +12,9 @@ from epijax.dynamics.orbits.integrator import ActiveOrbit, Integrator
 from epijax.dynamics.orbits.magnification import at_true_size, depth, log10_infection
 from epijax.dynamics.orbits.table import ARRIVED, AT_REST, RUNNING, Options, Orbit, options, orbits_from
 from epijax.dynamics.settings import Settings
-from epijax.dynamics.system import System
-from epijax.kernels.caching import compiled_once
+from epijax.dynamics.system import System, kernel_for
 from epijax.kernels.kernel import Kernel, iterate, select
+from epijax.kernels.routines import subroutine
 from epijax.numerics.tables import all_columns, join, take
 
 PEAKS = -1  # as a section: the peaks of infection
@@ -130,7 +130,7 @@ class _Lane(NamedTuple):
     patience: Array
 
 
-@compiled_once
+@kernel_for("the return map")
 def _kernel(system: System, solver: Any) -> Kernel[Return]:
     integrator, size, infection = Integrator(system, solver), system.size, system.infection
 
@@ -170,8 +170,12 @@ def _kernel(system: System, solver: Any) -> Kernel[Return]:
         status = jnp.where(taken & arrived & (orbit.status == RUNNING), ARRIVED, orbit.status)
         return select(taken, moved, lane)._replace(orbit=orbit._replace(status=status))
 
+    @subroutine
+    def steps(lane: _Lane) -> _Lane:
+        return iterate(_ROUND, step, lane, until=lambda lane: ~lane.orbit.running)
+
     def advance(lane: _Lane) -> _Lane:
-        lane = iterate(_ROUND, step, lane, until=lambda lane: ~lane.orbit.running)
+        lane = steps(lane)
         orbit = integrator.review(lane.orbit)
         if not system.forced:
             searching = (orbit.status == RUNNING) & (lane.left > 0) & (lane.end == np.inf)

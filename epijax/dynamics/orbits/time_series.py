@@ -9,8 +9,7 @@ from jax import Array
 from epijax.dynamics.orbits.integrator import ActiveOrbit, Integrator
 from epijax.dynamics.orbits.table import ARRIVED, LEFT, RUNNING, Options, Orbit, options, orbits_from
 from epijax.dynamics.settings import Settings
-from epijax.dynamics.system import System
-from epijax.kernels.caching import compiled_once
+from epijax.dynamics.system import System, kernel_for
 from epijax.kernels.kernel import Kernel, iterate, select
 from epijax.numerics.stepping import turning_value
 from epijax.numerics.tables import join, put, take
@@ -119,7 +118,7 @@ class _Lane(NamedTuple):
     when: Array
 
 
-@compiled_once
+@kernel_for("time series")
 def _kernel(system: System, solver: Any) -> Kernel[Leg]:
     integrator = Integrator(system, solver)
     sense = np.array([-1.0, 1.0])[:, None]

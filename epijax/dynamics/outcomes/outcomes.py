@@ -22,13 +22,14 @@ from epijax.dynamics.orbits.returns import (
 )
 from epijax.dynamics.orbits.table import ARRIVED, CUT_OFF, INFEASIBLE, RUNNING, continued, options
 from epijax.dynamics.outcomes import aperiodic, fading, periodic
-from epijax.dynamics.outcomes.settling import settle
+from epijax.dynamics.outcomes.settling import settle, steps_per_search
 from epijax.dynamics.outcomes.table import Outcomes, Progress, outcomes_of, unlabelled
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import System
 from epijax.numerics.tables import take, update, where
 
 _FIRST_BUDGET = 512  # steps, within which nearly all orbits that end at an equilibrium are trapped
+_FIRST_SEARCHES = 4  # for a trap, whose steps a large system gets before a costlier solver or stage is tried
 _SETTLING_DOUBLINGS = 6  # of that budget, so that the other stages still get their share of `max_steps`
 _RETURN_BUDGET = 16 * _FIRST_BUDGET  # enough for a few turns at the tight tolerances of a return map
 _MOST_TURNS = 128  # in one attempt, so that a period is looked for a dozen times before it is given up
@@ -91,7 +92,8 @@ def _settle_implicitly(attempt: _Attempt, progress: Progress) -> Progress:
 def _settle(attempt: _Attempt, progress: Progress, *, stiff: bool) -> Progress:
     """Extinct or endemic: a stable equilibrium traps the orbit."""
     system, settings, number = attempt
-    budget: Any = _FIRST_BUDGET * 2.0 ** min(number, _SETTLING_DOUBLINGS)
+    first = max(_FIRST_BUDGET, _FIRST_SEARCHES * steps_per_search(system, settings.solver_for(stiff)))
+    budget: Any = min(first * 2.0 ** min(number, _SETTLING_DOUBLINGS), _FIRST_BUDGET * 2.0**_SETTLING_DOUBLINGS)
     if number > _WARM_UP:  # An orbit that looks chaotic needs its steps for the record that shows it.
         budget = np.where(aperiodic.is_stretching(progress.record), _FIRST_BUDGET, budget)
     limits = options(settings, np.minimum(budget, attempt.steps_left(progress)))

@@ -9,11 +9,15 @@ from jax import Array
 from epijax.dynamics.orbits.integrator import ActiveOrbit, Integrator
 from epijax.dynamics.orbits.table import ARRIVED, RUNNING, Options, Orbit
 from epijax.dynamics.outcomes.trapping import find_trap
-from epijax.dynamics.system import System
-from epijax.kernels.caching import compiled_once
+from epijax.dynamics.system import System, kernel_for
 from epijax.kernels.kernel import Kernel, iterate
+from epijax.kernels.routines import subroutine
+from epijax.numerics.methods import EXPLICIT
 
 _ROUND = 32  # steps between two searches for a trap; a search and a refill cost about half as much
+_LONGEST_WAIT = 4096  # steps
+# A large system is searched sooner once a round moves it by less than this share, and by less again after each failure.
+_CALM, _CALMER = 1e-2, 0.03
 
 
 class Settled(NamedTuple):
@@ -27,22 +31,40 @@ class _Lane(NamedTuple):
     equilibrium: Array
     stiff: Array
     beside_unstable: Array
+    calm: Array
+
+
+def steps_per_search(system: System, solver: Any) -> int:
+    """About those that cost as much as a search, which goes with n^2 to n^3. A step goes with n, or n^2 if implicit."""
+    steps = system.size * max(system.size // 2, 20) if solver == EXPLICIT else 2 * system.size
+    return min(max(steps // _ROUND, 1) * _ROUND, _LONGEST_WAIT)
 
 
 def settle(system: System, solver: Any, p: np.ndarray, orbit: Orbit, options: Options) -> Settled:
     return _kernel(system, solver)(p, orbit, options)
 
 
-@compiled_once
+@kernel_for("the way to an equilibrium")
 def _kernel(system: System, solver: Any) -> Kernel[Settled]:
     integrator = Integrator(system, solver)
 
     def start(p: Array, saved: Orbit, options: Options) -> _Lane:
-        return _Lane(integrator.begin(p, saved, options), saved.x, jnp.array(False), jnp.array(False))
+        return _Lane(integrator.begin(p, saved, options), saved.x, jnp.array(False), jnp.array(False), jnp.array(_CALM))
+
+    @subroutine
+    def steps(orbit: ActiveOrbit) -> ActiveOrbit:
+        return iterate(_ROUND, lambda orbit: integrator.step(orbit)[0], orbit)
+
+    def further(state: tuple[ActiveOrbit, Array]) -> tuple[ActiveOrbit, Array]:
+        old, new = state[0].now.y, integrator.review(steps(state[0]))
+        return new, (jnp.abs(new.now.y - old) / (old + 1e-3 * system.scale)).max()
 
     def advance(lane: _Lane) -> _Lane:
-        orbit = iterate(_ROUND, lambda orbit: integrator.step(orbit)[0], lane.orbit)
-        return lane._replace(orbit=integrator.review(orbit))
+        if (rounds := steps_per_search(system, solver) // _ROUND) == 1:
+            return lane._replace(orbit=integrator.review(steps(lane.orbit)))
+        first = lane.orbit, jnp.array(np.inf)
+        orbit, moved = iterate(rounds, further, first, until=lambda state: ~state[0].running | (state[1] < lane.calm))
+        return lane._replace(orbit=orbit, calm=jnp.where(moved < lane.calm, _CALMER * moved, lane.calm))
 
     def examine(lane: _Lane) -> _Lane:
         orbit = lane.orbit
@@ -54,6 +76,7 @@ def _kernel(system: System, solver: Any) -> Kernel[Settled]:
             trap.equilibrium,
             orbit.now.step * trap.fastest_rate > 1,
             trap.beside_unstable,
+            lane.calm,
         )
 
     def finish(lane: _Lane) -> Settled:

@@ -10,7 +10,7 @@ from jax import Array
 
 from epijax.dynamics.system import ROUNDING_SLACK, System
 from epijax.kernels.kernel import iterate
-from epijax.numerics.linalg import inverse_cholesky, lyapunov, solve
+from epijax.numerics.linalg import inverse_cholesky, lyapunov, solve, symmetric
 from epijax.numerics.sampling import direction_count, next_direction
 
 _NEWTON_STEPS = 4  # From within a trap these reach `_CONVERGED`, the last correction as a share of each state.
@@ -86,8 +86,7 @@ def find_trap(
 
     linear = iterate(outer + _INNER_SAMPLES, test_next, (jnp.zeros(()), 0 * x, jnp.ones(()), jnp.array(True)))[-1]
     # Next to a fold, the way out is a cone round the slowest direction, and too narrow for those samples to hit.
-    inverse = solve(scaled * (1 / rate), jnp.eye(system.size))
-    slowest = inverse @ (inverse @ offset)
+    slowest = solve(scaled * (1 / rate), solve(scaled * (1 / rate), offset))
     linear &= nearly_linear(slowest * (radius / jnp.sqrt(jnp.maximum(slowest @ form @ slowest, 1e-300))))
     reach = radius * unit * jnp.sqrt((axes**2).sum(axis=1))
     linear &= endemic | _infection_declines(system, rhs, x, equilibrium, jacobian, unit, reach, absent)
@@ -151,7 +150,7 @@ def _snug_form(jacobian: Array) -> tuple[Array, Array]:
     for long. The second term is the same form of the velocity, which draws those directions in.
     """
     plain, identity = lyapunov(jacobian), np.eye(len(jacobian))
-    of_velocity = jacobian.T @ (plain @ jacobian)
+    of_velocity = symmetric(jacobian.T @ (plain @ jacobian))
     # Never negative, or an unstable J could give a positive definite form.
     weight = jnp.abs((identity * plain).sum() / (identity * of_velocity).sum())
     return plain + weight * of_velocity, weight
@@ -166,19 +165,18 @@ def _newton(
 
     def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         guess = state[0]
-        jacobian = linearise(guess)
-        correction = unit * solve(jacobian * unit * (1 / unit)[:, None], -rhs(guess) * (1 / unit))
+        correction = unit * solve(linearise(guess) * unit * (1 / unit)[:, None], -rhs(guess) * (1 / unit))
         ended = can_end & (system.infection(guess) == 0)
         correction = jnp.where(system.infected & ended, 0, correction)
-        guess = jnp.maximum(guess + correction, 0)
-        ends = can_end & (system.infection(guess) < 1e-3 * system.infection(x))
-        return (jnp.where(jnp.where(system.infected, ends, guess < 1e-14 * unit), 0, guess), correction, jacobian)
+        new = jnp.maximum(guess + correction, 0)
+        ends = can_end & (system.infection(new) < 1e-3 * system.infection(x))
+        return jnp.where(jnp.where(system.infected, ends, new < 1e-14 * unit), 0, new), correction, guess
 
-    root, correction, jacobian = iterate(_NEWTON_STEPS + 1, improve, (x, x, jnp.zeros((system.size, system.size))))
+    root, correction, last = iterate(_NEWTON_STEPS + 1, improve, (x, x, x))
     if system.infected.sum() > 1:  # Rounding leaves a trace of a strain that is not at the equilibrium.
         trace = system.infected & (root < 1e-14 * unit)
         root = jnp.where(trace & (rhs(jnp.where(trace, 0, root)) == 0), 0, root)
-    return root, correction, jacobian
+    return root, correction, linearise(last)
 
 
 def _units(system: System, offset: Array, equilibrium: Array, jacobian: Array, endemic: Array) -> Array:

@@ -119,8 +119,8 @@ def _notes(point: Point, r0: float, portrait: Portraits) -> tuple[str, ...]:
     system, model = point.system, point.system.model
     notes = list(model._notes) if np.isfinite(r0) else []
     if np.isnan(r0):
-        values, start = (np.array(list(named.values())) for named in (point.params, point.start))
-        notes.append(why_never_r0(model) or why_no_r0(system, values, start) or "R0 could not be computed.")
+        problem = why_never_r0(model) or why_no_r0(system, point.cells.p, portrait.search.disease_free)
+        notes.append(problem or "R0 could not be computed.")
     if system.forced:
         notes.append("Under forcing there are no equilibria to look for: the regime comes from the stroboscopic map.")
     for law, total in zip(system.laws, point.p[len(model.params) :], strict=True):

@@ -1,13 +1,15 @@
 """A pool of lanes as one function of machine code, which reads its tasks and writes its results in place."""
 
-import array
 import ctypes
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 import numpy as np
 
-from epijax.kernels.native.machine_code import Processor, load, this_processor
+from epijax.kernels.native.machine_code import Processor, linked, object_code, this_processor
 from epijax.kernels.native.translation import translate
+from epijax.kernels.native.vectors import ATTRIBUTES
 from epijax.kernels.stages import Stages
 from epijax.kernels.unrolling import unroll
 
@@ -16,33 +18,45 @@ from epijax.kernels.unrolling import unroll
 _SMALL = 7000  # operations
 _LARGEST = 80_000  # Each operation takes about 18 bytes of stack, and a thread may have no more than 2 MiB.
 _SHORT_LOOP = 6000  # operations in all turns
+_ARGUMENTS = *[ctypes.c_int64] * 2, *[ctypes.c_void_p] * 4
 
 
 class NativePool:
     def __init__(self, stages: Stages) -> None:
-        processor = this_processor()
-        self._run = load(assembly(stages, processor), "pool", processor, *[ctypes.c_int64] * 2, *[ctypes.c_void_p] * 3)
+        self._code = object_code(assembly(stages, this_processor()), this_processor())
+        self._linked: dict[bytes, Any] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_linked": {}}
+
+    def _function(self, code: bytes, name: str, *argument_types: Any) -> Any:
+        """It stays loaded for as long as the pool lives."""
+        return self._linked.get(code) or self._linked.setdefault(code, linked(code, name, *argument_types))
 
     def bind(self, tasks: Sequence[np.ndarray], results: Sequence[np.ndarray]) -> Callable[[int, int], np.ndarray]:
         """See `Pool`. The caller keeps the matrices alive."""
-        sources, sinks = _columns(tasks), _columns(results)
+        sources, sinks, pool_fn = _columns(tasks), _columns(results), self._function(self._code, "pool", *_ARGUMENTS)
 
         def run(low: int, high: int) -> np.ndarray:
             usage = (ctypes.c_int64 * 2)()
-            self._run(low, high, sources, sinks, usage)
+            with self._context() as context:
+                pool_fn(low, high, sources, sinks, usage, context)
             return np.array(usage[:])
 
         return run
 
+    def _context(self) -> AbstractContextManager[int]:
+        """The address of what the code needs beside its stack."""
+        return nullcontext(0)
+
 
 def _columns(tables: Sequence[np.ndarray]) -> bytes:
     """The address of each column, and its stride in bytes."""
-    words = array.array("q")
-    for table in tables:
-        address, (down, across) = table.ctypes.data, table.strides
-        for index in range(table.shape[1]):
-            words.extend((address + across * index, down if len(table) > 1 else 0))
-    return words.tobytes()
+    widths = np.array([table.shape[1] for table in tables])
+    layouts = [(table.ctypes.data, table.strides[0] * (len(table) > 1), table.strides[1]) for table in tables]
+    words = np.repeat(np.array(layouts, np.int64), widths, axis=0)
+    words[:, 0] += words[:, 2] * (np.arange(len(words)) - np.repeat(np.cumsum(widths) - widths, widths))
+    return words[:, :2].tobytes()
 
 
 def assembly(stages: Stages, processor: Processor) -> str:
@@ -54,19 +68,28 @@ def assembly(stages: Stages, processor: Processor) -> str:
         *(translate(name, graph, lanes) for name, graph in rounds_by_name.items()),
         translate("finish", finish, lanes),
     ]
-    loop = _LOOP.format(
-        lanes=lanes,
-        vector=f"<{lanes} x double>",
-        task_size=len(start.inputs),
-        state_size=len(start.outputs),
-        finish_size=len(finish.outputs),
-        result_size=len(finish.outputs) - 1,
-        rounds="\n".join(f"  call void @{name}(ptr %state, ptr %state, ptr null)" for name in rounds_by_name),
-        enter=_FLUSH_SUBNORMALS if processor.is_x86 else "",
-        leave=_RESTORE_SUBNORMALS if processor.is_x86 else "",
-    )
+    sizes = {"task": len(start.inputs), "state": len(start.outputs), "free": len(finish.outputs)}
+    setup = "\n".join(f"  %{name} = alloca [{size} x <{lanes} x double>], align 64" for name, size in sizes.items())
+    work = "".join(f"  call void @{name}(ptr %state, ptr %state, ptr null)\n" for name in rounds_by_name)
+    work += "  call void @finish(ptr %state, ptr %free, ptr null)"
+    begin = "  call void @start(ptr %task, ptr %state, ptr %free)"
+    loop = pool_assembly(processor, lanes, setup, begin, work, str(sizes["task"]), str(sizes["free"] - 1))
     needs = sorted(set().union(*(needs for _, needs in functions)))
     return "\n".join([*needs, *(text for text, _ in functions), loop])
+
+
+def pool_assembly(
+    processor: Processor, lanes: int, setup: str, start: str, work: str, task_size: str, result_size: str
+) -> str:
+    """The loop round the code that starts the free lanes, and that of a round's `work`.
+
+    `setup` defines two arrays of vectors: %task, and %free, which says whether each lane is done, and then its result.
+    """
+    enter, leave = (_FLUSH_SUBNORMALS, _RESTORE_SUBNORMALS) if processor.is_x86 else ("", "")
+    return ATTRIBUTES + _LOOP.format(
+        lanes=lanes, vector=f"<{lanes} x double>", setup=setup, start=start, work=work, task_size=task_size,
+        result_size=result_size, enter=enter, leave=leave,
+    )  # fmt: skip
 
 
 # Some x86 processors take a hundred times as long over subnormal numbers, so they count as zero, as they do in XLA.
@@ -81,8 +104,6 @@ _FLUSH_SUBNORMALS = """
 _RESTORE_SUBNORMALS = "  call void @llvm.x86.sse.ldmxcsr(ptr %callers_mode)"
 
 _LOOP = """
-attributes #0 = {{ nounwind "prefer-vector-width"="512" "min-legal-vector-width"="512" }}
-
 ; Copies between one lane of `size` vectors and one row of as many columns.
 define internal void @copy(ptr %vectors, i64 %lane, ptr %columns, i64 %row, i64 %size, i1 %into_lane) #0 {{
 entry:
@@ -109,15 +130,13 @@ end:
   ret void
 }}
 
-define void @pool(i64 %low, i64 %high, ptr %sources, ptr %sinks, ptr %usage) #0 {{
+define void @pool(i64 %low, i64 %high, ptr %sources, ptr %sinks, ptr %usage, ptr %context) #0 {{
 entry:
-  %task = alloca [{task_size} x {vector}], align 64
-  %state = alloca [{state_size} x {vector}], align 64
-  %free = alloca [{finish_size} x {vector}], align 64  ; whether each lane is done, and then its result
+{setup}
   %result = getelementptr {vector}, ptr %free, i64 1
   %held = alloca <{lanes} x i64>  ; the row of each lane's task; from `high` up, none
 {enter}
-  store {vector} splat (double 1.0), ptr %free, align 64
+  store {vector} splat (double 1.0), ptr %free
   store <{lanes} x i64> splat (i64 u0x7fffffffffffffff), ptr %held
   %last_row = sub i64 %high, 1
   br label %round
@@ -127,7 +146,7 @@ round:
   %stored_before = phi i64 [%low, %entry], [%stored, %work]
   %useful = phi i64 [0, %entry], [%useful_after, %work]
   %spent = phi i64 [0, %entry], [%spent_after, %work]
-  %flags = load {vector}, ptr %free, align 64
+  %flags = load {vector}, ptr %free
   %is_free = fcmp one {vector} %flags, zeroinitializer
   %free_bits = bitcast <{lanes} x i1> %is_free to i{lanes}
   %free_lanes = zext i{lanes} %free_bits to i64
@@ -171,12 +190,11 @@ refill_if_needed:
   br i1 %any_free, label %refill, label %work
 
 refill:
-  call void @start(ptr %task, ptr %state, ptr %free)
+{start}
   br label %work
 
 work:
-{rounds}
-  call void @finish(ptr %state, ptr %free, ptr null)
+{work}
   %begun = call i64 @llvm.smin.i64(i64 %taken, i64 %high)
   %busy = sub i64 %begun, %stored
   %useful_after = add i64 %useful, %busy

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from epijax.kernels.native import elementary
-from epijax.kernels.native.products import matrix_product
 from epijax.kernels.native.vectors import COMPARISONS, DOUBLE, Function, Vector
 from epijax.kernels.scalar_graph import Graph, Node, counted_turns, live_nodes, loop_parts
 
-_Values = dict[Node, Any]  # a vector, or the parts of a loop or a product
+_Values = dict[Node, Any]  # a vector, or the parts of a loop
 
 _PLAIN: dict[str, Callable[..., Vector]] = {
     "neg": operator.neg, "abs": abs, "and": operator.and_, "or": operator.or_, "not": operator.invert,
@@ -42,7 +41,18 @@ def translate(name: str, graph: Graph, lanes: int, *, masked: bool = False) -> t
         value = output.converted(DOUBLE)
         code.store(value if mask is None else mask.choose(value, code.load("%outputs", index)), "%outputs", index)
     head = f"define internal void @{name}(ptr %inputs, ptr %outputs, ptr %mask) #0 {{"
-    return "\n".join([head, "entry:", *code.allocations, *code.lines, "ret void", "}"]), code.needs
+    return "\n".join([head, "entry:", *code.lines, "ret void", "}"]), code.needs
+
+
+def evaluated(code: Function, graph: Graph, load_fn: Callable[[Node], Vector]) -> list[Vector]:
+    """The outputs, with each input loaded where it is first needed, so that few wait in registers."""
+    values: _Values = {}
+    for node in live_nodes(graph):
+        for operand in node.operands:
+            if isinstance(operand, Node) and operand not in values:
+                values[operand] = load_fn(operand)
+        values[node] = _computed(code, node, values)
+    return [values[output] for output in graph.outputs]
 
 
 def _evaluate(code: Function, graph: Graph, inputs: Sequence[Vector], known: _Values | None = None) -> list[Vector]:
@@ -59,9 +69,7 @@ def _read(code: Function, operand: Any, values: _Values) -> Any:
 
 def _computed(code: Function, node: Node, values: _Values) -> Any:
     operands = [_read(code, operand, values) for operand in node.operands]
-    if node.name == "while":
-        return _loop(code, node, operands)
-    return matrix_product(code, operands, **node.params) if node.name == "matmul" else _operation(node, operands)
+    return _loop(code, node, operands) if node.name == "while" else _operation(node, operands)
 
 
 def _operation(node: Node, operands: list[Any]) -> Vector:

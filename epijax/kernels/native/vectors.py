@@ -12,6 +12,7 @@ DOUBLE, BOOL = np.dtype(np.float64), np.dtype(bool)
 
 _FLOAT_TESTS = {"lt": "olt", "le": "ole", "gt": "ogt", "ge": "oge", "eq": "oeq", "ne": "une"}
 COMPARISONS = tuple(_FLOAT_TESTS)
+ATTRIBUTES = 'attributes #0 = { nounwind "prefer-vector-width"="512" "min-legal-vector-width"="512" }'
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +118,6 @@ class Function:
 
     def __init__(self, lanes: int) -> None:
         self.lanes, self.block = lanes, "entry"
-        self.allocations: list[str] = []
         self.lines: list[str] = []
         self.needs: set[str] = set()
         self._numbers = itertools.count()
@@ -149,19 +149,15 @@ class Function:
         self.needs.add(f"declare {head}({', '.join(self.type_of(operand.dtype) for operand in operands)})")
         return self.value(dtype, f"call {head}({', '.join(map(str, operands))})")
 
-    def array(self, length: int) -> str:
-        """Room on the stack for vectors of doubles."""
-        name = self.fresh("%array")
-        self.allocations.append(f"{name} = alloca [{length} x {self.type_of(DOUBLE)}], align 64")
-        return name
+    def load(self, array: str, index: int | str) -> Vector:
+        return self.value(
+            DOUBLE, f"load {self.type_of(DOUBLE)}, ptr {self._address(array, index)}, align {min(8 * self.lanes, 64)}"
+        )
 
-    def load(self, array: str, index: int) -> Vector:
-        return self.value(DOUBLE, f"load {self.type_of(DOUBLE)}, ptr {self._address(array, index)}, align 64")
+    def store(self, value: Vector, array: str, index: int | str) -> None:
+        self.lines.append(f"store {value}, ptr {self._address(array, index)}, align {min(8 * self.lanes, 64)}")
 
-    def store(self, value: Vector, array: str, index: int) -> None:
-        self.lines.append(f"store {value}, ptr {self._address(array, index)}, align 64")
-
-    def _address(self, array: str, index: int) -> str:
+    def _address(self, array: str, index: int | str) -> str:
         return self.instruction(f"getelementptr {self.type_of(DOUBLE)}, ptr {array}, i64 {index}")
 
     def begin(self, block: str) -> None:
@@ -171,10 +167,12 @@ class Function:
     def jump(self, block: str) -> None:
         self.lines.append(f"br label %{block}")
 
-    def branch_if_any(self, flags: Vector, block: str, otherwise: str, *, likely: bool) -> None:
+    def any_lane(self, flags: Vector) -> str:
         bits = self.instruction(f"bitcast {flags} to i{self.lanes}")
-        found = self.instruction(f"icmp ne i{self.lanes} {bits}, 0")
-        weights = "i32 32, i32 1" if likely else "i32 1, i32 2000"
+        return self.instruction(f"icmp ne i{self.lanes} {bits}, 0")
+
+    def branch_if_any(self, flags: Vector, block: str, otherwise: str, *, likely: bool) -> None:
+        found, weights = self.any_lane(flags), "i32 32, i32 1" if likely else "i32 1, i32 2000"
         self.lines.append(f'br i1 {found}, label %{block}, label %{otherwise}, !prof !{{!"branch_weights", {weights}}}')
 
     def from_c_library(self, name: str, operands: Sequence[Vector], wanted: Vector, otherwise: Vector) -> Vector:

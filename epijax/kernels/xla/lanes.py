@@ -1,6 +1,7 @@
 """Runs a function of one lane on a block of lanes in XLA, with each scalar component in an array of its own."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import jax
@@ -9,14 +10,15 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
 
+from epijax.kernels.routines import unrolled_size
 from epijax.kernels.scalar_graph import Graph, Node, NotUnrollable, computed, counted_turns, live_nodes, loop_parts
 from epijax.kernels.unrolling import unroll
 
 Columns = list[Array]
 
 _MAX_NODES = 9000  # Beyond this, XLA takes longer to compile the unrolled form than that saves.
-_WHOLES = ("while", "matmul")
-_NEVER_RECOMPUTED = {"input", *_WHOLES, "part", "div", "sqrt", "rsqrt", "exp", "log", "pow", "tanh"}
+_MOST_TRIED = 20 * _MAX_NODES  # Zeros do not fold a larger function down to that.
+_NEVER_RECOMPUTED = {"input", "while", "part", "div", "sqrt", "rsqrt", "exp", "log", "pow", "tanh"}
 _RECOMPUTE_LIMIT = 8  # Operations: about what storing a value by a division costs.
 
 
@@ -25,11 +27,16 @@ def over_lanes(closed_jaxpr: Any, *, cpu: bool) -> Callable[[Columns, Array], Co
 
     The result also takes a column of ones, which must be an argument of the compiled program: see `_stored`.
     """
-    try:
-        graph = unroll(closed_jaxpr, _MAX_NODES)
-    except NotUnrollable:
-        return lambda columns, ones: _vmapped(closed_jaxpr, columns, len(ones))
-    return lambda columns, ones: _emit(graph, columns, ones, cpu)
+    if unrolled_size(closed_jaxpr) < _MOST_TRIED:
+        with suppress(NotUnrollable):
+            graph = unroll(closed_jaxpr, _MAX_NODES)
+            return lambda columns, ones: _emit(graph, columns, ones, cpu)
+    return lambda columns, ones: _vmapped(closed_jaxpr, columns, len(ones))
+
+
+def over_rows(closed_jaxpr: Any) -> Callable[[Columns, Array], Columns]:
+    """The same on whole arrays, with a row for each lane."""
+    return lambda arrays, ones: jax.vmap(jaxpr_as_fun(closed_jaxpr))(*arrays)
 
 
 def _vmapped(closed_jaxpr: Any, columns: Columns, lanes: int) -> Columns:
@@ -58,12 +65,12 @@ def _stored(graph: Graph) -> set[Node]:
         owners = {node} if shared else (users - {"output"}) | ({node} if "output" in users else set())
         for operand in node.operands:
             if isinstance(operand, Node):
-                consumers.setdefault(operand, set()).update({"output"} if node.name in _WHOLES else owners)
+                consumers.setdefault(operand, set()).update({"output"} if node.name == "while" else owners)
     stored = set()
     work: dict[Node, frozenset[Node]] = {}
     for node in live:
         repeats = len(consumers[node]) - 1
-        if node.name in (*_WHOLES, "part") or (node.name in _NEVER_RECOMPUTED and repeats):
+        if node.name in ("while", "part") or (node.name in _NEVER_RECOMPUTED and repeats):
             continue
         needed = frozenset([node]).union(*(work.get(o, ()) for o in node.operands if isinstance(o, Node)))
         if node.dtype == np.float64 and len(needed) * repeats > _RECOMPUTE_LIMIT:
@@ -87,10 +94,6 @@ def _emit(graph: Graph, columns: Columns, ones: Array, cpu: bool) -> Columns:
         operands = [read(operand) for operand in node.operands]
         if node.name == "while":
             values[node] = _emit_loop(node, operands, ones, cpu)
-        elif node.name == "matmul":
-            vectors = jnp.stack(operands).reshape(-1, node.params["inner"], len(ones))
-            rows, columns_of_right = jnp.split(vectors, [node.params["rows"]])
-            values[node] = jnp.unstack((rows[:, None] * columns_of_right).sum(axis=2).reshape(-1, len(ones)))
         elif node.name in ("part", "convert_element_type"):
             values[node] = computed(node, operands)
         else:
@@ -119,4 +122,8 @@ def _emit_loop(loop: Node, operands: Columns, ones: Array, cpu: bool) -> Columns
 
 
 def merged(flags: Array, chosen: Columns, otherwise: Columns) -> Columns:
-    return [old if new is old else lax.select(flags, new, old) for new, old in zip(chosen, otherwise, strict=True)]
+    """Arrays have a row for each lane, as `flags` has."""
+    return [
+        old if new is old else lax.select(lax.broadcast_in_dim(flags, new.shape, (0,)), new, old)
+        for new, old in zip(chosen, otherwise, strict=True)
+    ]

@@ -10,7 +10,9 @@ from jax import Array, lax
 
 from epijax.kernels.devices import Blocks, float64
 from epijax.kernels.stages import Stages
-from epijax.kernels.xla.lanes import merged, over_lanes
+from epijax.kernels.xla.lanes import merged, over_lanes, over_rows
+
+_MOST_COLUMNS = 300  # scalars into and out of a stage. XLA needs a minute to compile thousands, so those stay arrays.
 
 
 class XlaPool:
@@ -42,7 +44,19 @@ class XlaPool:
 def program(stages: Stages, blocks: Blocks) -> tuple[Any, tuple[Any, ...]]:
     """The jitted function, and its arguments' shapes: a queue with a column for each task, their number, and ones."""
     lanes, nowhere = blocks.lanes, blocks.capacity
-    start_fn, *round_fns, finish_fn = (over_lanes(jaxpr, cpu=blocks.cpu) for jaxpr in stages.jaxprs)
+    wide = max(sum(aval.size for aval in jaxpr.in_avals + jaxpr.out_avals) for jaxpr in stages.jaxprs) > _MOST_COLUMNS
+    start_fn, *round_fns, finish_fn = (
+        over_rows(jaxpr) if wide else over_lanes(jaxpr, cpu=blocks.cpu) for jaxpr in stages.jaxprs
+    )
+
+    def blank(aval: Any) -> list[Array]:
+        return [jnp.zeros((lanes, *aval.shape), aval.dtype)] if wide else [jnp.zeros(lanes, aval.dtype)] * aval.size
+
+    def arguments(rows: Array) -> list[Array]:
+        if not wide:
+            return [*rows]
+        parts = jnp.split(rows, np.cumsum([aval.size for aval in stages.start.in_avals])[:-1])
+        return [part.T.reshape(lanes, *aval.shape) for part, aval in zip(parts, stages.start.in_avals, strict=True)]
 
     def run(queue: Array, count: Array, ones: Array) -> Any:
         def turn(carry: Any) -> Any:
@@ -51,12 +65,12 @@ def program(stages: Stages, blocks: Blocks) -> tuple[Any, tuple[Any, ...]]:
             task = jnp.where(free, taken + rank - 1, task)
             # Lanes with nothing left to do repeat the last task, and their results are dropped.
             rows = queue.at[:, jnp.minimum(task, count - 1)].get(mode="promise_in_bounds")
-            columns = merged(free, start_fn([*rows], ones), columns)
+            columns = merged(free, start_fn(arguments(rows), ones), columns)
             for round_fn in round_fns:
                 columns = round_fn(columns, ones)
             done, *outputs = finish_fn(columns, ones)
             target = jnp.where(done & (task < count), task, nowhere)
-            table = jnp.stack([output.astype(float) for output in outputs], axis=1)
+            table = jnp.hstack([output.astype(float).reshape(lanes, -1) for output in outputs])
             results = results.at[target].set(table, mode="drop")
             usage += jnp.stack([(task < count).sum(), lanes])
             return columns, task, done, jnp.minimum(taken + rank[-1], count), results, usage
@@ -65,9 +79,9 @@ def program(stages: Stages, blocks: Blocks) -> tuple[Any, tuple[Any, ...]]:
             _, task, free, taken, _, _ = carry
             return (taken < count) | jnp.any(~free & (task < count))
 
-        blank = [jnp.zeros(lanes, aval.dtype) for aval in stages.start.out_avals for _ in range(aval.size)]
+        state = [array for aval in stages.start.out_avals for array in blank(aval)]
         results = jnp.zeros((blocks.capacity, sum(leaf.size for leaf in jax.tree.leaves(stages.result))))
-        first = blank, jnp.zeros(lanes, np.int32), jnp.ones(lanes, bool), np.int32(0), results, jnp.zeros(2, int)
+        first = state, jnp.zeros(lanes, np.int32), jnp.ones(lanes, bool), np.int32(0), results, jnp.zeros(2, int)
         return lax.while_loop(unfinished, turn, first)[-2:]
 
     width = sum(aval.size for aval in stages.start.in_avals)

@@ -6,7 +6,7 @@ import sys
 import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, TypedDict
 
@@ -16,6 +16,7 @@ import xarray as xr
 from epijax._errors import EpijaxError
 from epijax.dynamics.settings import Settings
 from epijax.kernels.devices import CPU_BLOCKS, blocks_for
+from epijax.kernels.waiting import progress_shown, someone_watches
 from epijax.maps.execution import estimate, executors
 from epijax.maps.execution.cores import usable_cores
 from epijax.maps.execution.job import Job
@@ -55,7 +56,12 @@ def run_job(
     job: Job, options: MapOptions, summarise: Callable[[xr.Dataset], dict[str, Any]] = lambda result: {}
 ) -> xr.Dataset:
     """`summarise` gives the attributes that are known only when all cells are."""
-    execution = _Execution(job, options)
+    with nullcontext() if (shown := options.get("progress")) is None else progress_shown(shown):
+        return _run(_Execution(job, options), summarise)
+
+
+def _run(execution: "_Execution", summarise: Callable[[xr.Dataset], dict[str, Any]]) -> xr.Dataset:
+    job, options = execution.job, execution.options
     if (out := options.get("out")) is None:
         estimate.require_memory(job)
         execution.announce(None)
@@ -103,7 +109,7 @@ class _Execution:
         shared = max(math.ceil(job.grid.size / parts), job.cells_per_chunk // 128)
         self.sides = box_shape(job.grid.shape, options.get("chunk") or min(usual, shared))
         shown = options.get("progress")
-        self.shown = sys.stderr.isatty() or "ipykernel" in sys.modules if shown is None else shown
+        self.shown = someone_watches() if shown is None else shown
         local = ", ".join(f"{device.platform}:{device.id} ({device.device_kind})" for device in self.devices)
         self.attrs = job.attrs() | {
             "device": f"Dask workers ({options.get('device') or 'their own choice'})" if self.remote else local

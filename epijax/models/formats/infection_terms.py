@@ -192,4 +192,7 @@ class _Reader:
             return False
         if any(self._states(factor) - self.infected for factors in gains for divides, factor in factors if not divides):
             return True
+        losses = {factor for sign, factors in members if sign for _, factor in factors}
+        if Expression("name", state) in losses and not any(self._states(factor) for _, factor in rest):
+            return True  # an exchange between groups, as in m*(I_1 - I_2)
         return not negative and bool(self._states(inner)) and rest == ((False, Expression("name", state)),)

@@ -38,7 +38,7 @@ def test_every_hot_kernel_has_machine_code_and_lowers_for_cuda_with_nothing_on_t
     assert len(kernels) >= 11
     for kernel in kernels:
         # One operation with no scalar form would quietly make a whole kernel several times slower.
-        on_cpu = {type(compiled) for (_, blocks), compiled in kernel._pools.items() if blocks.cpu}
+        on_cpu = {type(compiled.pool) for (_, blocks), compiled in kernel._pools.items() if blocks.cpu}
         assert on_cpu == {pool.NativePool if machine_code.SUPPORTED else pool.XlaPool}
         with jax.enable_x64(True):
             program, arguments = xla_pool.program(kernel.stages, devices.GPU_BLOCKS)

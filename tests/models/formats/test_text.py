@@ -204,3 +204,13 @@ def test_python_model_files(tmp_path):
     path.write_text("x = 1\n1 / 0\n")
     with pytest.raises(ej.EpijaxError, match="Line 2: ZeroDivisionError"):
         ej.load_model(path)
+
+
+def test_movement_in_a_bracket_is_no_new_infection():
+    equations = """
+        I_1' = b*(1 - I_1)*I_1 - I_1 + m*(I_2 - I_1)
+        I_2' = 2*b*(1 - I_2)*I_2 - I_2 + m*(I_1 - I_2)
+    """
+    model = ej.Model.from_equations(equations, ["I_1", "I_2"], {"b": 1.5, "m": 0.5}, {"I_1": 0.1, "I_2": 0.1})
+    generations = np.diag([1.5, 3]) @ np.linalg.inv([[1.5, -0.5], [-0.5, 1.5]])
+    assert float(ej.r0(model)) == pytest.approx(np.linalg.eigvals(generations).max())

@@ -1,0 +1,93 @@
+"""What a large kernel calls instead of writing it out: subroutines, and the loops of linear algebra."""
+
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from epijax.kernels.walking import ELEMENTWISE
+
+SUBROUTINE = "epijax_subroutine"
+
+
+def subroutine(fn: Callable[..., Any]) -> Any:
+    """`fn`, traced once. On a tape it becomes machine code of its own, and so does each of its derivatives."""
+
+    def marked(*arguments: Any) -> Any:
+        return fn(*arguments)
+
+    marked.__name__ = SUBROUTINE
+    return jax.jit(marked)
+
+
+def _routine(fn: Callable[..., Array], shape_fn: Callable[..., Any]) -> Primitive:
+    """A tape has its own code for the primitive. To everything else it is just `fn`."""
+    primitive = Primitive(fn.__name__.lstrip("_"))
+
+    def derivative(primals: Any, tangents: Any, **params: Any) -> Any:
+        return jax.jvp(partial(fn, **params), tuple(primals), tuple(map(ad.instantiate_zeros, tangents)))
+
+    primitive.def_impl(fn)
+    primitive.def_abstract_eval(lambda *avals, **params: shape_fn(*avals))
+    ad.primitive_jvps[primitive] = derivative
+    batching.primitive_batchers[primitive] = lambda arrays, axes, **params: (
+        jax.vmap(partial(fn, **params), tuple(axes))(*arrays),
+        0,
+    )
+    mlir.register_lowering(primitive, mlir.lower_fun(fn, multiple_results=False))
+    return primitive
+
+
+def _elimination_order(matrix: Array) -> Array:
+    """An order of rows and columns in which elimination keeps most zeros, and below it the way back."""
+    return jnp.tile(jnp.arange(len(matrix), dtype=np.int32), (2, 1))
+
+
+def _eliminate(rows: Array, *, pivot: bool) -> Array:
+    """Gaussian elimination of the leading square, which leaves the multipliers below its diagonal."""
+    down, across = np.arange(rows.shape[0]), np.arange(rows.shape[1])
+
+    def clear(k: Array, rows: Array) -> Array:
+        if pivot:
+            best = jnp.argmax(jnp.where(down >= k, jnp.abs(rows[:, k]), -1))
+            rows = rows.at[k].set(rows[best]).at[best].set(rows[k])
+        multipliers, below = (rows[:, k] / rows[k, k])[:, None], (down > k)[:, None]
+        return jnp.where(below & (across >= k), jnp.where(across == k, multipliers, rows - multipliers * rows[k]), rows)
+
+    return lax.fori_loop(0, len(rows), clear, rows)
+
+
+def _substitute(lower: Array, right: Array) -> Array:
+    """Solves for the columns of `right` with the lower triangle of a matrix."""
+    return lax.linalg.triangular_solve(lower, right, left_side=True, lower=True)
+
+
+elimination_order = _routine(_elimination_order, lambda matrix: jax.core.ShapedArray((2, matrix.shape[0]), np.int32))
+eliminate = _routine(_eliminate, lambda rows: rows)
+substitute = _routine(_substitute, lambda lower, right: right)
+
+
+@lru_cache(maxsize=256)
+def unrolled_size(jaxpr: Any) -> float:
+    """The operations that unrolling would go through, zeros included. A routine is never unrolled."""
+    size = 0.0
+    for equation in jaxpr.eqns:
+        name, operand = equation.primitive.name, equation.invars[0].aval if equation.invars else None
+        if equation.primitive in (eliminate, substitute, elimination_order):
+            return np.inf
+        inner = [value for value in jax.tree.leaves(equation.params) if hasattr(value, "eqns")]
+        size += sum(map(unrolled_size, inner)) * equation.params.get("length", 1)
+        if name in ELEMENTWISE or name == "add_any":
+            size += equation.outvars[0].aval.size
+        elif operand is not None and name == "dot_general":
+            summed = np.prod([operand.shape[axis] for axis in equation.params["dimension_numbers"][0][0]])
+            size += 2 * equation.outvars[0].aval.size * summed
+        elif operand is not None and name.startswith(("reduce_", "cum")):
+            size += operand.size
+    return size

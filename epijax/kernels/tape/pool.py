@@ -1,0 +1,98 @@
+"""A pool of lanes whose stages are programs on a tape."""
+
+import ctypes
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from jax import lax
+
+from epijax.kernels.native.machine_code import Processor, object_code, this_processor
+from epijax.kernels.native.pool import NativePool, pool_assembly
+from epijax.kernels.stages import Stages
+from epijax.kernels.tape import handlers
+from epijax.kernels.tape.layout import Tape, lay_out
+from epijax.kernels.tape.recording import Recorder, flat, shaped
+
+_ALIGNMENT = 64
+# The pool's own code is the same for every kernel, and reads these from its context.
+_CONTEXT = ("memory", "handlers", "start", "round", "task", "state", "free")
+_SIZES = ("task_size", "result_size")
+
+
+class TapePool(NativePool):
+    def __init__(self, stages: Stages) -> None:
+        processor = this_processor()
+        self._lanes, (tape, self._sizes) = processor.doubles_in_register, record(stages, processor.doubles_in_register)
+        self._handler_codes = [object_code(handler, processor) for handler in tape.handlers]
+        self._tape, self._code = tape._replace(handlers=[]), object_code(assembly(processor), processor)
+        self._linked = {}
+        self._spare: list[np.ndarray] = []
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_spare": []}
+
+    @contextmanager
+    def _context(self) -> Iterator[int]:
+        """Memory is kept from call to call, with one block for each thread that is at work."""
+        try:
+            block = self._spare.pop()
+        except IndexError:
+            block = self._new_block()
+        yield block.ctypes.data
+        self._spare.append(block)
+
+    def _new_block(self) -> np.ndarray:
+        """The context, the addresses of the handlers, and then the memory."""
+        tape, lanes, (task, _, result) = self._tape, self._lanes, self._sizes
+        addresses: list[Any] = [
+            ctypes.cast(self._function(code, "run"), ctypes.c_void_p).value for code in self._handler_codes
+        ]
+        head = len(_CONTEXT) + len(_SIZES)
+        block = np.zeros(head + len(addresses) + _ALIGNMENT // 8 + tape.vectors * lanes, np.int64)
+        first = head + len(addresses)
+        first += -(block.ctypes.data + 8 * first) % _ALIGNMENT // 8
+        memory, fixed = block.ctypes.data + 8 * first, sum(self._sizes)
+        programs = [tape.words.ctypes.data + 4 * entry for entry in tape.entries]
+        parts = memory + 8 * lanes * np.cumsum([0, *self._sizes[:2]])
+        block[:head] = [memory, block.ctypes.data + 8 * head, *programs, *parts, task, result - 1]
+        block[head : head + len(addresses)] = addresses
+        block[first + fixed * lanes :][: len(tape.constants) * lanes] = np.repeat(tape.constants, lanes)
+        return block
+
+
+def record(stages: Stages, lanes: int) -> tuple[Tape, list[int]]:
+    """A program that starts the free lanes and one for a round; and the sizes of a task, a state and a finish."""
+    recorder, double = Recorder(lanes), np.dtype(float)
+    avals = stages.start.in_avals, stages.start.out_avals, stages.finish.out_avals
+    task, state, finish = (recorder.new_slots(sum(aval.size for aval in own)) for own in avals)
+    recorder.assign(state, flat(recorder.evaluate(stages.start, shaped(task, avals[0]))), finish[0])
+    recorder.stop()
+    arrays = shaped(state, avals[1])
+    for closed_jaxpr in stages.rounds:
+        arrays = recorder.evaluate(closed_jaxpr, arrays)
+    outputs = [
+        recorder.elementwise(lax.convert_element_type_p, double, (array, aval.dtype))
+        for array, aval in zip(recorder.evaluate(stages.finish, arrays), avals[2], strict=True)
+    ]
+    recorder.assign(np.r_[finish, state], flat([*outputs, *arrays]), recorder.constant(True, np.dtype(bool)))
+    recorder.stop()
+    sizes = [len(task), len(state), len(finish)]
+    return lay_out(recorder, sum(sizes)), sizes
+
+
+def assembly(processor: Processor) -> str:
+    fields = [*((name, "ptr") for name in _CONTEXT), *((name, "i64") for name in _SIZES)]
+    setup = "\n".join(
+        f"  %{name}_at = getelementptr i64, ptr %context, i64 {index}\n  %{name}_given = load {kind}, ptr %{name}_at"
+        for index, (name, kind) in enumerate(fields)
+    )
+    setup += "".join(f"\n  %{name} = getelementptr i8, ptr %{name}_given, i64 0" for name in ("task", "free"))
+    start, work = (
+        f"  call void @interpret(ptr %memory_given, ptr %handlers_given, ptr %{name}_given)"
+        for name in ("start", "round")
+    )
+    lanes = processor.doubles_in_register
+    loop = pool_assembly(processor, lanes, setup, start, work, "%task_size_given", "%result_size_given")
+    return handlers.interpreter(lanes) + loop

@@ -1,0 +1,78 @@
+import warnings
+
+import families
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import epijax as ej
+from epijax.dynamics.outcomes import settling
+from epijax.dynamics.reduction import reduced_system
+from epijax.kernels.native import machine_code
+from epijax.kernels.tape.pool import TapePool
+from epijax.numerics.methods import EXPLICIT
+
+native_only = pytest.mark.skipif(not machine_code.SUPPORTED, reason="XLA runs the kernels here")
+
+
+def settling_pools(model):
+    system = reduced_system(model, np.array(list(model.params.values())))
+    return [compiled.pool for compiled in settling._kernel(system, EXPLICIT)._pools.values()]
+
+
+@native_only
+@pytest.mark.parametrize("form", ["from_text", "from_function"])
+def test_sixteen_age_groups(form):
+    model = getattr(families.ages(64), form)()
+    analysis = ej.analyze(model)
+    assert analysis.r0 == pytest.approx(2.33648947, abs=1e-8) and analysis.regime == ej.Regime.endemic
+    result = ej.sweep(model, {"beta": np.array([0.97, 1.03, 2.33648947]) / 2.33648947})
+    assert result.outcome.values.tolist() == [0, 1, 1]
+    assert result.infection_mean[2] == pytest.approx(0.01324985, abs=1e-8)
+    assert list(map(type, settling_pools(model))) == [TapePool]
+
+
+@pytest.mark.parametrize("solver", [None, "Rodas4"])
+def test_a_chain_of_patches_ends_where_scipy_does(solver):
+    case = families.patches(32)
+    result = ej.sweep(case.from_text(), {"beta": [0.1, 0.3, 0.9]}, solver=solver)
+    assert result.outcome.values.tolist() == [0, 1, 1]
+    for index, beta in enumerate(result.beta.values):
+        end = solve_ivp(
+            lambda t, y, p: case.arrays_fn(np, y, p), (0, 1e5), list(case.start.values()), "LSODA",
+            args=[case.params | {"beta": beta}], rtol=1e-10, atol=1e-14,
+        ).y[:, -1]  # fmt: skip
+        assert [result[f"final_{name}"].values[index] for name in case.start] == pytest.approx(end, abs=1e-8)
+
+
+def test_the_gradient_of_r0_passes_through_the_loops_of_a_large_model():
+    model = families.ages(32).from_function()
+    slope = jax.grad(lambda beta: ej.r0(model, params={"beta": beta}))(1.0)
+    assert slope == pytest.approx(float(ej.r0(model)), rel=1e-6)  # R0 is in proportion to beta.
+
+
+def sirs(infectives_fn):
+    def rhs(t, y, p):
+        new = p["beta"] * y[0] * infectives_fn(y)
+        return jnp.array([0.1 - new - 0.1 * y[0], new - 0.5 * y[1], 0.4 * y[1] - y[2]])
+
+    return ej.Model(rhs, ["S", "E", "I"], ["E", "I"], {"beta": 1}, {"S": 0.9, "E": 0.05, "I": 0.05})
+
+
+@native_only
+def test_a_constant_array_of_indices_stays_on_the_fast_path():
+    model = sirs(lambda y: y[np.array([1, 2])].sum())
+    with warnings.catch_warnings(action="error"):
+        assert ej.sweep(model, {"beta": [1]}).final_S.item() == pytest.approx(0.5 / 1.4)
+    assert [type(pool).__name__ for pool in settling_pools(model)] == ["NativePool"]
+
+
+@native_only
+def test_a_fall_back_to_xla_is_named_once():
+    model = sirs(lambda y: jnp.sort(y[1:]).sum())
+    with pytest.warns(UserWarning, match="sort.*XLA") as caught:
+        assert ej.sweep(model, {"beta": [1]}).final_S.item() == pytest.approx(0.5 / 1.4)
+        ej.simulate(model, [0, 1])
+    assert len(caught) == 1

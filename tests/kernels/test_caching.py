@@ -1,0 +1,93 @@
+import os
+import subprocess
+import sys
+import time
+
+import jax
+import numpy as np
+import pytest
+
+import epijax as ej
+from epijax.kernels import caching, kernel, waiting
+from epijax.kernels.native import machine_code
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setattr(caching, "_folder", lambda: tmp_path)
+    return tmp_path
+
+
+def test_a_value_is_computed_once_for_each_key(folder):
+    assert [caching.remembered(key, lambda n=n: n) for n, key in enumerate(["a", "b", "a", None, None])] == [
+        0,
+        1,
+        0,
+        3,
+        4,
+    ]
+
+
+@pytest.mark.parametrize("damage", [lambda old: old[:-3], lambda old: b"", lambda old: old.replace(b"first", b"frost")])
+def test_a_damaged_entry_is_replaced(damage, folder):
+    caching.remembered("key", lambda: "first")
+    (entry,) = folder.iterdir()
+    entry.write_bytes(damage(entry.read_bytes()))
+    assert [caching.remembered("key", lambda word=word: word) for word in ("second", "third")] == ["second"] * 2
+
+
+def test_the_entries_used_longest_ago_make_room_and_other_files_stay(folder, monkeypatch):
+    monkeypatch.setattr(caching, "MOST_BYTES", 3500)
+    (notes := folder / "notes.txt").write_text("x" * 9000)
+    for key in "abcad":
+        for path in folder.iterdir():
+            os.utime(path, (path.stat().st_mtime - 10,) * 2)
+        caching.remembered(key, lambda: bytes(1000))
+    assert [key for key in "acdb" if caching.remembered(key, bytes, keep_fn=bool)] == ["a", "c", "d"] and notes.exists()
+
+
+def test_a_folder_that_cannot_be_written_costs_only_time(tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    monkeypatch.setattr(caching, "_folder", lambda: tmp_path / "file" / "cache")
+    assert caching.remembered("key", lambda: 1) == 1
+
+
+@pytest.mark.skipif(not machine_code.SUPPORTED, reason="XLA runs the kernels here")
+def test_a_script_compiles_nothing_the_second_time(tmp_path):
+    script = """
+import epijax as ej
+from epijax.kernels import kernel
+compiled, compile_pool = [], kernel.compile_pool
+kernel.compile_pool = lambda *given: compiled.append(1) or compile_pool(*given)
+print(ej.sweep(ej.load_model("wang-quadratic"), {"gamma": [0.5, 1.5]}).final_I.values.tolist(), bool(compiled))
+"""
+    environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    first, second = (
+        subprocess.check_output(
+            [sys.executable, "-c", script], env=environment | {"XDG_CACHE_HOME": tmp_path}, text=True
+        )
+        for _ in range(2)
+    )
+    assert first.endswith("True\n") and second == first.replace("True", "False")
+
+
+def test_functions_that_differ_in_one_constant_share_no_kernel(folder):
+    def level(table):
+        model = ej.Model(
+            lambda t, y, p: y * (p["a"] * (table @ (0 * table + y)) / y - y), ["I"], ["I"], {"a": 1}, {"I": 1}
+        )
+        return ej.sweep(model, {"a": [1]}).final_I.item()
+
+    table = np.full(2000, 1e-3)
+    changed = np.where(np.arange(2000) == 1000, 1.001, table)
+    assert [level(table), level(changed), level(table)] == pytest.approx([2, 3, 2])
+
+
+@pytest.mark.parametrize("shown", [True, False])
+def test_a_long_compilation_shows_progress_if_that_is_wanted(shown, monkeypatch, capsys):
+    compile_pool = kernel.compile_pool
+    monkeypatch.setattr(waiting, "FIRST_NOTICE", 0.01)
+    monkeypatch.setattr(kernel, "compile_pool", lambda *given: time.sleep(0.3) or compile_pool(*given))
+    with waiting.progress_shown(shown):
+        kernel.Kernel(jax.numpy.exp)(np.ones(1))
+    assert capsys.readouterr().err.startswith("Compiling a kernel") == shown

@@ -64,8 +64,16 @@ def _eliminate(rows: Array, *, pivot: bool) -> Array:
 
 
 def _substitute(lower: Array, right: Array) -> Array:
-    """Solves for the columns of `right` with the lower triangle of a matrix."""
-    return lax.linalg.triangular_solve(lower, right, left_side=True, lower=True)
+    """Solves for the columns of `right` with the lower triangle of a matrix.
+
+    XLA's `triangular_solve` waits for its own thread pool, so that two cores that call it at once hang for ever.
+    """
+    index = np.arange(len(lower))
+
+    def fill(k: Array, found: Array) -> Array:
+        return found.at[k].set((right[k] - jnp.where(index < k, lower[k], 0) @ found) / lower[k, k])
+
+    return lax.fori_loop(0, len(lower), fill, jnp.zeros_like(right))
 
 
 elimination_order = _routine(_elimination_order, lambda matrix: jax.core.ShapedArray((2, matrix.shape[0]), np.int32))

@@ -1,3 +1,4 @@
+import re
 import warnings
 
 import families
@@ -10,16 +11,21 @@ from scipy.integrate import solve_ivp
 import epijax as ej
 from epijax.dynamics.outcomes import settling
 from epijax.dynamics.reduction import reduced_system
+from epijax.kernels.devices import GPU_BLOCKS
 from epijax.kernels.native import machine_code
 from epijax.kernels.tape.pool import TapePool
+from epijax.kernels.xla import pool as xla_pool
 from epijax.numerics.methods import EXPLICIT
 
 native_only = pytest.mark.skipif(not machine_code.SUPPORTED, reason="XLA runs the kernels here")
 
 
+def settling_kernel(model):
+    return settling._kernel(reduced_system(model, np.array(list(model.params.values()))), EXPLICIT)
+
+
 def settling_pools(model):
-    system = reduced_system(model, np.array(list(model.params.values())))
-    return [compiled.pool for compiled in settling._kernel(system, EXPLICIT)._pools.values()]
+    return [compiled.pool for compiled in settling_kernel(model)._pools.values()]
 
 
 @native_only
@@ -51,6 +57,16 @@ def test_the_gradient_of_r0_passes_through_the_loops_of_a_large_model():
     model = families.ages(32).from_function()
     slope = jax.grad(lambda beta: ej.r0(model, params={"beta": beta}))(1.0)
     assert slope == pytest.approx(float(ej.r0(model)), rel=1e-6)  # R0 is in proportion to beta.
+
+
+def test_a_large_model_lowers_for_cuda_with_no_call_into_a_library():
+    """On the CPU such a call can hang, and on a GPU it splits a step into several launches."""
+    model = families.ages(64).from_function()
+    ej.sweep(model, {"beta": [1]})
+    with jax.enable_x64(True):
+        program, arguments = xla_pool.program(settling_kernel(model).stages, GPU_BLOCKS)
+        text = jax.export.export(program, platforms=["cuda"])(*arguments).mlir_module()
+    assert "stablehlo.dot_general" in text and not re.search("custom_call|triangular_solve|callback", text)
 
 
 def sirs(infectives_fn):

@@ -14,6 +14,7 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
 from functools import cache, partial
 from multiprocessing import get_context
+from typing import NamedTuple
 
 import families
 import numpy as np
@@ -33,7 +34,15 @@ CASES = {
 }
 HORIZONS = 1000.0 * 2 ** np.arange(8)  # A peer gets the shortest at which its labels are those of epijax.
 CUTOFFS = np.geomspace(1e-8, 1e-2, 7)  # It also gets the best of these, above which infection counts as endemic.
+SAMPLE = 128  # cells for a slow peer. Labels are checked on these, and on as many that take longest to decide.
 LARGEST_SMALL = 12  # states, up to which Numba runs and regime maps are timed
+
+
+class Turn(NamedTuple):
+    seconds: float
+    memory: float = None
+    outcome: np.ndarray = None
+    decision_time: np.ndarray = None
 
 
 @cache
@@ -54,7 +63,9 @@ def _own_turn(name, form, call):
     model, axes = _built(name, form), CASES[name]().axes
     result = ej.analyze(model) if call == "analyze" else getattr(ej, call)(model, axes, progress=False)
     seconds = time.perf_counter() - began
-    return seconds, peak_memory(), result.outcome.values.ravel() if call == "sweep" else None
+    if call != "sweep":
+        return Turn(seconds)
+    return Turn(seconds, peak_memory(), result.outcome.values.ravel(), result.decision_time.values.ravel())
 
 
 def _peer_part(name, peer, params, starts, horizon):
@@ -62,24 +73,34 @@ def _peer_part(name, peer, params, starts, horizon):
 
 
 class Peer:
-    def __init__(self, name, peer, stack, outcomes):
+    def __init__(self, name, peer, stack, own):
         case, processes = CASES[name](), 1 if peer == "numba" else CORES
         self.pool = stack.enter_context(ProcessPoolExecutor(processes, get_context("spawn")))
-        params, starts, self.cells = case.workload().table(
-            None if peer == "numba" else 2 ** (8 if len(case.start) <= 64 else 6)
+        self.work, self.pieces = partial(_peer_part, name, peer), 1 if peer == "numba" else 4 * CORES
+        self.infected, (self.params, self.starts, self.cells) = (
+            np.isin(list(case.start), case.infected),
+            case.workload().table(),
         )
-        self.work, self.infected = partial(_peer_part, name, peer), np.isin(list(case.start), case.infected)
-        self.parts = [np.array_split(table, 1 if peer == "numba" else 4 * CORES) for table in (params, starts)]
+        if peer != "numba":
+            self.cells = case.workload().table(SAMPLE)[2]
+        checked = np.union1d(self.cells, np.argsort(own.decision_time)[-SAMPLE:])
         for self.horizon in HORIZONS:
-            self.agreement = ((self.turn()[1] > CUTOFFS[:, None]) == (outcomes[self.cells] > 0)).mean(axis=1).max()
-            if self.agreement >= LEAST_AGREEMENT:
+            self.agreement = (
+                ((self.infection(checked) > CUTOFFS[:, None]) == (own.outcome[checked] > 0)).mean(axis=1).max()
+            )
+            if self.agreement == 1:
                 break
 
-    def turn(self):
-        """The seconds a cell, and the final infection."""
+    def infection(self, cells):
+        parts = [np.array_split(table[cells], self.pieces) for table in (self.params, self.starts)]
+        return np.concatenate(list(self.pool.map(self.work, *parts, [self.horizon] * self.pieces)))[
+            :, self.infected
+        ].sum(axis=1)
+
+    def seconds_a_cell(self):
         began = time.perf_counter()
-        final = np.concatenate(list(self.pool.map(self.work, *self.parts, [self.horizon] * len(self.parts[0]))))
-        return (time.perf_counter() - began) / len(final), final[:, self.infected].sum(axis=1)
+        self.infection(self.cells)
+        return (time.perf_counter() - began) / len(self.cells)
 
 
 def race(name, repeats):
@@ -94,25 +115,25 @@ def race(name, repeats):
             return pools[form].submit(_own_turn, name, form, call).result()
 
         firsts = {form: own(form) for form in forms}
-        outcomes = firsts["text"][2]
-        peers = {peer: Peer(name, peer, stack, outcomes) for peer in ["lsoda", "roadrunner", *["numba"] * small]}
+        outcomes = firsts["text"].outcome
+        peers = {peer: Peer(name, peer, stack, firsts["text"]) for peer in ["lsoda", "roadrunner", *["numba"] * small]}
         turns = [
-            {form: own(form)[0] / len(outcomes) for form in forms}
-            | {key: peer.turn()[0] for key, peer in peers.items()}
+            {form: own(form).seconds / len(outcomes) for form in forms}
+            | {key: peer.seconds_a_cell() for key, peer in peers.items()}
             for _ in range(repeats)
         ]
         costs = {key: np.array([turn[key] for turn in turns]) for key in turns[0]}
-        for form, (first, memory, labels) in firsts.items():
+        for form, (first, memory, labels, _) in firsts.items():
             leads = [f"{np.median(costs[peer] / costs[form]):.1f}" for peer in peers] + ["-"] * (not small)
-            analysis = f"{own(form, 'analyze')[0]:.1f}" if len(case.start) <= 64 else "-"
-            maps = [own(form, "regime_map")[0] / own(form)[0] for _ in range((repeats + 1) * small)][1:]
+            analysis = f"{own(form, 'analyze').seconds:.1f}" if len(case.start) <= 64 else "-"
+            maps = [own(form, "regime_map").seconds / own(form).seconds for _ in range((repeats + 1) * small)][1:]
             cells = [name, form, f"{first:.1f}", f"{memory:,.0f}", f"{1e6 * np.median(costs[form]):,.0f}", *leads]
             cells += [f"{np.median(maps):.1f}" if small else "-", analysis, str(np.sum(labels > 2))]
             print("|", " | ".join(cells), "|", flush=True)
             points[form] = first - np.median(costs[form]) * len(outcomes), np.median(costs[form])
     print(*(f"{key} to t = {peer.horizon:,.0f}" for key, peer in peers.items()), sep=", ", file=sys.stderr)
     agreed = all(peer.agreement >= LEAST_AGREEMENT for peer in peers.values())
-    agreed &= all((labels == outcomes).all() for *_, labels in firsts.values())
+    agreed &= all((first.outcome == outcomes).all() for first in firsts.values())
     return points | {peer: (np.nan, np.median(costs[peer])) for peer in ("lsoda", "roadrunner")}, agreed
 
 

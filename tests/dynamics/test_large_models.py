@@ -53,6 +53,17 @@ def test_a_chain_of_patches_ends_where_scipy_does(solver):
         assert [result[f"final_{name}"].values[index] for name in case.start] == pytest.approx(end, abs=1e-8)
 
 
+def test_an_endemic_state_that_fades_over_twenty_decades_along_a_chain():
+    case = families.patches(32)
+    params = case.params | {"beta": 0.1552, "m": 1e-5}
+    result = ej.sweep(case.from_text(), {"beta": [0.1552]}, params={"m": 1e-5}, max_steps=20_000)
+    end = solve_ivp(
+        lambda t, y: case.arrays_fn(np, y, params), (0, 1e7), list(case.start.values()), "LSODA", rtol=1e-10, atol=1e-15
+    ).y[:, -1]
+    assert result.outcome.item() == ej.Outcome.endemic and result.final_I_6.item() < 1e-15 * result.final_I_1.item()
+    assert result.infection_mean.item() == pytest.approx(end[8:24].sum(), rel=1e-7)
+
+
 def test_the_gradient_of_r0_passes_through_the_loops_of_a_large_model():
     model = families.ages(32).from_function()
     slope = jax.grad(lambda beta: ej.r0(model, params={"beta": beta}))(1.0)

@@ -189,6 +189,7 @@ def _units(system: System, offset: Array, equilibrium: Array, jacobian: Array, e
     level = jnp.where(endemic, equilibrium, 0)
     driven = jnp.abs(offset) + jnp.where(decay > 0, drive @ jnp.abs(offset), 0)
     driven += jnp.where(system.infected, 1e-6 * system.infection(jnp.abs(offset)), 1e-8 * (system.scale + equilibrium))
-    # Beside states that are measured by their level, one that has all but vanished must count as near its own.
-    driven += jnp.where(endemic, 1e-6 * system.weights(equilibrium, 1.0), 0)
-    return jnp.where(level > 0, level, jnp.where(driven > 0, driven, system.scale))
+    # Beside states that are measured by their level, one that has all but vanished must count as near its own. The
+    # same floor holds for those that are not quite zero, as far along a chain of patches, or the units would jump.
+    floor = jnp.where(endemic, 1e-6 * system.weights(equilibrium, 1.0), 0)
+    return jnp.where(level > 0, jnp.maximum(level, floor), jnp.where(driven + floor > 0, driven + floor, system.scale))

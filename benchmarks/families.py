@@ -114,7 +114,7 @@ def patches(states, side=32):
     return Case("\n".join(lines), [name for name in start if name[0] in "EI"], params, start, axes, arrays_fn)
 
 
-def vector_host(side=128):
+def vector_host(side=64):
     """SEIRS hosts and SEI mosquitoes."""
     equations = """
         S' = mu - a*b*S*Z - mu*S + w*R
@@ -142,7 +142,7 @@ def vector_host(side=128):
     return Case(equations, ["E", "I", "Y", "Z"], params, start, axes)
 
 
-def two_strains(side=128):
+def two_strains(side=64):
     """Each strain leaves partial immunity to the other, and immunity wanes."""
     equations = """
         f1 = b1*(I1 + J1)

@@ -29,7 +29,8 @@ from epijax.dynamics.system import System
 from epijax.numerics.tables import take, update, where
 
 _FIRST_BUDGET = 512  # steps, within which nearly all orbits that end at an equilibrium are trapped
-_FIRST_SEARCHES = 4  # for a trap, whose steps a large system gets before a costlier solver or stage is tried
+_FIRST_SEARCHES = 16  # for a trap, whose steps a large system gets before a costlier solver or stage is tried
+_LONGEST_FIRST_BUDGET = 4096  # steps, since a stiff orbit spends them all in vain
 _SETTLING_DOUBLINGS = 6  # of that budget, so that the other stages still get their share of `max_steps`
 _RETURN_BUDGET = 16 * _FIRST_BUDGET  # enough for a few turns at the tight tolerances of a return map
 _MOST_TURNS = 128  # in one attempt, so that a period is looked for a dozen times before it is given up
@@ -92,7 +93,8 @@ def _settle_implicitly(attempt: _Attempt, progress: Progress) -> Progress:
 def _settle(attempt: _Attempt, progress: Progress, *, stiff: bool) -> Progress:
     """Extinct or endemic: a stable equilibrium traps the orbit."""
     system, settings, number = attempt
-    first = max(_FIRST_BUDGET, _FIRST_SEARCHES * steps_per_search(system, settings.solver_for(stiff)))
+    search = steps_per_search(system, settings.solver_for(False))
+    first = np.clip(_FIRST_SEARCHES * search, _FIRST_BUDGET, max(_LONGEST_FIRST_BUDGET, 2 * search))
     budget: Any = min(first * 2.0 ** min(number, _SETTLING_DOUBLINGS), _FIRST_BUDGET * 2.0**_SETTLING_DOUBLINGS)
     if number > _WARM_UP:  # An orbit that looks chaotic needs its steps for the record that shows it.
         budget = np.where(aperiodic.is_stretching(progress.record), _FIRST_BUDGET, budget)

@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,18 +13,8 @@ _PLOT_OPTIONS = ("show", "at", "share", "log")
 
 
 def prepare() -> None:
-    """Draws without a screen, and keeps what XLA compiles beside the kernels, unless JAX is told otherwise."""
+    """Draws without a screen."""
     os.environ["MPLBACKEND"] = "Agg"
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    import jax
-
-    from epijax.kernels.caching import own_folder
-
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := own_folder()):
-        with suppress(OSError):  # A read-only home costs time, and nothing else.
-            folder.mkdir(parents=True, exist_ok=True)
-            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)  # Workers inherit it.
-            jax.config.update("jax_compilation_cache_dir", str(folder))
 
 
 @contextmanager

@@ -17,11 +17,13 @@ from typing import Any, TypeVar, cast
 import jax
 import llvmlite
 import numpy as np
+from jax.experimental.compilation_cache import compilation_cache
 
 Builder = TypeVar("Builder", bound=Callable[..., Any])
 Value = TypeVar("Value")
 
 MOST_BYTES = 512 * 2**20  # on disk: the kernels of some hundreds of models
+_SHORTEST_KEPT = 0.02  # seconds of compilation by XLA
 _DIGEST_BYTES = 32
 _ENTRY = re.compile("[0-9a-f]{64}")  # in the name of each, whether epijax or XLA wrote it
 _lock = threading.RLock()
@@ -61,7 +63,7 @@ def remembered(
     if keep_fn(value := compute_fn()):
         with suppress(OSError):  # A full or read-only disk costs time, and nothing else.
             _write(path, pickle.dumps(value))
-            trim(folder.parent if folder.parent == own_folder() else folder)
+            trim(folder.parent if folder.parent == _own_folder() else folder)
     return value
 
 
@@ -89,7 +91,18 @@ def trim(folder: Path) -> None:
             excess -= size
 
 
-def own_folder() -> Path | None:
+def _folder() -> Path | None:
+    """Inside JAX's compilation cache if there is a local one, and nowhere if that is switched off."""
+    if not jax.config.values["jax_enable_compilation_cache"]:
+        return None
+    own, chosen = _own_folder(), jax.config.values["jax_compilation_cache_dir"]
+    if own and not chosen:
+        _lend_to_xla(own)
+    folder = Path(chosen) if chosen and "://" not in str(chosen) else own
+    return folder and folder / "native"
+
+
+def _own_folder() -> Path | None:
     """Machines that share a home folder must not run each other's machine code."""
     try:
         return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "epijax" / _processor()
@@ -97,13 +110,33 @@ def own_folder() -> Path | None:
         return None
 
 
-def _folder() -> Path | None:
-    """Inside JAX's compilation cache if there is a local one, and nowhere if that is switched off."""
-    if not jax.config.values["jax_enable_compilation_cache"]:
-        return None
-    chosen = jax.config.values["jax_compilation_cache_dir"]
-    folder = Path(chosen) if chosen and "://" not in str(chosen) else own_folder()
-    return folder and folder / "native"
+@cache
+def _lend_to_xla(folder: Path) -> None:
+    """JAX never writes over a damaged entry, so those that have changed since the last look are checked here."""
+    with suppress(OSError):
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        stamp = folder / "checked"
+        since = stamp.stat().st_mtime_ns if stamp.exists() else 0
+        stamp.touch()
+        changed = [path for path in folder.glob("*-cache") if path.stat().st_ctime_ns >= since]
+        for path in changed:
+            if not _is_whole(path.read_bytes()):
+                path.unlink()
+        if changed:
+            trim(folder)
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", _SHORTEST_KEPT)
+        compilation_cache.reset_cache()
+
+
+def _is_whole(entry: bytes) -> bool:
+    try:
+        from jax._src.compilation_cache import decompress_executable  # Only JAX knows which library packed it.
+
+        return bool(decompress_executable(entry))
+    except Exception:  # Each of those libraries has its own error, and an entry that is dropped costs only time.
+        return False
 
 
 @cache

@@ -91,3 +91,21 @@ def test_a_long_compilation_shows_progress_if_that_is_wanted(shown, monkeypatch,
     with waiting.progress_shown(shown):
         kernel.Kernel(jax.numpy.exp)(np.ones(1))
     assert capsys.readouterr().err.startswith("Compiling a kernel") == shown
+
+
+def test_a_script_keeps_what_xla_compiles_and_replaces_it_when_damaged(tmp_path):
+    script = """
+import jax, epijax as ej
+from epijax.kernels.caching import remembered
+jax.jit(lambda x: x + 1)(1.0)  # JAX has looked for its cache by now.
+remembered("key", int)
+jax.jit(jax.numpy.sinh)(1.0)
+"""
+    environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    command, sizes = [sys.executable, "-W", "error::UserWarning", "-c", script], []
+    for _ in range(2):
+        subprocess.run(command, env=environment | {"XDG_CACHE_HOME": tmp_path}, check=True)
+        (entry,) = tmp_path.glob("epijax/*/*sinh*-cache")
+        sizes.append(entry.stat().st_size)
+        entry.write_bytes(entry.read_bytes()[:99])
+    assert min(sizes) > 99

@@ -36,6 +36,13 @@ class Case(NamedTuple):
             new_infections=new_infections,
         )  # fmt: skip
 
+    def as_file(self):
+        tables = [
+            f"[{title}]\n" + "\n".join(f"{name} = {value}" for name, value in values.items())
+            for title, values in (("params", self.params), ("start", self.start))
+        ]
+        return "\n".join(["format = 1", f'equations = """{self.equations}"""', f"infected = {self.infected}", *tables])
+
     def lines(self):
         """The left and the right side of each."""
         return [[side.strip() for side in line.split("=")] for line in self.equations.strip().splitlines()]

@@ -22,6 +22,7 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import contestants
+import families
 import numpy as np
 from workloads import WORKLOADS
 
@@ -103,37 +104,36 @@ def race(name, repeats, gpu):
     return agreed
 
 
+def _seconds(arguments, folder):
+    began = time.perf_counter()
+    environment = os.environ | {"XDG_CACHE_HOME": folder}
+    subprocess.run([sys.executable, *arguments], cwd=folder, env=environment, check=True, capture_output=True)
+    return time.perf_counter() - began
+
+
 def whole_processes(repeats):
     study = Path(__file__).parents[1] / "sweeps" / "wang-regimes.toml"
     second_set = [f"--set={name}={value}" for name, value in WORKLOADS["thresholds"].params.items()]
+    cases = {"vector-host": families.vector_host(), "two-strains": families.two_strains(), "ages-12": families.ages(12)}
     commands = {
-        "--help": ["--help"],
+        "models": ["models"],
+        **{f"analyze {name}": ["analyze", name, "--no-figure"] for name in ("wang-quadratic", "li-yu-seir")},
+        **{f"analyze {name}": ["analyze", f"{name}.toml", "--no-figure"] for name in cases},
         "run sweeps/wang-regimes.toml": ["run", study],
-        "thresholds, second set, with sensitivities": [
-            "thresholds",
-            "wang-quadratic",
-            "--vary=C=8:16",
-            "--sensitivity",
-            *second_set,
-        ],
+        "thresholds": ["thresholds", "wang-quadratic", "--vary=C=8:16", "--sensitivity", *second_set],
     }
-    print("\n### whole processes\n\n| command | first time, s | again, s (range) |\n|---|---|---|")
+    print("\n### whole processes\n\n| command | first s | again s | `import jax` s | first, ratio | again, ratio |")
+    print("|---" * 6 + "|")
     for title, arguments in commands.items():
-        with tempfile.TemporaryDirectory() as folder:
-            seconds = []
-            for _ in range(min(repeats, 3) + 1):
-                began = time.perf_counter()
-                subprocess.run(
-                    [sys.executable, "-m", "epijax", *arguments],
-                    cwd=folder,
-                    env=os.environ | {"XDG_CACHE_HOME": folder},
-                    check=True,
-                    capture_output=True,
-                )
-                seconds.append(time.perf_counter() - began)
+        rounds, command = [], ["-m", "epijax", *arguments]
+        for _ in range(min(repeats, 3)):
+            with tempfile.TemporaryDirectory() as folder:
+                for name, case in cases.items():
+                    Path(folder, f"{name}.toml").write_text(case.as_file())
+                rounds.append([_seconds(own, folder) for own in (command, command, ["-c", "import jax"])])
+        first, again, bare = np.median(rounds, axis=0)
         print(
-            f"| {title} | {seconds[0]:.2f} | {np.median(seconds[1:]):.2f} "
-            f"({min(seconds[1:]):.2f} to {max(seconds[1:]):.2f}) |",
+            f"| {title} | {first:.1f} | {again:.1f} | {bare:.1f} | {first / bare:.1f} | {again / bare:.1f} |",
             flush=True,
         )
 

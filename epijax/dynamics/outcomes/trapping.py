@@ -59,12 +59,28 @@ def find_trap(
     unit = _units(system, x - equilibrium, equilibrium, jacobian, endemic)
     scaled = jacobian * unit * (1 / unit)[:, None]
     rate = jnp.abs(scaled).max()
-    form, weight = _snug_form(scaled * (1 / rate))
-    axes = inverse_cholesky(form)
     offset = (x - equilibrium) * (1 / unit)
     residual = rhs(equilibrium)
     margin = system.margin(equilibrium, p)
     slack = ROUNDING_SLACK * jnp.abs(equilibrium).max()
+    found = (jnp.abs(correction) <= _CONVERGED * unit).all() & (margin >= -slack) & ~(absent & (residual != 0)).any()
+    # Lanes wait for each other, so one that has no equilibrium gets a matrix that takes no time.
+    form, weight = _snug_form(scaled * jnp.where(found, 1 / rate, jnp.nan))
+    axes = inverse_cholesky(form)
+    stable = jnp.isfinite(axes).all() & (jnp.abs(form).max() < _LARGEST_FORM)
+    radius = jnp.sqrt(offset @ form @ offset)
+    reach = radius * unit * jnp.sqrt((axes**2).sum(axis=1))
+    small = jnp.where(
+        equilibrium > 0,
+        reach <= _WIDEST * equilibrium,
+        ~system.infected | absent | (reach <= _WIDEST_FROM_ZERO * system.population),
+    ).all()
+    # Closer than the solver resolves, an ellipsoid has nothing to add.
+    touching = (
+        endemic
+        & (jnp.abs(offset) <= 10 * rtol).all()
+        & (jnp.abs(x - equilibrium) <= 10 * rtol * system.weights(equilibrium, 1e-3)).all()
+    )
 
     def nearly_linear(z: Array) -> Array:
         z = jnp.where(absent, 0, jnp.where(equilibrium == 0, jnp.abs(z), z))
@@ -75,7 +91,6 @@ def find_trap(
         inside = (system.margin(sample, p) >= 0) | (margin <= slack)
         return inside & (jnp.abs(2 * (form @ z) @ nonlinear) <= _NONLINEAR_SHARE * fall)
 
-    radius = jnp.sqrt(offset @ form @ offset)
     outer = direction_count(system.size)
 
     def test_next(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
@@ -84,26 +99,14 @@ def find_trap(
         z = jnp.where(index < outer, radius * (axes @ heading), shrink * offset)
         return index + 1, heading, jnp.where(index < outer, 1, shrink / 4), passed & nearly_linear(z)
 
-    linear = iterate(outer + _INNER_SAMPLES, test_next, (jnp.zeros(()), 0 * x, jnp.ones(()), jnp.array(True)))[-1]
+    hopeful = stable & small & ~touching & (~endemic | (system.infection(equilibrium - reach) >= cutoff))
+    enclosed = _passes(system, outer + _INNER_SAMPLES, test_next, (jnp.zeros(()), 0 * x, jnp.ones(()), hopeful))
     # Next to a fold, the way out is a cone round the slowest direction, and too narrow for those samples to hit.
     slowest = solve(scaled * (1 / rate), solve(scaled * (1 / rate), offset))
-    linear &= nearly_linear(slowest * (radius / jnp.sqrt(jnp.maximum(slowest @ form @ slowest, 1e-300))))
-    reach = radius * unit * jnp.sqrt((axes**2).sum(axis=1))
-    linear &= endemic | _infection_declines(system, rhs, x, equilibrium, jacobian, unit, reach, absent)
-    small = jnp.where(
-        equilibrium > 0,
-        reach <= _WIDEST * equilibrium,
-        ~system.infected | absent | (reach <= _WIDEST_FROM_ZERO * system.population),
-    ).all()
-    enclosed = linear & small & (~endemic | (system.infection(equilibrium - reach) >= cutoff))
-    # Closer than the solver resolves, an ellipsoid has nothing to add.
-    touching = (
-        endemic
-        & (jnp.abs(offset) <= 10 * rtol).all()
-        & (jnp.abs(x - equilibrium) <= 10 * rtol * system.weights(equilibrium, 1e-3)).all()
+    enclosed &= nearly_linear(slowest * (radius / jnp.sqrt(jnp.maximum(slowest @ form @ slowest, 1e-300))))
+    enclosed &= endemic | _infection_declines(
+        system, rhs, x, equilibrium, jacobian, unit, reach, absent, enclosed & ~endemic
     )
-    found = (jnp.abs(correction) <= _CONVERGED * unit).all() & (margin >= -slack) & ~(absent & (residual != 0)).any()
-    stable = jnp.isfinite(axes).all() & (jnp.abs(form).max() < _LARGEST_FORM)
     beside_unstable = found & ~stable & endemic & (jnp.abs(x - equilibrium) <= _BESIDE * equilibrium).all()
     return Trap(
         found & stable & (enclosed | touching),
@@ -113,9 +116,14 @@ def find_trap(
     )
 
 
+def _passes(system: System, count: int, test_fn: Callable[[Any], Any], state: tuple[Array, ...]) -> Array:
+    """The last part of the state after `count` tests. Those of a small system cost less than a look at it."""
+    return iterate(count, test_fn, state, until=(lambda state: ~state[-1]) if system.size > 3 else None)[-1]
+
+
 def _infection_declines(
     system: System, rhs: Callable[[Array], Array], x: Array, equilibrium: Array, jacobian: Array, unit: Array,
-    reach: Array, absent: Array,
+    reach: Array, absent: Array, wanted: Array,
 ) -> Array:  # fmt: skip
     """Whether infection falls at every level up to that of `x`, wherever in their reach the uninfected states are.
 
@@ -140,7 +148,7 @@ def _infection_declines(
         level, passed = state
         return level / 4, passed & (~present | (growth(worst, level) <= (_NONLINEAR_SHARE - 1) * level)).all()
 
-    return iterate(_LEVELS, test_next, (top, jnp.array(True)))[1]
+    return _passes(system, _LEVELS, test_next, (top, wanted))
 
 
 def _snug_form(jacobian: Array) -> tuple[Array, Array]:

@@ -33,6 +33,7 @@ class Structure(NamedTuple):
     collapsible: bool = False  # whether they divide by a total that can fall to zero, which may then attract
     homogeneous: bool = False  # whether the equations are the same at every size of the population
     faces: tuple[tuple[int, ...], ...] = ()  # the infected states that are present when some strains are absent
+    face_laws: tuple[tuple[tuple[int, ...], int, tuple[float, ...]], ...] = ()  # sums conserved on a face, with pivots
 
     @property
     def tallies(self) -> tuple[int, ...]:
@@ -80,6 +81,8 @@ def _read_anew(model: Model, signs: tuple[float, ...], twins: tuple[int, ...]) -
     closed = sum(map(np.abs, resting.values()), np.zeros(reader.count)) > 0
     supplied = reader.supplied(free)
     shares = reader.in_vanishing_divisors(supplied)
+    faces, kept = reader.faces(), free | infected
+    presences = [~infected | np.isin(np.arange(reader.count), face) for face in faces]
     return Structure(
         timed=graph.inputs[0] in ancestors(graph, graph.outputs[: reader.conditions]),
         idle=_positions(idle),
@@ -92,7 +95,13 @@ def _read_anew(model: Model, signs: tuple[float, ...], twins: tuple[int, ...]) -
         rough=any(node.name in _ROUGH for node in descendants(graph, graph.inputs[1 : 1 + reader.count])),
         collapsible=bool(shares.any()),
         homogeneous=reader.is_homogeneous(~idle),
-        faces=reader.faces(),
+        faces=faces,
+        face_laws=tuple(
+            (face, pivot, law)
+            for face, present in zip(faces, presences, strict=True)
+            for pivot, law in reader.conserved([k for k in order if kept[k] and present[k]], present).items()
+            if not infected[pivot]
+        ),
     )
 
 

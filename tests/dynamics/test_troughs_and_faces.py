@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import epijax as ej
 
@@ -166,3 +167,35 @@ def test_hosts_that_their_disease_drives_to_extinction():
         ej.Regime.endemic,
         ej.Regime.disease_free,
     ]
+
+
+def test_a_harmless_strain_keeps_the_hosts_that_a_deadly_one_has_left():
+    equations = """
+        S' = I + J - b*S*I - 3*S*J
+        I' = b*S*I - 1.5*I
+        J' = 3*S*J - J
+    """
+    model = ej.Model.from_equations(equations, ["I", "J"], {"b": 4}, {"S": 0.8, "I": 0.19, "J": 0.01})
+    end = solve_ivp(
+        lambda t, y: model.rhs(t, y, model.params), (0, 1e3), [0.8, 0.19, 0.01], "DOP853", rtol=1e-11, atol=1e-14
+    ).y[:, -1]
+    result = ej.sweep(model, {"I": [0.19, 0]}, max_steps=20_000)
+    assert result.outcome.values.tolist() == [1, 1] and result.final_S.values == pytest.approx(1 / 3)
+    assert result.final_J.values == pytest.approx([end[2], 0.81 - 1 / 3], rel=1e-4)
+    assert ej.analyze(model, max_steps=20_000).regime == ej.Regime.undecided
+
+
+def test_hosts_that_all_but_vanish_along_the_scan_make_no_equilibrium():
+    equations = """
+        N = S + I + R
+        S' = 0.3*R - mu*S + 0.04*S*(1 - N/38000) - beta*S*W/N
+        R' = 0.2*I + 0.08*I/(1 + I/1200) - (0.3 + mu)*R
+        I' = beta*S*W/N - 0.08*I/(1 + I/1200) - (0.2 + mu)*I
+        W' = 0.77*I - 0.4*W
+    """
+    model = ej.Model.from_equations(
+        equations, ["I", "W"], {"beta": 0.5, "mu": 5e-4}, {"S": 2e4, "R": 0, "I": 1, "W": 0}
+    )
+    analysis = ej.analyze(model)
+    (found,) = [equilibrium.state for equilibrium in analysis.equilibria if equilibrium.endemic]
+    assert analysis.regime == ej.Regime.endemic and 0.4 * found["W"] == pytest.approx(0.77 * found["I"])

@@ -21,6 +21,8 @@ from epijax.numerics.tables import join, take
 
 _LOWEST, _HIGHEST = 1e-14, 1e7  # levels of infection, as shares of the population: all that rounding resolves
 _ROUNDING = 1e-13  # of a growth rate, as a share of the rates that it is the difference of
+# times the mean rate of the states. A faster one is that of a vanishing state, and would pass any growth off as noise.
+_FASTEST = 1e6
 _MAX_ROOTS, _MAX_LEVELS = 12, 600  # several times what published models need; past these the regime is undecided
 _CONVERGED = 1e-9  # a relative Newton step, after which the error is rounding
 _MOST_BLUR = 1e-3  # A root that rounding alone would move by more than this share is an artefact of R0 = 1.
@@ -99,7 +101,8 @@ def _solve_level(system: System, p: Array, held: Array, guess: Array) -> _Level:
         step, drift = jnp.where(is_held, 0, steps[:, 0]), steps[:, 1]
         row = jnp.where(is_held[:, None], jacobian, 0).sum(axis=0) / (held @ x)
         growth = jnp.where(is_held, slope, 0).sum() / (held @ x) + row @ step
-        noise = _ROUNDING * (jnp.abs(row) @ x + jnp.abs(jacobian * np.eye(system.size)).max())
+        rates = jnp.abs(jacobian * np.eye(system.size)).sum(axis=1)
+        noise = _ROUNDING * (jnp.abs(row) @ x + jnp.minimum(rates.max(), _FASTEST * (rates @ x) / x.sum()))
         converged = (jnp.abs(step) <= _CONVERGED * unit).all() & jnp.isfinite(growth)
         return _Level(
             jnp.maximum(x + step, 0.05 * x), drift, growth, row @ drift - growth, noise, converged.astype(float)

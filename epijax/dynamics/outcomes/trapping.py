@@ -23,6 +23,7 @@ _INNER_SAMPLES = 3  # on the way from the orbit to the equilibrium, each at a qu
 _WIDEST, _WIDEST_FROM_ZERO = 0.5, 0.2
 _LARGEST_FORM = 1e13  # A larger Lyapunov form means a decay that rounding could have made.
 _BESIDE = 1e-3  # the relative distance from an unstable equilibrium within which a solver's damping may hold an orbit
+_GONE = 1e-20  # the share of the infection at which a strain that keeps falling can no longer change a total
 _LEVELS = 12  # of infection, each a quarter of the last: incidence can have features at any scale
 
 
@@ -41,8 +42,7 @@ def find_trap(
     The `decay` that has been taken out of each equation does not count for the fastest rate.
     """
 
-    def rhs(x: Array) -> Array:
-        return direction * system.rhs(x, p)
+    rhs = _pinned(system, lambda x: direction * system.rhs(x, p), x)
 
     # A strain that is not there cannot invade, so stability against it does not count.
     absent = system.infected & (x == 0) & (rhs(x) == 0)
@@ -114,6 +114,23 @@ def find_trap(
         jnp.abs((jax.jacfwd(rhs)(x) * identity).sum(axis=1) + decay).max(),
         beside_unstable,
     )
+
+
+def _pinned(system: System, rhs: Callable[[Array], Array], start: Array) -> Callable[[Array], Array]:
+    """Once a deadly strain is gone, the others may conserve a total, and then have a line of equilibria.
+
+    A pull towards the total of `start` picks out the one that the orbit ends at, and changes no other eigenvalue.
+    """
+    if not system.structure.face_laws:
+        return rhs
+    rate = jnp.abs(jax.jacfwd(rhs)(start) * np.eye(system.size)).max()
+    pulls, taken = [], dict.fromkeys(system.kept.tolist(), jnp.array(False))
+    for face, pivot, law in sorted(system.structure.face_laws, key=lambda entry: len(entry[0])):
+        others = system.infected & ~np.isin(system.kept, face)
+        on_face = (jnp.where(others, start, 0).sum() < _GONE * system.infection(start)) & ~taken[pivot]
+        taken[pivot] |= on_face
+        pulls.append((jnp.where(on_face, rate, 0) * (system.kept == pivot), np.array(law)[system.kept]))
+    return lambda x: rhs(x) - sum(pull * (weights @ (x - start)) for pull, weights in pulls)
 
 
 def _passes(system: System, count: int, test_fn: Callable[[Any], Any], state: tuple[Array, ...]) -> Array:

@@ -64,7 +64,7 @@ def find_portraits(system: System, settings: Settings, cells: Cells) -> Portrait
     if not planar:
         cycles = _with_unstable_cycles(system, for_orbits, for_cycles, p, search.equilibria, trials, cycles)
     cycles, unsettled = distinct_when_converged(system, for_cycles, p, cycles)
-    doubtful |= _any(p, unsettled) | _contradictory(system, search, trials)
+    doubtful |= _any(p, unsettled) | _contradictory(system, search, trials) | _unaccounted(search, trials)
     return _classified(p, search, trials, cycles, doubtful, planar)
 
 
@@ -90,6 +90,13 @@ def _contradictory(system: System, search: EquilibriumSearch, trials: Trials) ->
     all_repel = _any(cells, found.cell[~found.endemic]) & ~_any(cells, found.cell[~found.endemic & ~repelling])
     collapsed = ~trials.outcomes.x.any(axis=1) & system.structure.collapsible
     return all_repel & _any(cells, trials.cell[(trials.outcomes.outcome == Outcome.extinct) & ~collapsed])
+
+
+def _unaccounted(search: EquilibriumSearch, trials: Trials) -> np.ndarray:
+    """The cells in which an orbit came to rest, but no equilibrium attracts: it lies on a line of them."""
+    found, cells = search.equilibria, search.complete
+    rested = _any(cells, trials.cell[trials.outcomes.outcome == Outcome.endemic])
+    return rested & ~_any(cells, found.cell[found.endemic & found.stable])
 
 
 def _has_neutral_disease_free_state(search: EquilibriumSearch) -> np.ndarray:

@@ -175,13 +175,13 @@ def test_a_harmless_strain_keeps_the_hosts_that_a_deadly_one_has_left():
         I' = b*S*I - 1.5*I
         J' = 3*S*J - J
     """
-    model = ej.Model.from_equations(equations, ["I", "J"], {"b": 4}, {"S": 0.8, "I": 0.19, "J": 0.01})
+    model = ej.Model.from_equations(equations, ["I", "J"], {"b": 4}, {"S": 0.8, "I": 0.19, "J": 0.2})
     end = solve_ivp(
-        lambda t, y: model.rhs(t, y, model.params), (0, 1e3), [0.8, 0.19, 0.01], "DOP853", rtol=1e-11, atol=1e-14
+        lambda t, y: model.rhs(t, y, model.params), (0, 1e3), [0.8, 0.19, 0.2], "DOP853", rtol=1e-11, atol=1e-14
     ).y[:, -1]
     result = ej.sweep(model, {"I": [0.19, 0]}, max_steps=20_000)
     assert result.outcome.values.tolist() == [1, 1] and result.final_S.values == pytest.approx(1 / 3)
-    assert result.final_J.values == pytest.approx([end[2], 0.81 - 1 / 3], rel=1e-4)
+    assert result.final_J.values == pytest.approx([end[2], 1 - 1 / 3], rel=1e-4)
     assert ej.analyze(model, max_steps=20_000).regime == ej.Regime.undecided
 
 

@@ -159,7 +159,7 @@ def draw(points, path):
         cost.set_xticks([], minor=True)
     rows[0, 0].set(ylabel="imports and compilation (s)", ylim=(0, None))
     rows[1, 0].set(ylabel="a cell, on two cores (ms)")
-    rows[1, 0].legend(frameon=False)
+    figure.legend(*rows[1, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     figure.savefig(path, dpi=110)
 
 

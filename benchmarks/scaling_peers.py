@@ -1,5 +1,7 @@
 """The peers of `scaling.py`. Each gives a function from parameters, starts and a horizon to the final states."""
 
+import timeit
+
 import numpy as np
 
 RTOL, ATOL = 1e-6, 1e-12
@@ -7,18 +9,24 @@ SMALL_CHANGE = 1e-2  # that its slope would make over the whole horizon, below w
 
 
 def lsoda(case):
-    """`odeint` keeps its loop in Fortran. A large model's right-hand side is quicker on arrays than on scalars."""
+    """`odeint` keeps its loop in Fortran. It gets the right-hand side on scalars or on arrays, whichever is quicker."""
     from scipy.integrate import odeint
 
-    scalars_fn = case.workload().rhs
+    scalars_fn, y = case.workload().rhs, np.array(list(case.start.values()))
+    on_arrays = case.arrays_fn and _seconds(case.arrays_fn, np, y, case.params) < _seconds(
+        scalars_fn, y.tolist(), list(case.params.values())
+    )
 
     def solve(p, start, horizon):
         named = dict(zip(case.params, p, strict=True))
-        on_arrays = len(start) > 16
         slope = (lambda y, t: case.arrays_fn(np, y, named)) if on_arrays else lambda y, t: scalars_fn(y.tolist(), p)
         return odeint(slope, start, [0, horizon], rtol=RTOL, atol=ATOL, mxstep=10**7)[-1]
 
     return _in_a_loop(solve)
+
+
+def _seconds(fn, *arguments):
+    return min(timeit.repeat(lambda: np.asarray(fn(*arguments)), number=100))
 
 
 def roadrunner(case):

@@ -124,7 +124,7 @@ def race(name, repeats):
         ]
         costs = {key: np.array([turn[key] for turn in turns]) for key in turns[0]}
         for form, (first, memory, labels, _) in firsts.items():
-            leads = [f"{np.median(costs[peer] / costs[form]):.1f}" for peer in peers] + ["-"] * (not small)
+            leads = [f"{np.median(costs[peer] / costs[form]):.3g}" for peer in peers] + ["-"] * (not small)
             analysis = f"{own(form, 'analyze').seconds:.1f}" if len(case.start) <= 64 else "-"
             maps = [own(form, "regime_map").seconds / own(form).seconds for _ in range(2 * small)][1:]
             cells = [name, form, f"{first:.1f}", f"{memory:,.0f}", f"{1e6 * np.median(costs[form]):,.0f}", *leads]

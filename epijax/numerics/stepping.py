@@ -9,6 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from epijax.numerics.methods import Field
+from epijax.numerics.switches import Switches
+
+_INSTANT = 1e-13  # A step that is this share of the time crosses a switch, and changes nothing else.
 
 
 class SolverState(NamedTuple):
@@ -65,6 +68,22 @@ def attempt(
     factor = _rough_power(square, -0.5 / solver.order, 0.92)
     step = state.step * jnp.clip(factor, 0.2, 6.0)
     return SolverState(state.t + state.step, y, direction * slopes[-1], step, memory), square <= 1
+
+
+def attempt_until_switch(
+    solver: Any, field: Field, old: SolverState, direction: Array, tolerance_fn: Callable[[Array], Array],
+    autonomous: bool, switches: Switches | None, p: Array,
+) -> tuple[SolverState, Array, Array]:  # fmt: skip
+    """As `attempt`, with the length of the step, which ends at the next switch if there is one on the way."""
+    if not switches:
+        return *attempt(solver, field, old, direction, tolerance_fn, autonomous), old.step
+    switch = switches.next(old.t, p, old.step)
+    length = jnp.minimum(old.step, switch.step)
+    new, accurate = attempt(solver, field, old._replace(step=length), direction, tolerance_fn, False)
+    # No error estimate holds across a jump, and a step of a few roundings of the time needs none.
+    accurate |= switch.crossing & (length <= _INSTANT * (old.t + old.step)) & jnp.isfinite(new.y).all()
+    cut_short = accurate & ((length < old.step) | switch.crossing)
+    return new._replace(step=jnp.where(cut_short, switch.next_span(old.step, new.step), new.step)), accurate, length
 
 
 def _rough_power(x: Array, exponent: float, scale: float) -> Array:

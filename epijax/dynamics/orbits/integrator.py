@@ -16,7 +16,6 @@ from epijax.numerics import stepping
 from epijax.numerics.stepping import SolverState
 
 _STALLED = 1e-15  # A step that is this share of the time no longer advances it.
-_INSTANT = 1e-13  # A step that is this share of the time crosses a switch, and changes nothing else.
 # A state that stalls the steps has reached zero if it is below this share of the population, and that many steps away.
 _VANISHED, _STEPS_TO_ZERO = 1e-12, 1e5
 _LONGEST = 1e100  # step, so that the time stays finite at rest
@@ -119,7 +118,10 @@ class Integrator:
         """Tries one step if the orbit is running. With it come whether it was taken, and its length."""
         system, old = self.system, orbit.now
         size = system.size
-        new, accurate, length = self._attempt(orbit)
+        new, accurate, length = stepping.attempt_until_switch(
+            self.solver, self._field(orbit.p, orbit.options.direction, orbit.decay), old, orbit.options.direction,
+            partial(self._tolerance, orbit), self.autonomous, system.switches, orbit.p,
+        )  # fmt: skip
         taken = accurate & orbit.running
         x, slope = new.y[:size], new.slope[:size]
         # Below zero with the flow pointing back is an overshoot. With the flow pointing out, the model has left.
@@ -140,20 +142,6 @@ class Integrator:
             taken,
             length,
         )
-
-    def _attempt(self, orbit: ActiveOrbit) -> tuple[SolverState, Array, Array]:
-        """A step that ends at the next switch if there is one on the way, whether it is accurate, and its length."""
-        old, direction = orbit.now, orbit.options.direction
-        field, tolerance_fn = self._field(orbit.p, direction, orbit.decay), partial(self._tolerance, orbit)
-        if not self.system.switches:
-            return *stepping.attempt(self.solver, field, old, direction, tolerance_fn, self.autonomous), old.step
-        switch = self.system.switches.next(old.t, orbit.p, old.step)
-        length = jnp.minimum(old.step, switch.step)
-        new, accurate = stepping.attempt(self.solver, field, old._replace(step=length), direction, tolerance_fn, False)
-        # No error estimate holds across a jump, and a step of a few roundings of the time needs none.
-        accurate |= switch.crossing & (length <= _INSTANT * (old.t + old.step)) & jnp.isfinite(new.y).all()
-        cut_short = accurate & ((length < old.step) | switch.crossing)
-        return new._replace(step=jnp.where(cut_short, switch.next_span(old.step, new.step), new.step)), accurate, length
 
     def turning_infection(self, orbit: ActiveOrbit, old: SolverState, new: SolverState, length: Array) -> Array:
         total = self.system.infection

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epijax.dynamics.labels import Outcome, Reason
+from epijax.dynamics.linearisation import linearise
 from epijax.dynamics.orbits.magnification import depth
 from epijax.dynamics.orbits.returns import (
     FLAT,
@@ -20,12 +21,13 @@ from epijax.dynamics.orbits.returns import (
     unit_of,
     within_face,
 )
-from epijax.dynamics.orbits.table import ARRIVED, CUT_OFF, INFEASIBLE, RUNNING, continued, options
+from epijax.dynamics.orbits.table import ARRIVED, CUT_OFF, INFEASIBLE, RUNNING, Orbit, continued, options
 from epijax.dynamics.outcomes import aperiodic, fading, periodic
 from epijax.dynamics.outcomes.settling import settle, steps_per_search
 from epijax.dynamics.outcomes.table import Outcomes, Progress, outcomes_of, unlabelled
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import System
+from epijax.numerics.methods import IMPLICIT
 from epijax.numerics.tables import take, update, where
 
 _FIRST_BUDGET = 512  # steps, within which nearly all orbits that end at an equilibrium are trapped
@@ -40,6 +42,7 @@ _LAGS_PER_ATTEMPT = 4  # Long periods are rare and costly to look for, so they c
 _RECURRENT_EARLY, _RECURRENT_LATE = 0.3, 0.03
 _SLOW_SPIRAL = 1e-3  # An orbit that returns this near to itself may look steady, but it is still on its way.
 _TRIAL_STEPS = 64  # in which the step size of a forced orbit finds its level
+_STABLE_STEP = 3  # of the explicit solver, times the fastest rate
 _STIFF_STEP = 1e-3  # of a forcing period: with longer steps the explicit solver is the faster, stiff or not
 
 
@@ -79,7 +82,7 @@ class _Attempt(NamedTuple):
         budget = left = self.steps_left(progress)
         if not self.system.forced:  # An orbit that is not oscillating must not spend everything on a return.
             budget = np.minimum(budget, _RETURN_BUDGET * 2.0 ** min(self.number, 20))
-        return periodic.OnSection(progress.p, progress.orbit.x, progress.stiff, budget, left)
+        return periodic.OnSection(progress.p, progress.orbit.x, progress.stiff_turns, budget, left)
 
 
 def _settle_explicitly(attempt: _Attempt, progress: Progress) -> Progress:
@@ -104,7 +107,8 @@ def _settle(attempt: _Attempt, progress: Progress, *, stiff: bool) -> Progress:
         # An implicit solver can damp a weakly unstable spiral onto its centre. Such a stretch is not kept.
         orbit = where(beside_unstable & (orbit.status == RUNNING), progress.orbit._replace(steps=orbit.steps), orbit)
     trapped = orbit.status == ARRIVED
-    progress = progress._replace(orbit=orbit, stiff=progress.stiff | (is_stiff & ~trapped & (settings.solver is None)))
+    newly = is_stiff & ~progress.stiff & ~trapped & (settings.solver is None)
+    progress = progress._replace(orbit=orbit, stiff=progress.stiff | newly, stiff_turns=progress.stiff_turns | newly)
     return progress.at_equilibrium(trapped, system.infection(orbit.x)).with_failures(orbit.status)
 
 
@@ -114,7 +118,7 @@ def _fade(attempt: _Attempt, progress: Progress) -> Progress:
 
     def examine(rare: Progress) -> Progress:
         if system.forced:
-            x, extinct = fading.fades_under_forcing(system, attempt.fine, rare.p, rare.orbit.x, rare.stiff)
+            x, extinct = fading.fades_under_forcing(system, attempt.fine, rare.p, rare.orbit.x, rare.stiff_turns)
         else:
             x, extinct = fading.fades(system, rare.p, rare.orbit.x)
         return rare._replace(orbit=rare.orbit._replace(x=where(extinct, x, rare.orbit.x))).at_equilibrium(extinct, 0.0)
@@ -131,7 +135,8 @@ def _check_starts(attempt: _Attempt, progress: Progress) -> Progress:
         return progress
     trial = settle(system, settings.solver_for(False), progress.p, progress.orbit, options(settings, _TRIAL_STEPS))
     stiff = trial.stiff & (trial.orbit.step < _STIFF_STEP * system.forcing_period(progress.p))
-    return progress._replace(stiff=stiff).with_failures(np.where(trial.orbit.status == INFEASIBLE, INFEASIBLE, RUNNING))
+    status = np.where(trial.orbit.status == INFEASIBLE, INFEASIBLE, RUNNING)
+    return progress._replace(stiff_turns=stiff).with_failures(status)
 
 
 def _turn(attempt: _Attempt, progress: Progress) -> Progress:
@@ -151,9 +156,19 @@ def _turn(attempt: _Attempt, progress: Progress) -> Progress:
     moved = (after.status == ARRIVED) | (after.status >= CUT_OFF) | (not system.forced)
     orbit = where(moved, continued(before, after), before)._replace(steps=before.steps + after.steps)
     progress = progress._replace(orbit=orbit, on_section=after.status == ARRIVED).with_failures(after.status)
+    if not system.forced and (timed := stiff & (after.status == ARRIVED)).any():
+        worth = _is_worth_implicit(system, p[timed], take(after, timed), 1 if recording else RETURN_TIGHTENING)
+        progress.stiff_turns[timed] = worth
     if recording:
         progress = update(progress, turn.arrived, partial(_record, attempt, take(turn, turn.arrived)))
     return progress
+
+
+def _is_worth_implicit(system: System, p: np.ndarray, turned: Orbit, tightening: float) -> np.ndarray:
+    """Whether implicit turns like these, at a tighter tolerance, cost less than the steps that stability allows."""
+    rates = np.abs(linearise(system, p, turned.x).jacobian.diagonal(axis1=1, axis2=2))
+    implicit = turned.steps * tightening ** (-1 / IMPLICIT.order) * (1 + system.size)
+    return ~(rates.max(axis=1) * turned.t / _STABLE_STEP < implicit)
 
 
 def _record(attempt: _Attempt, stretch: Return, progress: Progress) -> Progress:

@@ -29,6 +29,7 @@ class Progress(NamedTuple):
     p: np.ndarray
     orbit: Orbit
     stiff: np.ndarray
+    stiff_turns: np.ndarray  # whether the implicit solver is still the faster at the tolerance of a return map
     on_section: np.ndarray
     labels: Labels
     record: Any = None  # an `aperiodic.Record`, once there is a use for one
@@ -55,7 +56,7 @@ def unlabelled(p: np.ndarray, starts: np.ndarray) -> Progress:
     count = len(p)
     codes = (np.full(count, code, np.int8) for code in (Outcome.undecided, Reason.out_of_steps))
     labels = Labels(*codes, *(np.full(count, np.nan) for _ in Labels._fields[2:]))
-    return Progress(p, orbits_from(starts), np.zeros(count, bool), np.zeros(count, bool), labels)
+    return Progress(p, orbits_from(starts), *(np.zeros(count, bool) for _ in range(3)), labels)
 
 
 class Outcomes(NamedTuple):
@@ -82,4 +83,4 @@ def outcomes_of(progress: Progress) -> Outcomes:
     limit = np.where(labels.outcome == Outcome.oscillating, np.nan, np.log10(labels.lowest))
     trough = np.where(labels.outcome == Outcome.invalid, np.nan, np.fmin(orbit.log10_trough, limit))
     x = np.where((labels.reason <= Reason.no_period)[:, None], orbit.x, np.nan)
-    return Outcomes(*labels, x, trough, orbit.t, orbit.steps, progress.stiff)
+    return Outcomes(*labels, x, trough, orbit.t, orbit.steps, progress.stiff_turns)

@@ -115,27 +115,47 @@ class Audit:
             params = {"beta0": threshold.value}
             if threshold.kind == "unidentified":
                 self.note("unidentified threshold", params, f"from {threshold.below.name} to {threshold.above.name}")
-            if threshold.kind in ("transcritical", "fold", "hopf"):
-                oracle, x = (
-                    Oracle(self.flows, params),
-                    np.nan_to_num([threshold.state[name] for name in self.flows.start]),
-                )
-                invasions += not x[oracle.infected].any() and abs(oracle.r0() - 1) < 1e-7
-                if not self.is_critical(oracle, x, threshold.kind):
-                    self.note("wrong", params, f"SciPy finds no {threshold.kind} point")
+                continue
+            oracle = Oracle(self.flows, params)
+            x = np.nan_to_num([threshold.state[name] for name in self.flows.start])
+            invasions += not x[oracle.infected].any() and abs(oracle.r0() - 1) < 1e-7
+            if "period" in threshold.details:
+                confirmed = oracle.has_critical_cycle(x, threshold.details["period"], threshold.kind)
+            elif threshold.kind.endswith("clinic"):
+                self.counts["thresholds of which only the saddle is checked"] += 1
+                confirmed = self.is_at_rest(oracle, x)
+            else:
+                confirmed = self.is_critical(oracle, x, threshold.kind)
+            if not confirmed:
+                self.note("wrong", params, f"SciPy finds no {threshold.kind} point")
+        for text in found.notes:
+            self.note("notes on thresholds", {}, text)
+        self.sides(found, np.geomspace(low, high, 26)[1:-1])
         below, above = (Oracle(self.flows, {"beta0": value}).r0() for value in (low, high))
         if invasions != (below < 1 < above):
             self.note("wrong", {}, f"R0 goes from {below} to {above}, with {invasions} thresholds at 1")
 
+    def sides(self, found, values):
+        """A regime map must change only at thresholds, and as they say."""
+        regimes = ej.regime_map(self.model, {"beta0": values}, progress=False).regime.values
+        said = [found[0].below, *(one.above for one in found)] if found else regimes[regimes != ej.Regime.undecided][:1]
+        for value, regime, side in zip(
+            values, regimes, np.searchsorted([one.value for one in found], values), strict=True
+        ):
+            if regime != ej.Regime.undecided and said[side] not in (regime, ej.Regime.undecided):
+                self.note("wrong", {"beta0": value}, f"the regime is {ej.Regime(regime).name}, unlike beside {found!r}")
+
     @staticmethod
-    def is_critical(oracle, x, kind):
-        jacobian = oracle.jacobian(x)
-        rests = (np.abs(oracle.slopes(x)) <= 1e-7 * np.abs(jacobian) @ (x + 1e-6 * x.max())).all()
-        absent = oracle.infected & (x == 0)
+    def is_at_rest(oracle, x):
+        return (np.abs(oracle.slopes(x)) <= 1e-7 * np.abs(oracle.jacobian(x)) @ (x + 1e-6 * x.max())).all()
+
+    def is_critical(self, oracle, x, kind):
+        jacobian, rests, absent = oracle.jacobian(x), self.is_at_rest(oracle, x), x == 0
+        absent &= oracle.infected | (not x.any())
         values = np.linalg.eigvals(jacobian[np.ix_(absent, absent)] if kind == "transcritical" else jacobian)
         critical = np.abs(values.real) < 1e-7 * oracle.fastest
         conserved = len(x) - np.linalg.matrix_rank(oracle.gains - oracle.losses)
-        if kind == "fold":
+        if kind in ("fold", "pitchfork"):
             return rests and critical.sum() > conserved
         return rests and (critical & ((values.imag != 0) == (kind == "hopf"))).any()
 
@@ -156,13 +176,12 @@ class Audit:
 def audit(seed, side=10, checks=None):
     """Unless `checks` names them, the costlier ones fall to some models only."""
     own = Audit(seed, side)
-    small = len(own.flows.start) <= 3
     usual = (
         ["regimes"] * (seed % 3 == 0)
         + ["reproduction", "disguise"] * (seed % 3 == 1)
-        + ["thresholds"] * (seed % 3 == 2 and small)
+        + ["thresholds"] * (seed % 3 == 2)
     )
-    for check in ["outcomes", *(usual if checks is None else checks)]:
+    for check in ["outcomes", *usual] if checks is None else checks:
         try:
             getattr(own, check)()
         except Exception as error:
@@ -182,13 +201,16 @@ def main():
     parser.add_argument("--models", type=int, default=300)
     parser.add_argument("--first", type=int, default=0, help="the seed of the first model")
     parser.add_argument("--processes", type=int, default=2)
+    parser.add_argument(
+        "--check", action="append", help="outcomes, reproduction, regimes or thresholds, for all models"
+    )
     given, total, began = parser.parse_args(), Counter(), time.monotonic()
     seeds, lock = iter(range(given.first, given.first + given.models)), threading.Lock()
 
     def work(core):
         with multiprocessing.get_context("spawn").Pool(1, on_core, (core,), maxtasksperchild=15) as process:
             for seed in seeds:
-                counts, findings = process.apply(audit, (seed,))
+                counts, findings = process.apply(audit, (seed,), {"checks": given.check})
                 with lock:
                     total.update(counts)
                     print(

@@ -192,3 +192,26 @@ class Oracle:
                 if swing > 1e-3 and np.abs(highs[lag:] - highs[:-lag]).max() < 1e-6 * min(swing, 1):
                     return Fate("oscillating", period=times[-1] - times[-1 - lag])
         return Fate("unresolved")
+
+    def has_critical_cycle(self, x, period, kind):
+        """Whether the orbit from `x` closes, with the multiplier that this kind of threshold needs."""
+        present, size = x > 0, len(x)
+
+        def slopes(t, y):
+            """Of the logarithms, and of the variations in units of the present states."""
+            state = np.where(present, np.exp(y[:size]), 0)
+            unit = np.where(present, state, 1)
+            growth = np.where(present, self.slopes(state) / unit, 0)
+            matrix = self.jacobian(state) * unit / unit[:, None] - np.diag(growth)
+            return np.r_[growth, (matrix @ y[size:].reshape(size, size)).ravel()]
+
+        first = np.r_[np.log(np.where(present, x, 1)), np.eye(size).ravel()]
+        last = solve_ivp(slopes, (0, period), first, "LSODA", rtol=1e-10, atol=1e-12).y[:, -1]
+        monodromy = last[size:].reshape(size, size)
+        values = np.linalg.eigvals(monodromy[np.ix_(~present, ~present)] if kind == "transcritical" else monodromy)
+        trivial = 0 if kind == "transcritical" else 1 + size - np.linalg.matrix_rank(self.gains - self.losses)
+        critical = {
+            "period_doubling": (np.abs(values + 1) < 1e-3).any(),
+            "torus": ((np.abs(np.abs(values) - 1) < 1e-4) & (values.imag > 1e-3)).any(),
+        }.get(kind, (np.abs(values - 1) < 1e-2).sum() > trivial)
+        return bool(critical and np.abs(last[:size] - first[:size]).max() < 1e-5 * np.abs(monodromy).max())

@@ -1,4 +1,4 @@
-"""Models of any size, as text and as a function with matrix products, and two published forms of middling size."""
+"""Models of any size, as text and as a function with matrix products, and published forms of middling size."""
 
 from typing import NamedTuple
 
@@ -15,11 +15,14 @@ class Case(NamedTuple):
     start: dict
     axes: dict
     arrays_fn: object = None  # from numpy or jax.numpy, the states and the parameters by name
+    forced: bool = False  # with a period of 1
 
     def from_text(self):
         import epijax as ej
 
-        return ej.Model.from_equations(self.equations, self.infected, self.params, self.start)
+        return ej.Model.from_equations(
+            self.equations, self.infected, self.params, self.start, forcing_period=1 if self.forced else None
+        )
 
     def from_function(self):
         import jax.numpy as jnp
@@ -169,3 +172,45 @@ def two_strains(side=64):
     start = {"S": 0.98, "E1": 0, "E2": 0, "I1": 0.01, "I2": 0.01, "R1": 0, "R2": 0, "J1": 0, "J2": 0, "R": 0}
     axes = {"b1": np.linspace(0.1, 0.9, side), "b2": np.linspace(0.11, 0.93, side)}
     return Case(equations, ["E1", "E2", "I1", "I2", "J1", "J2"], params, start, axes)
+
+
+def waning_boosting():
+    """Immunity wanes in two stages, and exposure renews it (Lavine et al., 2011)."""
+    equations = """
+        S' = mu*(1 - S) - beta*S*I + 2*kappa*W
+        I' = (beta*S - gamma - mu)*I
+        R' = gamma*I + nu*beta*I*W - (2*kappa + mu)*R
+        W' = 2*kappa*R - (2*kappa + mu + nu*beta*I)*W
+    """
+    params = {"mu": 1 / 80, "beta": 260, "gamma": 17, "kappa": 0.1, "nu": 5}
+    return Case(equations, ["I"], params, {"S": 0.07, "I": 0.002, "R": 0.8, "W": 0.128}, {})
+
+
+def seasonal_seir():
+    """Measles, in years."""
+    equations = """
+        new = b0*(1 + b1*cos(2*pi*t))*S*I
+        S' = mu*(1 - S) - new
+        E' = new - (a + mu)*E
+        I' = a*E - (g + mu)*I
+    """
+    params = {"mu": 0.02, "b0": 1800, "b1": 0.05, "a": 35.84, "g": 100}
+    return Case(equations, ["E", "I"], params, {"S": 0.056, "E": 5e-4, "I": 1.8e-4}, {}, forced=True)
+
+
+def dengue():
+    """Two like strains, with cross-immunity for a time (Aguiar, Stollenwerk and Kooi, 2009)."""
+    lines = ["f1 = beta*(I1 + phi*J1)/N", "f2 = beta*(I2 + phi*J2)/N", "S' = mu*(N - S) - (f1 + f2)*S"]
+    flows = {
+        "I": "f#*S - (gamma + mu)*I#", "R": "gamma*I# - (alpha + mu)*R#", "S": "alpha*R# - (f@ + mu)*S#",
+        "J": "f#*S@ - (gamma + mu)*J#",
+    }  # fmt: skip
+    lines += [
+        f"{name}{own}' = {flow.replace('#', own).replace('@', other)}"
+        for name, flow in flows.items()
+        for own, other in ("12", "21")
+    ]
+    params = {"N": 100, "mu": 1 / 65, "gamma": 52, "beta": 104, "alpha": 2, "phi": 0.3}
+    start = {"S": 50, "I1": 0.01, "I2": 0.02, "R1": 0.2, "R2": 0.2, "S1": 10, "S2": 10, "J1": 0.001, "J2": 0.001}
+    axes = {"phi": np.linspace(0.02, 0.5, 32), "alpha": np.linspace(1, 4, 32)}
+    return Case("\n".join(lines), ["I1", "I2", "J1", "J2"], params, start, axes)

@@ -1,5 +1,6 @@
 from ._errors import EpijaxError as EpijaxError
 from ._version import __version__ as __version__
+from .bifurcations.analysis import analyze as analyze
 from .bifurcations.curves import BifurcationCurves as BifurcationCurves
 from .bifurcations.curves import Curve as Curve
 from .bifurcations.curves import SpecialPoint as SpecialPoint
@@ -19,7 +20,6 @@ from .dynamics.labels import Regime as Regime
 from .dynamics.orbits.simulation import simulate as simulate
 from .dynamics.regimes.analysis import Analysis as Analysis
 from .dynamics.regimes.analysis import Equilibrium as Equilibrium
-from .dynamics.regimes.analysis import analyze as analyze
 from .dynamics.regimes.invasion import critical_invasion as critical_invasion
 from .maps.basins import basin_map as basin_map
 from .maps.fractions import basin_fractions as basin_fractions

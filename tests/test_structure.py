@@ -22,7 +22,7 @@ ORDER = {
     ],
     "epijax.studies": ["", "papers"],
     "epijax.maps": ["", "execution"],
-    "epijax.bifurcations": ["", "search", "defining"],
+    "epijax.bifurcations": ["", "search", "defining", "branches"],
     "epijax.dynamics": ["regimes", "outcomes", "cycles", "equilibria", "orbits", ""],
     "epijax.models": ["", "formats"],
     "epijax.kernels": ["", "tape", "native", "xla"],

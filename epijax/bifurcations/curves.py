@@ -1,5 +1,6 @@
 """Curves of thresholds in two parameters, by pseudo-arclength continuation, and their special points."""
 
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epijax._errors import EpijaxError
+from epijax.bifurcations.branches.line import Line
 from epijax.bifurcations.defining.normal_forms import (
     Expansion,
     bogdanov_takens_coefficients,
@@ -15,16 +17,19 @@ from epijax.bifurcations.defining.normal_forms import (
 )
 from epijax.bifurcations.defining.problem import Solution, correct, finite
 from epijax.bifurcations.search.details import by_state, hopf_frequency
-from epijax.bifurcations.search.lines import Line
-from epijax.bifurcations.thresholds import thresholds_on
+from epijax.bifurcations.search.listing import entries_of
+from epijax.bifurcations.search.search import Search
 from epijax.dynamics.points import Point, point_of
 from epijax.dynamics.settings import Settings
+from epijax.kernels.waiting import searching
 from epijax.models.checks import checked_bounds, whole_number
 from epijax.models.model import Model, overrides, require_model
 from epijax.numerics.stacks import eigenvalues
+from epijax.results.text import Parts, Printed
 
 _LONGEST, _SHORTEST = 0.015, 2e-5  # steps, as shares of the window
 _MAX_POINTS = 1500
+_INTERRUPTED = "The search was interrupted, so curves may be missing."
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,12 +59,24 @@ class SpecialPoint:
 
 
 @dataclass(frozen=True, eq=False)
-class BifurcationCurves:
-    """The `curves` and their `special_points` within the `bounds` of two parameters."""
+class BifurcationCurves(Printed):
+    """The `curves` and their `special_points` within the `bounds` of two parameters; not `complete` after Ctrl-C."""
 
     curves: tuple[Curve, ...]
     special_points: tuple[SpecialPoint, ...]
     bounds: dict[str, tuple[float, float]]
+    complete: bool = True
+
+    def _parts(self) -> Parts:
+        heading = ["curve", *(f"{name} {end}" for name in self.bounds for end in ("from", "to"))]
+        rows = [
+            [one.kind, *(f"{own[end]:.5g}" for own in one.points.values() for end in (0, -1))] for one in self.curves
+        ]
+        parts: Parts = [[heading, *rows] if rows else "There is no curve of thresholds in this window."]
+        if self.special_points:
+            points = ([point.kind, *point.params.values()] for point in self.special_points)
+            parts.append([["special point", *self.bounds], *points])
+        return parts + [_INTERRUPTED] * (not self.complete)
 
 
 def bifurcation_curves(
@@ -82,11 +99,18 @@ def bifurcation_curves(
     point = point_of(model, params, start, {name: np.linspace(*ends, 9) for name, ends in window.items()})
     tracer = _Tracer(point, window)
     traced: list[list[_Step]] = []
-    with np.errstate(all="ignore"):  # A step that goes astray is shortened.
-        for seed in tracer.seeds(whole_number(lines, "lines", 1)):
-            if not any(tracer.lies_on(seed, steps) for steps in traced):
-                traced.append(tracer.both_ways(seed))
-        special = [found for steps in traced for found in tracer.special_points(steps)]
+    special, complete = [], True
+    with np.errstate(all="ignore"), searching("Curves") as report_fn:  # A step that goes astray is shortened.
+        try:
+            for kind, p, solution_fn in tracer.seeds(whole_number(lines, "lines", 1)):
+                # Solving for a seed costs more than a look at whether a curve passes it.
+                if not any(tracer.lies_on(kind, p, steps) for steps in traced) and (seed := solution_fn()):
+                    traced.append(tracer.both_ways(seed))
+                    special += tracer.special_points(traced[-1])
+                    report_fn(f"{len(traced)} curves")
+        except KeyboardInterrupt:
+            warnings.warn(_INTERRUPTED, stacklevel=2)
+            complete = False
     # A point is met once on each curve that has it.
     distinct = {(one.kind, *(f"{value:.6e}" for value in one.params.values())): one for one in special}.values()
     curves = (
@@ -96,7 +120,7 @@ def bifurcation_curves(
         )
         for steps in traced
     )
-    return BifurcationCurves(tuple(curves), tuple(distinct), window)
+    return BifurcationCurves(tuple(curves), tuple(distinct), window, complete)
 
 
 class _Step(NamedTuple):
@@ -114,7 +138,7 @@ class _Tracer:
     def place(self, solution: Solution) -> np.ndarray:
         return (solution.p[self.indices] - self.low) / (self.high - self.low)
 
-    def seeds(self, count: int) -> Iterator[Solution]:
+    def seeds(self, count: int) -> Iterator[tuple[str, np.ndarray, Callable[[], Solution | None]]]:
         for varied, held in ((1, 0), (0, 1)):
             low, high = self.low[held], self.high[held]
             shares = np.linspace(0.03, 0.97, count) + 0.0013 if count > 1 else np.array([0.5013])
@@ -127,13 +151,15 @@ class _Tracer:
                     self.high[varied],
                     Settings(),
                 )
-                yield from (found._solution for found in thresholds_on(line) if found._solution)
+                (search := Search(line, lambda text: None)).run()
+                for entry in entries_of(search, None):
+                    yield entry.kind, line.params(entry.value)[0], entry.solution_fn
 
-    def lies_on(self, seed: Solution, steps: list[_Step]) -> bool:
-        if steps[0].solution.problem is not seed.problem or len(steps) < 2:
+    def lies_on(self, kind: str, p: np.ndarray, steps: list[_Step]) -> bool:
+        if steps[0].solution.problem.kind != kind or len(steps) < 2:
             return False
         places = np.array([self.place(step.solution) for step in steps])
-        chords, offsets = np.diff(places, axis=0), self.place(seed) - places[:-1]
+        chords, offsets = np.diff(places, axis=0), (p[self.indices] - self.low) / (self.high - self.low) - places[:-1]
         shares = np.clip(np.nan_to_num((offsets * chords).sum(axis=1) / (chords**2).sum(axis=1)), 0, 1)
         misses = np.linalg.norm(offsets - shares[:, None] * chords, axis=1)
         return bool((misses <= 0.05 * np.linalg.norm(chords, axis=1) + 1e-5).any())
@@ -184,7 +210,7 @@ class _Tracer:
                 break
             if (
                 len(steps) > 12
-                and self.lies_on(first.solution, steps[-2:])
+                and self.lies_on(first.solution.problem.kind, first.solution.p, steps[-2:])
                 and np.allclose(step.solution.x, first.solution.x, rtol=0.1)
             ):
                 return steps, True

@@ -1,60 +1,82 @@
-"""The branches of a bifurcation diagram."""
+"""The lines of a bifurcation diagram."""
 
 from collections.abc import Iterator
-from itertools import pairwise
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
-from epijax.bifurcations.threshold import Thresholds
-from epijax.dynamics.labels import Regime
-from epijax.dynamics.regimes.portraits import find_portraits
+from epijax.bifurcations.branches.atlas import Atlas, Event
+from epijax.bifurcations.branches.family import Leg
+from epijax.bifurcations.branches.following import Branch
+from epijax.dynamics.linearisation import linearise
+
+_PARTS = 4  # of each leg
+_ALONG = 24  # points on each segment of a cycle, among which its extremes are taken
 
 
-class Branch(NamedTuple):
-    """A stretch of one equilibrium or cycle, of one stability. For an equilibrium the two levels are equal."""
+class Stroke(NamedTuple):
+    """A stretch of one branch, of one stability. For an equilibrium the two levels are equal."""
 
     value: np.ndarray
-    lowest: np.ndarray  # infection
+    lowest: np.ndarray
     highest: np.ndarray
     stable: bool
     cycle: bool
 
 
-def branches_of(found: Thresholds, bounds: tuple[float, float]) -> list[Branch]:
-    """Between two thresholds nothing appears or vanishes, so there the branches can be told apart by their order."""
-    line = found._line
-    system = line.point.system
-    edges = np.unique([*bounds, *(item.value for item in found if bounds[0] < item.value < bounds[1])])
-    # Branches turn like a square root at thresholds, so the samples crowd towards the ends.
-    shares = np.clip(
-        (1 - np.cos(np.linspace(0, np.pi, 90 if system.size <= 2 and not system.forced else 30))) / 2, 1e-4, 1 - 1e-4
-    )
-    values = np.concatenate([low + shares * (high - low) for low, high in pairwise(edges)])
-    portraits = find_portraits(system, line.settings, line.cells(values))
-    equilibria, cycles = portraits.search.equilibria, portraits.cycles
-    level = system.infection(equilibria.x)
-    branches = []
-    for is_cycle, cell, lowest, highest, stable in (
-        (False, equilibria.cell, level, level, equilibria.stable),
-        (True, cycles.cell, cycles.lowest, cycles.highest, cycles.stable),
-    ):
-        usable = (portraits.regime[cell] != Regime.undecided) | (not is_cycle)
-        for flag in (True, False):
-            rows = np.flatnonzero((stable == flag) & usable)
-            for chain in _chains(cell[rows], highest[rows], len(shares)):
-                branches.append(
-                    Branch(values[cell[rows[chain]]], lowest[rows[chain]], highest[rows[chain]], flag, is_cycle)
-                )
-    return branches
+def strokes_of(atlas: Atlas, weights: np.ndarray) -> Iterator[Stroke]:
+    """For the sum of the model's states with these weights. Only one of two mirror cycles is followed, and both drawn."""
+    sums = np.column_stack([weights, weights[_mirror(atlas)]])
+    for branch in [branch for branch in atlas.branches if branch.legs]:
+        is_cycle, rows = branch.first.family.is_cycle, list(_rows(atlas, branch, sums))
+        for stable, group in groupby(rows, key=lambda row: row[0]):
+            value, lowest, highest = (np.array(column) for column in list(zip(*group, strict=True))[1:])
+            mirrored = is_cycle and not np.allclose(highest[:, 0], highest[:, -1], rtol=1e-2, atol=0)
+            for column in range(1 + mirrored):
+                yield Stroke(value, lowest[:, column], highest[:, column], stable, is_cycle)
 
 
-def _chains(cell: np.ndarray, level: np.ndarray, per_interval: int) -> Iterator[np.ndarray]:
-    order = np.lexsort((level, cell))
-    cell = cell[order]
-    rank = np.arange(len(cell)) - np.searchsorted(cell, cell)
-    count = np.bincount(cell)[cell]
-    for position in np.unique(rank):
-        rows = np.flatnonzero(rank == position)
-        breaks = (np.diff(cell[rows]) != 1) | (np.diff(count[rows]) != 0) | (np.diff(cell[rows] // per_interval) != 0)
-        yield from np.split(order[rows], np.flatnonzero(breaks) + 1)
+def _rows(atlas: Atlas, branch: Branch, sums: np.ndarray) -> Iterator[tuple[bool, float, np.ndarray, np.ndarray]]:
+    """The stability, the value and the two levels at the ends of each small piece."""
+    samples = [branch.first, *(leg.last for leg in branch.legs)]
+    signs = np.array([np.nan_to_num(sample.measures.signs, nan=1).max(initial=-1) for sample in samples])
+    sure = np.flatnonzero(signs)
+    if len(sure):
+        signs = signs[sure[np.abs(np.arange(len(signs))[:, None] - sure).argmin(axis=1)]]
+    events = [event for event in atlas.events if event.branch is branch]
+    for leg, before, after in zip(branch.legs, signs < 0, signs[1:] < 0, strict=False):
+        change = _share_of_change(leg, events) if before != after else 1.0
+        for low, high, stable in ((0, change, before), (change, 1, after))[: 1 + (change < 1)]:
+            for share in np.linspace(low, high, _PARTS + 1):
+                family, z = leg.first.family, leg.guess(share)[0]
+                value = family.chart.value(z[-1])
+                x = family.chart.states(family.path(z, _ALONG)[1] if family.is_cycle else family.nodes(z))
+                levels = family.system.expand(x, atlas.line.params(*[value] * len(x))) @ sums
+                yield bool(stable), value, levels.min(axis=0), levels.max(axis=0)
+
+
+def _share_of_change(leg: Leg, events: list[Event]) -> float:
+    first, last = leg.first.root, leg.last.root
+    chord = (last.z - first.z) * first.weights
+    own = [event.crossing.sample.root.z for event in events if event.crossing.sample.family is leg.first.family]
+    offsets = [(z - first.z) * first.weights for z in own]
+    nearest = min(offsets, key=lambda offset: np.linalg.norm(offset - chord / 2), default=chord / 2)
+    return float(np.clip(nearest @ chord / (chord @ chord), 0, 1))
+
+
+def _mirror(atlas: Atlas) -> np.ndarray:
+    """The order of the states after those that the equations treat alike have changed places, in pairs."""
+    system, p = atlas.line.point.system, atlas.line.params(atlas.line.grid(1)[1])
+    x, order = np.full((1, system.size), system.population / system.size / 3), np.arange(system.size)
+    for _ in range(system.size):  # States stay equal only as long as all that acts on them does.
+        slope = linearise(system, p, x).slope
+        x = x * (1 + 0.1 * slope / (np.abs(slope) + np.abs(slope).mean() + 1e-300))
+    twins = np.isclose(x, x.T, rtol=1e-12, atol=0) & ~np.eye(system.size, dtype=bool)
+    order = np.where(twins.sum(axis=1) == 1, twins.argmax(axis=1), order)
+    uneven = x[0] * (1 + np.cos(np.arange(system.size)) / 3)
+    slopes = linearise(system, np.tile(p, (2, 1)), np.array([uneven, uneven[order]])).slope
+    whole = np.arange(len(system.model.states))
+    if np.allclose(slopes[0, order], slopes[1], rtol=1e-9, atol=0):
+        whole[system.kept] = system.kept[order]
+    return whole

@@ -6,21 +6,23 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from epijax._errors import EpijaxError
+from epijax.bifurcations.analysis import analyze
 from epijax.bifurcations.defining.following import follower
 from epijax.bifurcations.threshold import ERADICATED, Threshold
 from epijax.bifurcations.thresholds import thresholds
 from epijax.dynamics.points import point_of
-from epijax.dynamics.regimes.analysis import Analysis, analyze
+from epijax.dynamics.regimes.analysis import Analysis
 from epijax.kernels.devices import float64
 from epijax.models.checks import finite_number
 from epijax.models.model import Model, overrides
+from epijax.results.text import Parts, Printed
 
 _LEAST, _MOST = 1e-3, 100.0  # the factors by which a parameter may change
 _MARGIN = 1e-5  # the relative distance past the threshold at which eradication is confirmed
 
 
 @dataclass(frozen=True, eq=False)
-class Intervention:
+class Intervention(Printed):
     """A change of parameters after which no start persists.
 
     Attributes:
@@ -36,6 +38,16 @@ class Intervention:
     cost: float
     kind: str | None
     analysis: Analysis = field(repr=False)
+
+    def _parts(self) -> Parts:
+        rows = ([name, value, f"{100 * self.changes[name]:+.3f} %"] for name, value in self.params.items())
+        text = (
+            f"This crosses a {self.kind} threshold at a cost of {self.cost:.6g}" if self.kind else "No change is needed"
+        )
+        return [
+            [["parameter", "new value", "change"], *rows],
+            f"{text}. The regime there is {self.analysis.regime.name}.",
+        ]
 
 
 def smallest_intervention(
@@ -102,11 +114,13 @@ class _Search:
         for _ in range(4):
             bounds = _LEAST * self.base[lead], _MOST * self.base[lead]
             others = self.params | self.named(values) | {name: self.params[name]}
-            threshold = thresholds(self.model, name, bounds, params=others, start=self.start).eradication
-            if threshold is None:
+            found = thresholds(self.model, name, bounds, params=others, start=self.start)
+            if not found.complete:  # Part of a range says nothing of the smallest change.
+                raise KeyboardInterrupt
+            if (threshold := found.eradication) is None:
                 break
             here = np.where(np.arange(len(values)) == lead, threshold.value, values)
-            values = self._nearest(threshold, lead, here) if threshold._solution else here
+            values = self._nearest(threshold, lead, here) if threshold._solution_fn() else here
             for candidate in (values, here):
                 if result := self._confirmed(threshold, lead, candidate):
                     best = min([result, best or result], key=lambda result: result.cost)

@@ -9,7 +9,7 @@ from jax import Array
 
 from epijax._errors import EpijaxError
 from epijax.bifurcations.defining.meshes import Path, advance, mesh_of
-from epijax.bifurcations.sensitivities import Sensitivity
+from epijax.bifurcations.sensitivities import Sensitivity, without_noise
 from epijax.dynamics.equilibria.reproduction import disease_free_state, r0
 from epijax.dynamics.equilibria.search import find_equilibria
 from epijax.dynamics.orbits.time_series import time_series
@@ -43,9 +43,7 @@ def sensitivity(
     point, (words, compute) = point_of(model, params, start), quantities[of]
     with float64():
         value, slopes = compute(point)
-    return Sensitivity(
-        dict(zip(point.params, np.asarray(slopes).tolist(), strict=False)), words, float(value), point.params
-    )
+    return Sensitivity(without_noise(np.asarray(slopes), point.params, abs(value)), words, float(value), point.params)
 
 
 def _r0(point: Point) -> tuple[float, np.ndarray]:

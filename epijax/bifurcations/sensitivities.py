@@ -1,10 +1,14 @@
 """The derivatives of one quantity in the parameters."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+
+from epijax.results.text import Parts, Printed
+
+_ROUNDING = 1e-13  # an elasticity that stands for zero
 
 
-class Sensitivity(dict[str, float]):
+class Sensitivity(Printed, dict[str, float]):
     """A dictionary from each parameter's name to the derivative of a quantity in it.
 
     Attributes:
@@ -25,3 +29,23 @@ class Sensitivity(dict[str, float]):
         return {
             name: slope * self.params[name] / self.value if self.value else math.nan for name, slope in self.items()
         }
+
+    def _parts(self) -> Parts:
+        elasticities = self.elasticities
+        ranked = sorted(self, key=lambda name: -abs(elasticities[name]) if math.isfinite(elasticities[name]) else 0)
+        table = [
+            ["parameter", "derivative", "elasticity"],
+            *([name, self[name], elasticities[name]] for name in ranked),
+        ]
+        return [f"{self.quantity[0].upper()}{self.quantity[1:]}: {self.value:.10g}", table]
+
+
+def without_noise(
+    slopes: Iterable[float], params: Mapping[str, float], scale: float, error: float = 0.0
+) -> dict[str, float]:
+    """By name, and zero where doubling a parameter would change a quantity of this `scale` by less than its error."""
+    least = _ROUNDING * scale + error
+    return {
+        name: 0.0 if abs(slope) * (abs(value) or 1e3) <= least else float(slope)
+        for (name, value), slope in zip(params.items(), slopes, strict=False)
+    }

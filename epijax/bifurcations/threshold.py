@@ -1,6 +1,6 @@
 """Thresholds as the caller sees them."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, overload
 
@@ -8,25 +8,28 @@ import numpy as np
 from jax import Array
 
 from epijax._errors import EpijaxError
+from epijax.bifurcations.branches.atlas import Atlas
+from epijax.bifurcations.branches.line import Line
 from epijax.bifurcations.defining.following import Origin, origin_of, value_function
 from epijax.bifurcations.defining.problem import Solution, gradient
-from epijax.bifurcations.search.lines import Line
-from epijax.bifurcations.sensitivities import Sensitivity
+from epijax.bifurcations.sensitivities import Sensitivity, without_noise
 from epijax.dynamics.differentiable import differentiable_in_params
 from epijax.dynamics.labels import Regime
 from epijax.dynamics.reduction import require_same_totals
 from epijax.models.model import Model
+from epijax.results.text import Parts, Printed, Table
 
 ERADICATED = (Regime.disease_free, Regime.dies_out)
 
 
 @dataclass(frozen=True, eq=False)
-class Threshold:
+class Threshold(Printed):
     """A value of one parameter at which the phase portrait changes.
 
     Attributes:
-        kind: "transcritical", "fold", "hopf", "fold_of_cycles", "homoclinic" or "period_doubling"; or
-            "unidentified" for a change of regime within `error` of `value` whose cause was not found.
+        kind: "transcritical", "fold", "hopf", "pitchfork", "fold_of_cycles", "period_doubling", "torus", "homoclinic"
+            or "heteroclinic"; or "unidentified" for a change within `error` of `value` that has no equations, such as
+            the onset of chaos.
         parameter: the name of the parameter.
         value: its value at the threshold.
         error: an estimate of the absolute error of `value`.
@@ -45,22 +48,29 @@ class Threshold:
     state: dict[str, float] = field(repr=False)
     details: dict[str, Any] = field(repr=False)
     _line: Line = field(repr=False)
-    _solution: Solution | None = field(repr=False)
+    _solution_fn: Callable[[], Solution | None] = field(repr=False)
+
+    def _parts(self) -> Parts:
+        return [_table(self.parameter, [self])]
 
     def _solved(self) -> Solution:
-        if self._solution is None:
+        where = f"{self.parameter} = {self.value:g}"
+        if self.kind == "unidentified":
+            raise EpijaxError(f"The change at {where} is unidentified, so it has no equations to follow.")
+        if (solution := self._solution_fn()) is None:
             raise EpijaxError(
-                f"The change at {self.parameter} = {self.value:g} is unidentified, so it has no equations to follow."
+                f"The equations of the {self.kind.replace('_', ' ')} threshold at {where} could not be solved, so it "
+                "has no derivatives. It may be degenerate, or its orbit too stiff or too deep."
             )
-        return self._solution
+        return solution
 
     def _origin(self) -> Origin:
         return origin_of(self._solved(), self._line.column, self._line.scale_at(self.value))
 
     def sensitivity(self) -> Sensitivity:
-        """The derivative of the threshold in each other parameter, from its defining equations."""
-        params = self._line.point.params
-        slopes = dict(zip(params, gradient(self._solved(), self._line.column).tolist(), strict=False))
+        """The derivative of the threshold in each other parameter; NaN in one that would break a pitchfork."""
+        line, solution, params = self._line, self._solved(), self._line.point.params
+        slopes = without_noise(gradient(solution, line.column), params, line.scale_at(self.value), solution.error)
         del slopes[self.parameter]
         return Sensitivity(slopes, f"{self.kind.replace('_', ' ')} threshold in {self.parameter}", self.value, params)
 
@@ -79,20 +89,22 @@ class Threshold:
 
 
 @dataclass(frozen=True, eq=False)
-class Thresholds(Sequence[Threshold]):
+class Thresholds(Printed, Sequence[Threshold]):
     """The thresholds in a range of one parameter, as a sequence in ascending order.
 
     Attributes:
         parameter: the name of the parameter.
         bounds: the range that was searched.
         notes: what a reader of these results should know, such as where the regime is undecided.
+        complete: false if the search was interrupted.
     """
 
     _items: tuple[Threshold, ...]
     parameter: str
     bounds: tuple[float, float]
     notes: tuple[str, ...]
-    _line: Line = field(repr=False)
+    complete: bool
+    _atlas: Atlas = field(repr=False)
 
     @overload
     def __getitem__(self, index: int) -> Threshold: ...
@@ -112,10 +124,17 @@ class Thresholds(Sequence[Threshold]):
             f"Thresholds({self.parameter}: {', '.join(f'{item.kind} at {item.value:.10g}' for item in self) or 'none'})"
         )
 
+    def _parts(self) -> Parts:
+        parts: Parts = [_table(self.parameter, self) if self else "There is no threshold in this range."]
+        if eradication := self.eradication:
+            vanish = f" Endemic equilibria vanish at {limit.value:.9g}." if (limit := self.endemic_limit) else ""
+            parts.append(f"No start persists past {self.parameter} = {eradication.value:.9g}.{vanish}")
+        return parts + ["\n".join(self.notes)] * bool(self.notes)
+
     @property
     def model(self) -> Model:
         """The model."""
-        return self._line.point.system.model
+        return self._atlas.line.point.system.model
 
     @property
     def eradication(self) -> Threshold | None:
@@ -134,4 +153,16 @@ class Thresholds(Sequence[Threshold]):
             ends += [item for item in self if item.below not in regimes][-1:]
         if self and self[0].below in regimes:
             ends += [item for item in self if item.above not in regimes][:1]
-        return min(ends, key=lambda item: abs(item.value - self._line.point.params[self.parameter]), default=None)
+        return min(ends, key=lambda item: abs(item.value - item._line.point.params[self.parameter]), default=None)
+
+
+def _table(parameter: str, items: Sequence[Threshold]) -> Table:
+    rows = [["kind", parameter, "error", "below", "above"]]
+    for item in items:
+        details = item.details
+        words = [details.get("criticality") or details.get("direction"), "no period" * ("no_period" in details)]
+        words.append(f"period {details['period']:.4g}" if "period" in details else "")
+        kind = f"{item.kind} ({', '.join(filter(None, words))})" if any(words) else item.kind
+        digits = 5 if item.kind == "unidentified" and item.error > 1e-4 * abs(item.value) else 11
+        rows.append([kind, f"{item.value:.{digits}g}", f"{item.error:.0e}", item.below.name, item.above.name])
+    return rows

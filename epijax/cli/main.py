@@ -10,8 +10,9 @@ from typer import Argument, Option
 from epijax._errors import EpijaxError
 from epijax._version import __version__
 from epijax.cli import options as o
-from epijax.cli.output import printable, show
+from epijax.cli.output import show
 from epijax.cli.running import plot_options, prepare, run_command, working
+from epijax.results.text import printable
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False, no_args_is_help=True)
 
@@ -140,6 +141,9 @@ def thresholds(
     model: o.ModelName, vary: o.Ranges, params: o.Set = None, start: o.Start = None,
     sensitivity: Annotated[bool, Option("--sensitivity", help="Also give each one's derivatives.")] = False,
     as_json: o.Json = False, figures: o.Figures = None, no_figure: o.NoFigure = False,
+    show: Annotated[str | None, Option(metavar="STATE", help="Draw this state, in place of the infection.")] = None,
+    against: Annotated[str | None, Option(metavar="r0", help="Put R0 on the horizontal axis.")] = None,
+    log: o.Log = None,
     rtol: o.Rtol = None, atol: o.Atol = None, solver: o.Solver = None, max_steps: o.MaxSteps = None,
 ) -> None:
     """Every threshold in a range of one parameter."""

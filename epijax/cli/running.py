@@ -9,7 +9,7 @@ from typing import Any
 
 from epijax.cli.output import show
 
-_PLOT_OPTIONS = ("show", "at", "share", "log")
+_PLOT_OPTIONS = ("show", "at", "share", "log", "against")
 
 
 def prepare() -> None:
@@ -56,6 +56,8 @@ def run_command(command: str, arguments: dict[str, Any]) -> None:
     if "change" in given:
         given["change"] = assignments((text if "=" in text else f"{text}=1" for text in given["change"]), "gamma=1")
     task = Task(command, load_model(source), named[0], named[1], named[2], given, plot)
-    with working(command, shown="chunk" not in arguments):
+    with working(command, shown="chunk" not in arguments and command not in ("thresholds", "curves")):
         report = run_task(task, figures)
     show(report, as_json)
+    if report.summary.get("complete") is False:
+        raise KeyboardInterrupt

@@ -1,10 +1,10 @@
-"""Tells a person who is waiting that a long compilation is under way."""
+"""Tells a person who is waiting that a long compilation or search is under way."""
 
 import sys
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 
 FIRST_NOTICE, _NEXT_NOTICES = 3.0, 10.0  # seconds
 _choices: list[bool] = []
@@ -25,13 +25,14 @@ def progress_shown(shown: bool) -> Iterator[None]:
 
 
 @contextmanager
-def compiling(what: str) -> Iterator[None]:
+def _noticed(text_fn: Callable[[float], str]) -> Iterator[None]:
+    """The text is made from the seconds so far."""
     began, done = time.monotonic(), threading.Event()
 
     def report() -> None:
         wait = FIRST_NOTICE
         while not done.wait(wait):
-            print(f"Compiling {what}: {time.monotonic() - began:.0f} s so far.", file=sys.stderr, flush=True)
+            print(text_fn(time.monotonic() - began), file=sys.stderr, flush=True)
             wait = _NEXT_NOTICES
 
     if someone_watches():
@@ -40,3 +41,15 @@ def compiling(what: str) -> Iterator[None]:
         yield
     finally:
         done.set()
+
+
+def compiling(what: str) -> AbstractContextManager[None]:
+    return _noticed(lambda seconds: f"Compiling {what}: {seconds:.0f} s so far.")
+
+
+@contextmanager
+def searching(what: str) -> Iterator[Callable[[str], None]]:
+    """Gives a function by which the search says how far it is."""
+    so_far = ["starting"]
+    with _noticed(lambda seconds: f"{what}, {seconds:.0f} s: {so_far[-1]}. Ctrl-C keeps what is found."):
+        yield so_far.append

@@ -54,4 +54,5 @@ class RegimeJob(Job):
 
     def compute(self, cells: Cells) -> dict[str, np.ndarray]:
         found = find_portraits(self.system, self.settings, cells)
-        return found._asdict() | {"r0": r0_of_cells(self.system, cells.p, found.search.disease_free)}
+        r0 = r0_of_cells(self.system, cells.p, found.search.disease_free)
+        return found.census._asdict() | {"regime": found.regime, "r0": r0}

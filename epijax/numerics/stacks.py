@@ -63,7 +63,7 @@ def eigenvectors(matrices: np.ndarray, values: np.ndarray) -> np.ndarray:
     return chosen if np.iscomplexobj(values) else chosen.real
 
 
-def eigenvalues_of_product(factors: np.ndarray) -> np.ndarray:
+def eigenvalues_of_product(factors: np.ndarray, sweeps: int = 20) -> np.ndarray:
     """Of factors[-1] @ ... @ factors[0], by falling modulus, each to its own relative accuracy.
 
     The product itself would lose an eigenvalue of 1e-30 beside one of 1. Orthogonal iteration round the factors
@@ -71,7 +71,7 @@ def eigenvalues_of_product(factors: np.ndarray) -> np.ndarray:
     """
     size = factors.shape[1]
     basis = np.eye(size)
-    for _ in range(20):
+    for _ in range(sweeps):
         first, triangles = basis, []
         for factor in factors:
             basis, triangle = np.linalg.qr(factor @ basis)
@@ -83,3 +83,18 @@ def eigenvalues_of_product(factors: np.ndarray) -> np.ndarray:
         block = reduce(lambda product, triangle: triangle[low:high, low:high] @ product, triangles, np.eye(high - low))
         values += list(np.linalg.eigvals(turn[low:high, low:high] @ block))
     return np.array(sorted(values, key=lambda value: (-abs(value), -value.imag)), complex)
+
+
+def largest_of_product(factors: np.ndarray) -> np.ndarray:
+    """As `eigenvalues_of_product`, and quicker, but those far below 1 may be lost to rounding."""
+    if not factors.shape[1] or not np.isfinite(factors).all():
+        return np.full(factors.shape[1], np.nan, complex)
+    product = factors
+    while len(product) > 1:
+        product = np.concatenate([product[1::2] @ product[:-1:2], product[len(product) & ~1 :]])
+    if factors.shape[1] == 1:
+        return np.clip(product[0, 0], -1e300, 1e300).astype(complex)
+    if not np.abs(product).max() < 1e6:
+        return eigenvalues_of_product(factors, sweeps=3)
+    values = np.linalg.eigvals(product[0]).astype(complex)
+    return values[np.lexsort((-values.imag, -np.abs(values)))]

@@ -13,13 +13,13 @@ from epijax.bifurcations.threshold import Thresholds
 from epijax.dynamics.regimes.analysis import Analysis
 from epijax.models.names import unknown
 from epijax.plots import style
+from epijax.plots.analyses import plot_analysis
 from epijax.plots.maps import plot_map
-from epijax.plots.portraits import plot_portrait
 from epijax.plots.series import plot_orbit_diagram, plot_series
 from epijax.plots.thresholds import plot_curves, plot_diagram, plot_sensitivity
 
 _BY_TYPE: dict[type, Any] = {
-    Analysis: plot_portrait,
+    Analysis: plot_analysis,
     Thresholds: plot_diagram,
     BifurcationCurves: plot_curves,
     Sensitivity: plot_sensitivity,
@@ -34,9 +34,11 @@ def plot(result: Any, ax: Axes | None = None, *, title: str | None = None, **opt
 
     - a map: `show`, another variable; `at`, values at which to fix axes; `share`, an axis along which to draw the
       share of each label; `colours`, your own by label. A third and a fourth axis become small multiples.
-    - an `Analysis`: `states`, the two to draw; `limits`, the range of each; `starts`, of orbits to add.
+    - an `Analysis`: `states`, the two to draw; `limits`, the range of each; `starts`, of orbits to add. From four
+      states on, the figure also has the time course and the eigenvalues, and the axes of the portrait are returned.
     - a simulation: `states` and `log`. An orbit diagram: `log`.
-    - `Thresholds`: `bounds`, a part of the range. A `Sensitivity`: `relative=False` for plain derivatives.
+    - `Thresholds`: `bounds`, a part of the range; `show`, a state in place of the infection; `against="r0"`; `log`.
+    - A `Sensitivity`: `relative=False` for plain derivatives.
     - `BifurcationCurves`: none. Give the axes of a regime map to draw over it.
     """
     if isinstance(result, xr.Dataset) and "epijax_format" in result.attrs:

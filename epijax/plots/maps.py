@@ -17,8 +17,8 @@ from epijax.models.checks import finite_number
 from epijax.models.names import by_canonical_name, canonical, unknown
 from epijax.plots import style
 from epijax.plots.portraits import draw_boundaries
-from epijax.plots.words import WORDS
 from epijax.results.counting import counts_along, label_words
+from epijax.results.words import WORDS
 
 _MOST_CELLS = 2048  # along an axis: a figure has no more pixels
 _MOST_PANELS = 4

@@ -72,7 +72,9 @@ def draw_boundaries(ax: Axes, portrait: Mapping[str, Any], states: Sequence[str]
 def plot_portrait(
     analysis: Analysis, ax: Axes | None, *, states: Sequence[str] | None = None,
     limits: Mapping[str, tuple[float, float]] | None = None, starts: Sequence[Mapping[str, float]] = (),
+    course: np.ndarray | None = None,
 ) -> Axes:  # fmt: skip
+    """A `course` is an orbit to draw in place of those from the starts."""
     model = analysis.model
     point = point_of(model, analysis.params, analysis.start)
     system = point.system
@@ -82,8 +84,9 @@ def plot_portrait(
     names = _chosen_states(point, kept, states)
     columns = [model.states.index(name) for name in names]
     ax = style.new_axes(ax)
-    runs = _sample_orbits(analysis, point, starts)
-    manifolds = Manifolds([], []) if system.forced else saddle_manifolds(point, find_equilibria(system, point.cells))
+    runs = _sample_orbits(analysis, point, starts) if course is None else [course]
+    tangled = system.forced or system.size > 3  # In a projection from more states, manifolds only hide the rest.
+    manifolds = Manifolds([], []) if tangled else saddle_manifolds(point, find_equilibria(system, point.cells))
     # The manifolds widen the view, unless one of them runs off, or dwarfs the rest.
     near = _window(analysis, names, [run[:, columns] for run in runs])
     reach = [4 * near[name][1] for name in names]

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from epijax.dynamics.labels import Outcome
 from epijax.models.names import canonical, unknown
 from epijax.plots import style
-from epijax.plots.words import WORDS
+from epijax.results.words import WORDS
 
 _DASHES = ("-", "--", "-.", ":")
 

@@ -85,11 +85,11 @@ def label_axis(ax: Axes, which: str, name: Any, values: np.ndarray) -> None:
         ax.ticklabel_format(axis=which, useOffset=False)  # type: ignore[arg-type]
 
 
-def add_legend(ax: Axes, handles: Iterable[Any]) -> None:
+def add_legend(ax: Axes, handles: Iterable[Any], width: int = 28) -> None:
     """Beside the axes, after the entries that are there, and with each label once."""
     old = ax.get_legend()
     entries = list(zip(old.legend_handles, (text.get_text() for text in old.get_texts()), strict=True)) if old else []
-    entries += [(handle, textwrap.fill(handle.get_label(), 28)) for handle in handles]
+    entries += [(handle, textwrap.fill(handle.get_label(), width)) for handle in handles]
     unique = {text: handle for handle, text in entries if handle is not None}
     if unique:
         ax.legend(

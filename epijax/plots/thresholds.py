@@ -1,6 +1,7 @@
 """Bifurcation diagrams, curves in two parameters, and sensitivities."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -9,12 +10,15 @@ from matplotlib.lines import Line2D
 
 from epijax._errors import EpijaxError
 from epijax.bifurcations.curves import BifurcationCurves
-from epijax.bifurcations.diagram import branches_of
+from epijax.bifurcations.diagram import Stroke, strokes_of
 from epijax.bifurcations.sensitivities import Sensitivity
 from epijax.bifurcations.threshold import Thresholds
+from epijax.dynamics.equilibria.reproduction import r0_of_cells
+from epijax.dynamics.equilibria.search import invaded_state
 from epijax.models.checks import checked_bounds
+from epijax.models.names import canonical, unknown
 from epijax.plots import style
-from epijax.plots.words import KIND_WORDS
+from epijax.results.words import KIND_WORDS
 
 # Curves are drawn over every colour of a regime map, so they differ by their dashes.
 _DASHES: dict[str, Any] = {
@@ -24,79 +28,147 @@ _DASHES: dict[str, Any] = {
     "fold_of_cycles": (0, (5, 1.5, 1, 1.5)),
     "transcritical": (0, (9, 2)),
     "period_doubling": (0, (5, 1.5, 1, 1.5, 1, 1.5)),
-    "unidentified": (0, (1, 4)),
+    "pitchfork": (0, (9, 1.5, 2, 1.5)),
+    "torus": (0, (2.5, 1.2)),
+    "heteroclinic": (0, (1, 1, 1, 3)),
 }
 _MARKERS = {"bogdanov_takens": "o", "bautin": "s", "cusp": "^"}
+_MOST_NAMED = 24  # thresholds in a legend
 
 
-def plot_diagram(found: Thresholds, ax: Axes | None, *, bounds: tuple[float, float] | None = None) -> Axes:
+class _Diagram(NamedTuple):
+    found: Thresholds
+    strokes: list[Stroke]
+    across_fn: Callable[[Any], Any]  # from the parameter to the horizontal axis
+
+
+def plot_diagram(
+    found: Thresholds, ax: Axes | None, *, bounds: tuple[float, float] | None = None, show: str | None = None,
+    against: str | None = None, log: bool | None = None,
+) -> Axes:  # fmt: skip
     low, high = found.bounds if bounds is None else checked_bounds(bounds, found.parameter)
     if low < found.bounds[0] or high > found.bounds[1]:
         raise EpijaxError(f"The bounds must lie within those that were searched, {found.bounds}.")
+    names, across = _summed_states(found, show), found.parameter if against is None else canonical(str(against))
+    strokes = list(strokes_of(found._atlas, np.isin(found.model.states, names).astype(float)))
+    diagram = _Diagram(found, strokes, _horizontal(found, across, low, high))
     band = [item.value for item in found if low <= item.value <= high and item.kind not in ("fold", "transcritical")]
     width = max(band, default=0) - min(band, default=0)
     if ax is None and 0 < width < 0.04 * (high - low):  # Cycles in so narrow a band get a panel of their own.
         ax, last = plt.subplots(1, 2, figsize=(10.4, 4.4), layout="constrained", sharey=True)[1]
-        _draw_diagram(found, last, max(min(band) - 0.3 * width, low), min(max(band) + 0.3 * width, high))
-        last.set_ylabel("")
+        _draw_diagram(diagram, last, max(min(band) - 0.3 * width, low), min(max(band) + 0.3 * width, high))
         last.locator_params(axis="x", nbins=4)
     else:
-        ax = last = style.new_axes(ax, width=8.2)
-    style.add_legend(last, _draw_diagram(found, ax, low, high))
+        ax = last = style.new_axes(ax, width=8.6, height=4.4 + 0.2 * max(min(len(found), _MOST_NAMED) - 7, 0))
+    style.add_legend(last, _draw_diagram(diagram, ax, low, high), width=40)
+    for own in (ax, last):
+        own.set_xlabel(style.symbol(across) if across == found.parameter else "R₀")
+    ax.set_ylabel(" + ".join(map(style.symbol, names[:4])) + " + …" * (len(names) > 4))
+    _scale_vertically(ax, strokes, low, high, log)
     return ax
 
 
-def _draw_diagram(found: Thresholds, ax: Axes, low: float, high: float) -> list[Line2D]:
-    handles = []
-    for branch in branches_of(found, (low, high)):
-        word = "cycle: least and most" if branch.cycle else "equilibrium"
+def _summed_states(found: Thresholds, show: str | None) -> list[str]:
+    model, system = found.model, found._atlas.line.point.system
+    if show is None:
+        return list(model.infected)
+    if (name := canonical(str(show))) not in model.states:
+        raise unknown("state", name, model.states)
+    if model.states.index(name) in system.structure.tallies:
+        raise EpijaxError(f"Nothing depends on {name}, so it has no value at an equilibrium or on a cycle.")
+    return [name]
+
+
+def _horizontal(found: Thresholds, across: str, low: float, high: float) -> Callable[[Any], Any]:
+    if across == found.parameter:
+        return lambda value: value
+    if across.lower() != "r0":
+        raise unknown("horizontal axis", across, [found.parameter, "r0"])
+    line = found._atlas.line
+
+    def r0_at(values: Any) -> Any:
+        cells = line.cells(np.atleast_1d(values))
+        return r0_of_cells(line.point.system, cells.p, invaded_state(line.point.system, cells)).reshape(
+            np.shape(values)
+        )
+
+    r0 = r0_at(np.linspace(low, high, 200))
+    changes = np.diff(r0) / np.abs(r0).max()
+    if not ((changes > 1e-13).all() or (changes < -1e-13).all()):
+        problem = (
+            "has no value here" if np.isnan(r0).any() else f"does not rise or fall steadily with {found.parameter}"
+        )
+        raise EpijaxError(f"R0 cannot be the horizontal axis: it {problem}.")
+    return r0_at
+
+
+def _scale_vertically(ax: Axes, strokes: list[Stroke], low: float, high: float, log: bool | None) -> None:
+    """To what lies within the bounds. Cycles with deep troughs get logarithms, unless that would hide extinction."""
+    shown = [(own, inside) for own in strokes if (inside := (own.value >= low) & (own.value <= high)).any()]
+    levels = np.concatenate([[], *(own[k][inside] for own, inside in shown for k in (1, 2))])
+    if not len(levels := levels[levels > 0]):
+        return
+    if log is None:
+        deep = any(own.cycle and (own.lowest < 1e-3 * own.highest)[inside].any() for own, inside in shown)
+        log = deep and not any(own.stable and not own.highest.any() for own, _ in shown)
+    if log:
+        least = max(levels.min(), 1e-12 * levels.max())
+        room = (levels.max() / least) ** 0.05 * 1.05
+        ax.set(yscale="log", ylim=(least / room, levels.max() * room))
+    else:
+        least = min(own.lowest[inside].min() for own, inside in shown)
+        room = 0.05 * (levels.max() - least or least)
+        ax.set_ylim(least - room, levels.max() + room)
+
+
+def _draw_diagram(diagram: _Diagram, ax: Axes, low: float, high: float) -> list[Any]:
+    (found, strokes, across_fn), handles = diagram, []
+    for stroke in sorted(strokes, key=lambda stroke: (stroke.cycle, not stroke.stable)):
+        if not ((stroke.value >= low) & (stroke.value <= high)).any():
+            continue
+        word, x = (
+            "cycle: least and most" if stroke.cycle else "equilibrium",
+            across_fn(stroke.value.clip(*found.bounds)),
+        )
         look: dict[str, Any] = {
-            "color": style.RED if branch.cycle else style.BLUE,
-            "linestyle": "-" if branch.stable else (0, (3, 1.5)),
-            "linewidth": 1.8 if branch.stable else 1.3,
+            "color": style.RED if stroke.cycle else style.BLUE,
+            "linestyle": "-" if stroke.stable else (0, (3, 1.5)),
+            "linewidth": 1.8 if stroke.stable else 1.0,
+            "zorder": 2 + stroke.stable,
         }
-        handles += ax.plot(
-            branch.value, branch.highest, label=f"{'Stable' if branch.stable else 'Unstable'} {word}", **look
-        )
-        if branch.cycle:
-            ax.plot(branch.value, branch.lowest, **look)
-    name = style.symbol(found.parameter)
-    shown = [item for item in found if low <= item.value <= high]
-    # Thresholds can be too close for their marks to stand above them, so the marks are spread out and joined by lines.
-    places = _spread(np.array([(item.value - low) / (high - low) for item in shown]), min(0.04, 1 / max(len(shown), 1)))
-    for item, place in zip(shown, places, strict=True):
-        number = found.index(item) + 1
-        ax.axvline(item.value, color="#999999", linewidth=0.6, zorder=0)
-        ax.annotate(
-            str(number),
-            (item.value, 1),
-            (place, 1.06),
-            xycoords=ax.get_xaxis_transform(),
-            textcoords="axes fraction",
-            ha="center",
-            fontsize=9,
-            arrowprops={"arrowstyle": "-", "color": "#999999", "linewidth": 0.6, "shrinkA": 0, "shrinkB": 0},
-        )
-        label = f"{KIND_WORDS[item.kind]}, {name}\u00a0=\u00a0{item.value:.7g}"
-        handles.append(
-            Line2D(
-                [],
-                [],
-                linestyle="",
-                marker=f"${number}$",
-                markersize=7,
-                markeredgewidth=0,
-                color=style.INK,
-                label=label,
+        handles += ax.plot(x, stroke.highest, label=f"{'Stable' if stroke.stable else 'Unstable'} {word}", **look)
+        if stroke.cycle:
+            ax.plot(x, stroke.lowest, **look)
+    left, right = sorted(across_fn(np.array([low, high])))
+    shown = sorted((item for item in found if low <= item.value <= high), key=lambda item: float(across_fn(item.value)))
+    for item in [item for item in found if "no_period" in item.details]:
+        ends = np.clip([*item.details["no_period"], item.value], low, high)
+        if np.ptp(ends):
+            span = across_fn(np.array([ends.min(), ends.max()]))
+            handles.append(
+                ax.axvspan(*span, color="#EBEBEB", linewidth=0, zorder=0, label="An attractor has no period")
             )
-        )
-    ax.set(
-        xlabel=name,
-        ylabel=" + ".join(map(style.symbol, found.model.infected[:4])) + " + …" * (len(found.model.infected) > 4),
-        xlim=(low, high),
-    )
+    marks = np.array([across_fn(item.value) for item in shown])
+    # Thresholds can be too close for their marks to stand above them, so the marks are spread out and joined by lines.
+    places, entries = _spread((marks - left) / (right - left), min(0.04, 1 / max(len(shown), 1))), {}
+    for item, mark, place in zip(shown, marks, places, strict=True):
+        number = found.index(item) + 1
+        ax.axvline(mark, color="#999999", linewidth=0.6, zorder=0.5)
+        ax.annotate(
+            str(number), (mark, 1), (place, 1.06), xycoords=ax.get_xaxis_transform(), textcoords="axes fraction",
+            ha="center", fontsize=9,
+            arrowprops={"arrowstyle": "-", "color": "#999999", "linewidth": 0.6, "shrinkA": 0, "shrinkB": 0},
+        )  # fmt: skip
+        word = "Onset of no period" if "no_period" in item.details else KIND_WORDS[item.kind]
+        value = f"≈\u00a0{item.value:.4g}" if item.kind == "unidentified" else f"=\u00a0{item.value:.7g}"
+        entries[number] = Line2D(
+            [], [], linestyle="", marker=f"${number}$", markersize=7 if number < 10 else 11, markeredgewidth=0,
+            color=style.INK, label=f"{word}, {style.symbol(found.parameter)}\u00a0{value}",
+        )  # fmt: skip
+    ax.set_xlim(left, right)
     ax.ticklabel_format(useOffset=False)
-    return handles[: len(handles) - max(len(shown) - 10, 0)]
+    rest = [Line2D([], [], linestyle="", label=f"and {len(entries) - _MOST_NAMED} more")] * (len(entries) > _MOST_NAMED)
+    return [*handles, *(entries[number] for number in sorted(entries)[:_MOST_NAMED]), *rest]
 
 
 def _spread(places: np.ndarray, gap: float) -> np.ndarray:

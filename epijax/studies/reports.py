@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epijax.plots.words import WORDS
 from epijax.results.counting import label_counts, label_words
+from epijax.results.text import Parts
 
 if TYPE_CHECKING:  # A command pays only for what it uses.
     import xarray as xr
@@ -23,8 +23,6 @@ if TYPE_CHECKING:  # A command pays only for what it uses.
     from epijax.dynamics.regimes.analysis import Analysis
     from epijax.models.model import Model
 
-Table = list[list[Any]]  # The first row is the heading.
-
 _MOST_ROWS = 16
 
 
@@ -32,7 +30,7 @@ _MOST_ROWS = 16
 class Report:
     result: Any
     summary: dict[str, Any]
-    parts: list[str | Table]
+    parts: Parts
     files: list[Path] = field(default_factory=list)
     overlays: list[Any] = field(default_factory=list)  # results to draw over the first
     extras: dict[str, Any] = field(default_factory=dict)  # results with figures of their own, by suffix
@@ -44,9 +42,7 @@ class Report:
 def of_model(model: Model) -> Report:
     summary = {key: getattr(model, key) for key in ("name", "description", "states", "infected", "forcing_period")}
     summary |= {"params": dict(model.params), "start": dict(model.start), "new_infections": model.infection_terms}
-    parts: list[str | Table] = [
-        text for text in (model.name, model.description, model._equations.strip(), *model._notes) if text
-    ]
+    parts: Parts = [text for text in (model.name, model.description, model._equations.strip(), *model._notes) if text]
     parts.append([["parameter", "default"], *map(list, model.params.items())])
     parts.append(
         [
@@ -58,7 +54,6 @@ def of_model(model: Model) -> Report:
 
 
 def of_analysis(found: Analysis) -> Report:
-    states = found.model.states
     summary = {
         "r0": found.r0,
         "regime": found.regime.name,
@@ -67,33 +62,7 @@ def of_analysis(found: Analysis) -> Report:
         "lyapunov_exponent": found.lyapunov_exponent,
         "notes": found.notes,
     }
-    r0 = f"\nR0: {found.r0:.10g}" if np.isfinite(found.r0) else ""
-    parts: list[str | Table] = [f"Regime: {found.regime.name} ({WORDS[found.regime.name].lower()}){r0}"]
-    if found.equilibria:
-        rows = ([one.kind, *one.state.values(), _complex_list(one.eigenvalues)] for one in found.equilibria)
-        parts.append([["equilibrium", *states, "eigenvalues"], *rows])
-    if found.cycles:
-        shown = found.model.infected[-1]
-        rows = (
-            [
-                "stable" if one.stable else "unstable",
-                one.period,
-                one.minimum[shown],
-                one.maximum[shown],
-                _complex_list(one.multipliers),
-            ]
-            for one in found.cycles
-        )
-        parts.append([["cycle", "period", f"least {shown}", f"most {shown}", "multipliers"], *rows])
-    if np.isfinite(found.lyapunov_exponent):
-        parts.append(f"An attractor has no period. Its largest Lyapunov exponent is {found.lyapunov_exponent:.3g}.")
-    return Report(found, summary, parts + ["\n".join(found.notes)] * bool(found.notes))
-
-
-def _complex_list(values: np.ndarray) -> str:
-    upper = [value for value in values if not value.imag < 0]
-    texts = [f"{value.real:.6g}" + (f" ± {value.imag:.6g}i" if value.imag else "") for value in upper[:4]]
-    return ", ".join(texts) + ", ..." * (len(upper) > 4)
+    return Report(found, summary, found._parts())
 
 
 def of_invasion(size: float | None) -> Report:
@@ -124,7 +93,7 @@ def of_map(result: xr.Dataset) -> Report:
         for axis in main.dims
     }
     summary: dict[str, Any] = {"axes": axes}
-    parts: list[str | Table] = []
+    parts: Parts = []
     if "flag_meanings" in main.attrs:
         counts = {word: count for word, count in label_counts(main).items() if count}
         summary["counts"] = counts
@@ -190,8 +159,8 @@ def _cells(result: xr.Dataset, main: xr.DataArray) -> list[dict[str, Any]]:
 
 
 def of_thresholds(found: Thresholds, with_sensitivity: bool) -> Report:
-    entries, rows = [], []
-    slopes = {item: item.sensitivity() for item in found if with_sensitivity and item.kind != "unidentified"}
+    entries = []
+    slopes = {item: item.sensitivity() for item in found if with_sensitivity and found.complete and item._solution_fn()}
     for item in found:
         entry = {key: getattr(item, key) for key in ("kind", "value", "error", "state", "details")} | {
             "below": item.below.name,
@@ -200,30 +169,11 @@ def of_thresholds(found: Thresholds, with_sensitivity: bool) -> Report:
         entries.append(
             entry | ({"sensitivity": slopes[item], "elasticities": slopes[item].elasticities} if item in slopes else {})
         )
-        word = item.details.get("criticality") or item.details.get("direction")
-        rows.append(
-            [
-                f"{item.kind} ({word})" if word else item.kind,
-                f"{item.value:.11g}",
-                f"{item.error:.0e}",
-                item.below.name,
-                item.above.name,
-            ]
-        )
     limits = {
         key: item and item.value
         for key, item in (("eradication", found.eradication), ("endemic_limit", found.endemic_limit))
     }
-    parts: list[str | Table] = [
-        [["kind", found.parameter, "error", "below", "above"], *rows]
-        if rows
-        else "There is no threshold in this range."
-    ]
-    if limits["eradication"] is not None:
-        vanish = (
-            "" if limits["endemic_limit"] is None else f" Endemic equilibria vanish at {limits['endemic_limit']:.9g}."
-        )
-        parts.append(f"No start persists past {found.parameter} = {limits['eradication']:.9g}.{vanish}")
+    parts = found._parts()
     if slopes:
         names = list(next(iter(slopes.values())))
         parts.append(
@@ -232,56 +182,22 @@ def of_thresholds(found: Thresholds, with_sensitivity: bool) -> Report:
                 *([name, *(own[name] for own in slopes.values())] for name in names),
             ]
         )
-    return Report(
-        found,
-        {"parameter": found.parameter, "thresholds": entries, **limits, "notes": found.notes},
-        [*parts, *found.notes],
-    )
+    summary = {"parameter": found.parameter, "thresholds": entries, **limits, "notes": found.notes}
+    return Report(found, summary | {"complete": found.complete}, parts)
 
 
 def of_curves(found: BifurcationCurves) -> Report:
     names = list(found.bounds)
     ends = [{"kind": curve.kind, **{name: curve.points[name][[0, -1]] for name in names}} for curve in found.curves]
-    parts: list[str | Table] = ["There is no curve of thresholds in this window."]
-    if ends:
-        parts = [
-            [
-                ["curve", *(f"{name} {end}" for name in names for end in ("from", "to"))],
-                *([one["kind"], *(f"{value:.5g}" for name in names for value in one[name])] for one in ends),
-            ]
-        ]
-    if found.special_points:
-        parts.append(
-            [["special point", *names], *([point.kind, *point.params.values()] for point in found.special_points)]
-        )
-    return Report(found, {"curve_ends": ends, "special_points": [vars(point) for point in found.special_points]}, parts)
+    summary = {"curve_ends": ends, "special_points": [vars(point) for point in found.special_points]}
+    return Report(found, summary | {"complete": found.complete}, found._parts())
 
 
 def of_sensitivity(found: Sensitivity) -> Report:
-    elasticities = found.elasticities
-    ranked = sorted(found, key=lambda name: -np.nan_to_num(abs(elasticities[name])))
-    summary = {"quantity": found.quantity, "value": found.value, "sensitivity": found, "elasticities": elasticities}
-    table: Table = [
-        ["parameter", "derivative", "elasticity"],
-        *([name, found[name], elasticities[name]] for name in ranked),
-    ]
-    return Report(found, summary, [f"{found.quantity[0].upper()}{found.quantity[1:]}: {found.value:.10g}", table])
+    summary = {"quantity": found.quantity, "value": found.value, "sensitivity": found}
+    return Report(found, summary | {"elasticities": found.elasticities}, found._parts())
 
 
 def of_intervention(found: Intervention) -> Report:
-    regime = found.analysis.regime.name
-    summary = {
-        "new_params": found.params,
-        "changes": found.changes,
-        "cost": found.cost,
-        "kind": found.kind,
-        "regime": regime,
-    }
-    table: Table = [
-        ["parameter", "new value", "change"],
-        *([name, value, f"{100 * found.changes[name]:+.3f} %"] for name, value in found.params.items()),
-    ]
-    text = (
-        f"This crosses a {found.kind} threshold at a cost of {found.cost:.6g}" if found.kind else "No change is needed"
-    )
-    return Report(found.analysis, summary, [table, f"{text}. The regime there is {regime}."])
+    summary = {"new_params": found.params, "changes": found.changes, "cost": found.cost, "kind": found.kind}
+    return Report(found.analysis, summary | {"regime": found.analysis.regime.name}, found._parts())

@@ -149,9 +149,10 @@ def _thresholds(task: Task) -> Report:
     ((name, bounds),) = task.vary.items()
     found = ej.thresholds(task.model, name, bounds, **task.arguments(*_SETTINGS))
     report = reports.of_thresholds(found, task.options.get("sensitivity", False))
-    identified = [item for item in (found.eradication, *found) if item and item.kind != "unidentified"]
-    if task.options.get("sensitivity") and identified and len(task.model.params) > 1:
-        report.extras["sensitivity"] = identified[0].sensitivity()
+    if task.options.get("sensitivity") and found.complete and len(task.model.params) > 1:
+        solved = [item for item in (found.eradication, *found) if item and item._solution_fn()]
+        if solved:
+            report.extras["sensitivity"] = solved[0].sensitivity()
     return report
 
 

@@ -1,6 +1,5 @@
-"""Thresholds of equilibria: their defining equations, and guesses from nearby equilibria."""
+"""Thresholds of equilibria: their defining equations, and their unknowns at a critical equilibrium."""
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -9,35 +8,39 @@ import numpy as np
 from jax import Array
 
 from epijax.bifurcations.defining.problem import Problem, Solution, problem_of
-from epijax.dynamics.equilibria.search import NEUTRAL, Equilibria, uninfected_growth
 from epijax.dynamics.linearisation import linearise
 from epijax.dynamics.system import System
 
-_NEARLY_CRITICAL = 0.05  # the share of the fastest rate below which an eigenvalue is worth a Newton solve
 _ROUNDED_TO_ZERO = 1e-11  # a component of an eigenvector of length 1
 
 
 class Frame(NamedTuple):
     unit: Any
     rate: Any
-    pinned: Any  # 1 for the states that stay at `anchor`: absent strains, or the place on a line of equilibria
+    absent: Any
+    pull: Any  # towards `anchor`, which picks one of a line of equilibria
     anchor: Any
     moving: Any  # 1 for the states that the critical eigenvector lives on
-    gauge: Any  # two rows, whose products with a Hopf eigenvector are 1 and 0
+    gauge: Any  # two rows, whose products with a Hopf eigenvector are 1 and 0; or a left null vector, twice
+    free: Any  # the change in the parameters that crosses the threshold
 
 
 class _AtEquilibrium(Problem):
+    def slope(self, u: Array, p: Array, frame: Frame) -> Array:
+        x = u * frame.unit
+        return (self.system.rhs(x, p) - frame.pull @ (x - frame.anchor)) / (frame.unit * frame.rate)
+
     def parts(self, z: Array, p: Array, frame: Frame) -> tuple[Array, Array, Array]:
         """The equilibrium's own equations, the Jacobian among the moving states, and the eigenvector."""
         size = self.system.size
-        x = self.state(z, frame)
-        slope = jnp.where(frame.pinned > 0, z[:size] - frame.anchor, self.system.rhs(x, p) / (frame.unit * frame.rate))
-        jacobian = jax.jacfwd(self.system.rhs)(x, p) * frame.unit / (frame.unit[:, None] * frame.rate)
+        u = jnp.where(frame.absent > 0, 0, z[:size])
+        slope = jnp.where(frame.absent > 0, z[:size], self.slope(u, p, frame))
+        jacobian = jax.jacfwd(self.slope)(u, p, frame)
         return (slope, jnp.where(frame.moving[:, None] * frame.moving > 0, jacobian, jnp.eye(size)), z[size : 2 * size])
 
     def state(self, z: Any, frame: Frame) -> Any:
         xp = jnp if isinstance(z, Array) else np
-        return xp.where(frame.pinned > 0, frame.anchor, z[: self.system.size]) * frame.unit
+        return xp.where(frame.absent > 0, 0, z[: self.system.size]) * frame.unit
 
     def residual(self, z: Array, p: Array, frame: Frame) -> Array:
         slope, jacobian, vector = self.parts(z, p, frame)
@@ -54,7 +57,7 @@ class Fold(_AtEquilibrium):
 
 
 class Transcritical(_AtEquilibrium):
-    """f = 0 with some infected states absent, and J v = 0 among those states."""
+    """f = 0 with some states absent, and J v = 0 among those states."""
 
     kind = "transcritical"
 
@@ -78,34 +81,54 @@ class Hopf(_AtEquilibrium):
         return super().valid(z, p, frame) & (z[-1] > 0)
 
 
-def guesses(system: System, p: np.ndarray, near: Equilibria) -> Iterator[Solution]:
-    """A guess for each nearly critical eigenvalue of one equilibrium."""
-    if not np.isfinite(near.jacobian).all():
-        return
-    unit = np.where(near.x > 0, near.x, np.maximum(near.x.max(), system.scale))
-    # Near a threshold the Jacobian's own entries may all be small, but not those at twice the infection.
-    farther = linearise(system, p[None], np.where(system.infected, 2, 1) * near.x[None]).jacobian[0]
-    rate = max(np.abs(near.eigenvalues).max(), np.abs(np.nan_to_num(np.diag(farther))).max()) or 1.0
-    absent = system.infected & (near.x == 0)
-    on_line = not near.endemic and abs(uninfected_growth(system, near.jacobian[None])[0]) <= NEUTRAL
-    scaled, anchor = near.jacobian * unit / (unit[:, None] * rate), near.x / unit
-    for moving in (absent,) if on_line else (absent, ~absent):
-        values, vectors = np.linalg.eig(scaled[np.ix_(moving, moving)])
-        for value, short in zip(values, vectors.T, strict=True):
-            vector = np.zeros(system.size, complex)
-            vector[moving] = short
-            frame = Frame(unit, rate, absent | on_line, anchor, moving, np.zeros((2, system.size)))
-            # Near a double zero, an eigenvalue is as large as the fourth root of the distance to the fold.
-            nearest = abs(value) == np.abs(values).min() and abs(value) < _NEARLY_CRITICAL
-            # A single rate has none to compare with: that of one state, or of one infected state beside a line.
-            alone = len(values) == 1 and (system.size == 1 or on_line)
-            if value.imag >= 0 and (nearest or abs(value) < 1e-6 or alone):
-                kind = Transcritical if moving is absent else Fold
-                yield Solution(
-                    problem_of(system, kind), np.r_[anchor, vector.real / np.linalg.norm(vector.real)], p, frame
-                )
-            if value.imag > 0 and abs(value.real) < _NEARLY_CRITICAL * abs(value) and moving is not absent:
-                plane = np.linalg.qr(np.column_stack([vector.real, vector.imag]))[0].T
-                yield Solution(
-                    problem_of(system, Hopf), np.r_[anchor, plane[0], value.imag**2], p, frame._replace(gauge=plane)
-                )
+class Pitchfork(_AtEquilibrium):
+    """Two branches cross: f + s l = 0, J v = 0 and J w + df/dp = 0, with s = 0. No symmetry need be known."""
+
+    kind, unfolded = "pitchfork", True
+
+    def residual(self, z: Array, p: Array, frame: Frame) -> Array:
+        slope, jacobian, vector = self.parts(z, p, frame)
+        along, u = z[2 * self.system.size : -1], self.state(z, frame) / frame.unit
+        by_p = jnp.where(frame.moving > 0, jax.jvp(lambda p: self.slope(u, p, frame), (p,), (frame.free,))[1], 0)
+        conditions = jnp.stack([vector @ vector - 1, vector @ along])
+        return jnp.concatenate([slope + z[-1] * frame.gauge[0], jacobian @ vector, jacobian @ along + by_p, conditions])
+
+
+class Exchange(Pitchfork):
+    """Two branches cross where no state is absent, and each goes on to the other side."""
+
+    kind = "transcritical"
+
+
+class Critical(NamedTuple):
+    """An equilibrium at a threshold."""
+
+    x: np.ndarray
+    p: np.ndarray
+    free: np.ndarray
+    pull: np.ndarray
+    absent: np.ndarray
+    moving: np.ndarray
+    eigenvalue: complex
+
+
+def guess(system: System, kind: type[_AtEquilibrium], point: Critical) -> Solution:
+    x, p, free, pull, absent, moving, eigenvalue = point
+    unit = np.where(x > 0, x, np.maximum(x.max(), system.scale))
+    # At a threshold the Jacobian's own entries may all be small, but not those at twice the infection.
+    slopes, (jacobian, farther, _), _ = linearise(
+        system, np.array([p, p, p + 1e-7 * free]), np.array([x, np.where(system.infected, 2, 1) * x, x])
+    )
+    rate = np.abs(np.nan_to_num([jacobian.diagonal(), farther.diagonal()], posinf=0, neginf=0)).max() or 1.0
+    scaled = np.where(moving[:, None] & moving, (jacobian - pull) * unit / (unit[:, None] * rate), np.eye(len(x)))
+    shift = 1j * eigenvalue.imag / rate if kind is Hopf else 0
+    left, _, right = np.linalg.svd(scaled - shift * np.diag(moving))
+    vector, gauge, more = right[-1], np.array([left[:, -1].real] * 2), np.zeros(0)
+    if kind is Hopf:
+        gauge = np.linalg.qr(np.column_stack([vector.real, vector.imag]))[0].T
+        vector, more = gauge[0], np.array([abs(shift) ** 2])
+    elif kind.unfolded:
+        by_p = moving * (slopes[2] - slopes[0]) / (1e-7 * unit * rate)
+        more = np.r_[np.linalg.lstsq(np.vstack([scaled, vector]), np.r_[-by_p, 0], rcond=1e-12)[0], 0]
+    frame = Frame(unit, rate, absent, pull, x, moving, gauge, free)
+    return Solution(problem_of(system, kind), np.r_[x / unit, vector, more], p, frame)

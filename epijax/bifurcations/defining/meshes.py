@@ -81,12 +81,12 @@ def advance_in_pieces(
     return lax.while_loop(lambda state: state[2] < np.inf, piece, (y, begin, lax.stop_gradient(begin)))[0]
 
 
-def with_small_jacobian(fn: Callable[..., Array]) -> Callable[..., Array]:
+def with_small_jacobian(fn: Callable[[Array, Any], Array]) -> Callable[..., Array]:
     """Differentiates `fn(u, fixed)` once in its few inputs `u`, however many unknowns those depend on."""
     wrapped = jax.custom_jvp(fn)
 
     @wrapped.defjvp
-    def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    def _(primals: tuple[Array, Any], tangents: tuple[Array, Any]) -> tuple[Array, Array]:
         jacobian, value = jax.jacfwd(lambda u: (fn(u, primals[1]),) * 2, has_aux=True)(primals[0])
         return value, jnp.where(tangents[0] == 0, 0, jacobian * tangents[0]).sum(axis=1)
 

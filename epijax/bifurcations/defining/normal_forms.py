@@ -4,27 +4,27 @@ B and C are the second and third derivatives of the right-hand side, in the mode
 conserved total fixes. The critical right eigenvector has length 1, and points towards more infection.
 """
 
+from itertools import product
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from epijax.dynamics.system import System
-from epijax.kernels.caching import compiled_once
-from epijax.kernels.devices import float64
+from epijax.dynamics.linearisation import linearise
+from epijax.dynamics.system import System, kernel_for
+from epijax.kernels.kernel import Kernel
 
 
-@compiled_once
-def _derivatives(system: System) -> Any:
-    def at(x: Array, p: Array, u: Array, v: Array) -> tuple[Array, Array, Array]:
-        def first_two(x: Array) -> tuple[Array, Array]:
-            return jax.jvp(lambda x: jax.jacfwd(system.rhs)(x, p), (x,), (u,))
+@kernel_for("the normal forms")
+def _kernel(system: System) -> Kernel[Any]:
+    def at(x: Array, p: Array, u: Array, v: Array, w: Array) -> tuple[Array, Array]:
+        def first(x: Array) -> Array:
+            return jax.jvp(lambda x: system.rhs(x, p), (x,), (u,))[1]
 
-        (jacobian, second), (_, third) = jax.jvp(first_two, (x,), (v,))
-        return jacobian, second, third
+        return jax.jvp(lambda x: jax.jvp(first, (x,), (v,))[1], (x,), (w,))
 
-    return jax.jit(at)
+    return Kernel(at)
 
 
 class Expansion:
@@ -32,17 +32,20 @@ class Expansion:
 
     def __init__(self, system: System, x: np.ndarray, p: np.ndarray) -> None:
         self.system, self.x, self.p = system, x, p
-        self.jacobian = self._real(0 * x, 0 * x)[0]
+        self.jacobian = linearise(system, p[None], x[None]).jacobian[0]
 
-    def _real(self, u: np.ndarray, v: np.ndarray) -> list[np.ndarray]:
-        with float64():
-            return [np.asarray(part) for part in _derivatives(self.system)(self.x, self.p, u, v)]
+    def _forms(self, *vectors: np.ndarray) -> list[np.ndarray]:
+        """The second derivative along the first two, and the third along all, from their real and imaginary parts."""
+        factors, parts = zip(*(zip(*choice, strict=True) for choice in product(*map(_split, vectors))), strict=True)
+        fixed = (np.tile(row, (len(parts), 1)) for row in (self.x, self.p))
+        forms = _kernel(self.system)(*fixed, *np.array(parts).transpose(1, 0, 2))
+        return [np.prod(factors, axis=1) @ form for form in forms]
 
     def second(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
-        return sum(factor * self._real(part, part)[1] for factor, part in _split(u)) @ v
+        return self._forms(u, v, 0 * self.x)[0]
 
     def third(self, u: np.ndarray, v: np.ndarray, w: np.ndarray) -> np.ndarray:
-        return sum(a * b * self._real(first, second)[2] for a, first in _split(u) for b, second in _split(v)) @ w
+        return self._forms(u, v, w)[1]
 
     def null_vectors(self) -> tuple[np.ndarray, np.ndarray]:
         """The right and the left one, each of length 1."""

@@ -17,6 +17,7 @@ from epijax.kernels.devices import float64
 from epijax.numerics.stacks import solve_each
 
 TOLERANCE = 1e-9  # on the last Newton step, after which the error is its square
+_CLOSED = 1e-7  # the gap of an unfolded problem that the error of its orbits may leave
 
 
 class Linearisation(NamedTuple):
@@ -30,6 +31,7 @@ class Problem:
     """One kind of threshold of one system."""
 
     kind: ClassVar[str]
+    unfolded: ClassVar[bool] = False  # whether the last unknown is a gap in the equations, which must be zero
     truncation: ClassVar[float] = 0.0  # the relative error that no refinement of the steps removes
 
     def __init__(self, system: System) -> None:
@@ -62,7 +64,8 @@ class Problem:
             return value, value
 
         jacobian, residual = jax.jacfwd(twice, has_aux=True)(jnp.concatenate([z, p]))
-        return Linearisation(residual, jacobian[:, : len(z)], jacobian[:, len(z) :], self.valid(z, p, frame))
+        valid = self.valid(z, p, frame) & (jnp.abs(z[-1]) < _CLOSED if self.unfolded else True)
+        return Linearisation(residual, jacobian[:, : len(z)], jacobian[:, len(z) :], valid)
 
     def at(self, z: np.ndarray, p: np.ndarray, frame: Any) -> Linearisation:
         with float64():
@@ -152,7 +155,12 @@ def solve(guess: Solution, index: int, scale: float) -> Solution | None:
 
 
 def gradient(solution: Solution, index: int) -> np.ndarray:
-    """The derivative of the parameter `index` in each of `p` along the roots: the implicit function theorem."""
+    """The derivative of the parameter `index` in each of `p` along the roots: the implicit function theorem.
+
+    It is NaN for a parameter that breaks the symmetry on which the threshold rests.
+    """
     local = solution.problem.at(solution.z, solution.p, solution.frame)
     matrix = np.column_stack([local.by_z, local.by_p[:, index]])
-    return -solve_each(matrix.T[None], np.eye(len(matrix))[-1:])[0] @ local.by_p
+    gap, slopes = -solve_each(np.array([matrix.T] * 2), np.eye(len(matrix))[-2:]) @ local.by_p
+    sizes = np.abs(solution.p) + (solution.p == 0)
+    return np.where(solution.problem.unfolded & (np.abs(gap) * sizes > 100 * _CLOSED), np.nan, slopes)

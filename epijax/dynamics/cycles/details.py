@@ -13,12 +13,13 @@ from epijax.dynamics.settings import MAX_STEPS, Settings
 from epijax.dynamics.system import system_with
 from epijax.numerics.stacks import eigenvalues
 from epijax.numerics.tables import take
+from epijax.results.text import Parts, Printed, complex_list
 
 _POINTS = 1024
 
 
 @dataclass(frozen=True, eq=False)
-class Cycle:
+class Cycle(Printed):
     """A periodic orbit.
 
     Attributes:
@@ -36,6 +37,16 @@ class Cycle:
     minimum: dict[str, float]
     maximum: dict[str, float]
     orbit: dict[str, np.ndarray] = field(repr=False)
+
+    @property
+    def _stability(self) -> str:
+        return "stable" if self.stable else "unstable"
+
+    def _parts(self) -> Parts:
+        return [
+            f"{self._stability} cycle of period {self.period:.9g}, with multipliers {complex_list(self.multipliers)}",
+            [["state", "least", "most"], *([name, least, self.maximum[name]] for name, least in self.minimum.items())],
+        ]
 
 
 def _strict(settings: Settings, rtol: float) -> Settings:

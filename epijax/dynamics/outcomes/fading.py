@@ -28,6 +28,8 @@ _BELOW_LOWEST_ROOT = 0.1  # At R0 = 1 the orbit must be clearly below any endemi
 
 
 def is_rare(system: System, x: np.ndarray) -> np.ndarray:
+    if system.forced:
+        return system.infection(x) < _ARRIVED * system.population
     return system.infection(x) < _RARE * np.maximum(x.sum(axis=1), system.population)
 
 
@@ -94,18 +96,19 @@ def _declines_at_threshold(
 
 
 def fades_under_forcing(system: System, settings: Settings, p: np.ndarray, x: np.ndarray, stiff: np.ndarray) -> Root:
-    """Whether `x` is near a periodic disease-free orbit that infection cannot invade, and a point of that orbit."""
+    """Whether a rare `x` is near a periodic disease-free orbit that infection cannot invade, and a point of that orbit."""
     infected, count = system.infected, len(x)
     infection = system.infection(x)
     trace = np.where(infected, x / np.maximum(infection, 1e-300)[:, None] * 1e-60 * system.population, x)
     target, uninfected = Target(PEAKS, 1), np.ix_(np.arange(count), ~infected, ~infected)
+    how = {"stiff": stiff, "budget": settings.max_steps, "along": ~infected | (infection > 0)[:, None]}
     for _ in range(5):
-        result = return_with_jacobian(system, settings, p, trace, target, stiff=stiff, budget=settings.max_steps)
+        result = return_with_jacobian(system, settings, p, trace, target, **how)
         unit = unit_of(system, trace)
         miss = ((result.orbit.x - trace) / unit)[:, ~infected]
         step = solve_each((1 + 1e-6) * np.eye((~infected).sum()) - result.tangent[uninfected], miss)
         trace[:, ~infected] = np.maximum(trace[:, ~infected] + np.nan_to_num(step) * unit[:, ~infected], 0)
-    here = return_with_jacobian(system, settings, p, x, target, stiff=stiff, budget=settings.max_steps)
+    here = return_with_jacobian(system, settings, p, x, target, **how)
 
     def largest_multiplier(jacobian: np.ndarray, states: np.ndarray) -> np.ndarray:
         block = jacobian[:, states][:, :, states]
@@ -116,7 +119,6 @@ def fades_under_forcing(system: System, settings: Settings, p: np.ndarray, x: np
     resting = (np.abs(step) < _ARRIVED).all(axis=1) & (largest_multiplier(result.tangent, ~infected) < 1 + _ARRIVED)
     # The orbit's own multiplier must be near the limit's, or nonlinear terms still matter.
     declining = (rare < 1 - 1e3 * settings.rtol) & (np.abs(now - rare) < _FORCED_NONLINEAR_SHARE * (1 - rare))
-    spent = infection < _ARRIVED * system.population
     not_imported = system.infection(result.orbit.x) < 1e-30 * system.population
-    extinct = near & resting & not_imported & ((infection == 0) | (declining & spent))
+    extinct = near & resting & not_imported & ((infection == 0) | declining)
     return Root(np.where(infected, 0, trace), extinct)

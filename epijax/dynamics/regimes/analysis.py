@@ -1,8 +1,6 @@
-"""Everything about one parameter point."""
+"""A portrait as the caller sees it."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -10,16 +8,20 @@ from epijax.dynamics.cycles.details import Cycle, described_cycles
 from epijax.dynamics.equilibria.reproduction import r0_of_cells, why_never_r0, why_no_r0
 from epijax.dynamics.equilibria.search import NEUTRAL, Equilibria, uninfected_growth
 from epijax.dynamics.labels import Regime
-from epijax.dynamics.points import Point, point_of
-from epijax.dynamics.regimes.portraits import Portraits, find_portraits
-from epijax.dynamics.settings import ATOL, MAX_STEPS, RTOL, Settings
+from epijax.dynamics.points import Point
+from epijax.dynamics.regimes.portraits import Portraits
+from epijax.dynamics.settings import Settings
 from epijax.dynamics.structure import law_as_text
 from epijax.models.model import Model
 from epijax.numerics.tables import take
+from epijax.results.text import Parts, Printed, complex_list
+from epijax.results.words import WORDS
+
+_MOST_COLUMNS = 6  # of states in a table
 
 
 @dataclass(frozen=True, eq=False)
-class Equilibrium:
+class Equilibrium(Printed):
     """A feasible equilibrium.
 
     Attributes:
@@ -37,9 +39,15 @@ class Equilibrium:
     endemic: bool
     kind: str
 
+    def _parts(self) -> Parts:
+        return [
+            f"{self.kind}, with eigenvalues {complex_list(self.eigenvalues)}",
+            [["state", "value"], *map(list, self.state.items())],
+        ]
+
 
 @dataclass(frozen=True, eq=False)
-class Analysis:
+class Analysis(Printed):
     """What `analyze` found.
 
     Attributes:
@@ -64,30 +72,32 @@ class Analysis:
     params: dict[str, float] = field(repr=False)
     start: dict[str, float] = field(repr=False)
 
-
-def analyze(
-    model: Model,
-    *,
-    params: Mapping[str, float] | None = None,
-    start: Mapping[str, float] | None = None,
-    rtol: float = RTOL,
-    atol: float = ATOL,
-    solver: Any = None,
-    max_steps: int = MAX_STEPS,
-) -> Analysis:
-    """Finds R0, the equilibria, the stable and unstable cycles and the regime, from the equations alone.
-
-    The settings are those of `sweep`.
-
-    >>> import epijax as ej
-    >>> analysis = ej.analyze(ej.load_model("wang-quadratic"))
-    >>> analysis.regime.name, [equilibrium.kind for equilibrium in analysis.equilibria]
-    ('bistable', ['stable node', 'saddle', 'stable focus'])
-    >>> [(round(cycle.period, 6), cycle.stable) for cycle in analysis.cycles]
-    [(10.005004, False)]
-    """
-    point, settings = point_of(model, params, start), Settings(rtol, atol, solver, max_steps)
-    return analysis_of(point, settings, find_portraits(point.system, settings, point.cells))
+    def _parts(self) -> Parts:
+        r0, infected = f"\nR0: {self.r0:.10g}" if np.isfinite(self.r0) else "", self.model.infected
+        parts: Parts = [f"Regime: {self.regime.name} ({WORDS[self.regime.name].lower()}){r0}"]
+        shown = list(self.model.states) if len(self.model.states) <= _MOST_COLUMNS else [*infected][: _MOST_COLUMNS - 1]
+        sums = {"infection": infected} if len(shown) < len(self.model.states) else {}
+        sums |= {name: (name,) for name in shown}
+        if self.equilibria:
+            rows = (
+                [
+                    one.kind,
+                    *(sum(map(one.state.__getitem__, names)) for names in sums.values()),
+                    complex_list(one.eigenvalues),
+                ]
+                for one in self.equilibria
+            )
+            parts.append([["equilibrium", *sums, "eigenvalues"], *rows])
+        if self.cycles:
+            last = infected[-1]
+            rows = (
+                [one._stability, one.period, one.minimum[last], one.maximum[last], complex_list(one.multipliers)]
+                for one in self.cycles
+            )
+            parts.append([["cycle", "period", f"least {last}", f"most {last}", "multipliers"], *rows])
+        if np.isfinite(self.lyapunov_exponent):
+            parts.append(f"An attractor has no period. Its largest Lyapunov exponent is {self.lyapunov_exponent:.3g}.")
+        return parts + ["\n".join(self.notes)] * bool(self.notes)
 
 
 def analysis_of(point: Point, settings: Settings, portrait: Portraits) -> Analysis:
@@ -96,7 +106,7 @@ def analysis_of(point: Point, settings: Settings, portrait: Portraits) -> Analys
     order = np.lexsort((equilibria.x.sum(axis=1), system.infection(equilibria.x)))
     return Analysis(
         r0, Regime(portrait.regime[0]), tuple(_equilibrium(point, take(equilibria, row)) for row in order),
-        described_cycles(point, settings, portrait.cycles), float(portrait.exponent[0]), _notes(point, r0, portrait),
+        described_cycles(point, settings, portrait.cycles), float(portrait.census.exponent[0]), _notes(point, r0, portrait),
         system.model, point.params, point.start,
     )  # fmt: skip
 

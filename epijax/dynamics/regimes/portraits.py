@@ -3,6 +3,7 @@
 No cell's result depends on another cell.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from epijax.dynamics.equilibria.search import (
 )
 from epijax.dynamics.labels import PERSISTING, Outcome, Reason, Regime
 from epijax.dynamics.orbits.returns import RETURN_TIGHTENING
+from epijax.dynamics.outcomes.outcomes import find_outcomes
 from epijax.dynamics.regimes import unstable_cycles
 from epijax.dynamics.regimes.connections import equilibrium_at, may_be_encircled
 from epijax.dynamics.regimes.trials import Trials, follow_trials, periodic_attractors
@@ -31,22 +33,38 @@ from epijax.dynamics.system import Cells, System
 from epijax.numerics.tables import distinct, join, take
 
 _ORBIT_TIGHTENING = 0.1  # A regime changes where two manifolds meet, so its orbits are more accurate than a sweep's.
+_BESIDE = 1e-3  # the share of the way from the disease-free state to a focus, at which an orbit starts
 _SAME_LIMIT = 100 * SAME  # the relative distance within which two orbits have ended at one equilibrium
+
+
+class Census(NamedTuple):
+    """What each cell has."""
+
+    extinction: np.ndarray
+    endemic_equilibria: np.ndarray
+    steady: np.ndarray  # the stable ones among them
+    stable_cycles: np.ndarray
+    unstable_cycles: np.ndarray
+    exponent: np.ndarray  # of an attractor with no period, or NaN
+    escapes: np.ndarray  # beyond the plane: the orbits from an endemic saddle that died out
+    doubtful: np.ndarray
 
 
 class Portraits(NamedTuple):
     search: EquilibriumSearch
     cycles: Cycles
-    # The rest have a row for each cell.
-    regime: np.ndarray
-    endemic_equilibria: np.ndarray
-    stable_cycles: np.ndarray
-    unstable_cycles: np.ndarray
-    exponent: np.ndarray  # of an attractor with no period, or NaN
-    escapes: np.ndarray  # beyond the plane: the orbits from an endemic saddle that died out
+    census: Census
+
+    @property
+    def regime(self) -> np.ndarray:
+        return regime_of(self.census)
 
 
-def find_portraits(system: System, settings: Settings, cells: Cells) -> Portraits:
+def find_portraits(
+    system: System, settings: Settings, cells: Cells, *, unstable: bool = True,
+    more_fn: Callable[[Cycles, Census], Cycles] | None = None,
+) -> Portraits:  # fmt: skip
+    """Beyond the plane, the search for `unstable` cycles can be left out, and `more_fn` can add to the attracting ones."""
     for_orbits, for_cycles = settings.tightened(_ORBIT_TIGHTENING), settings.tightened(RETURN_TIGHTENING)
     planar, p = system.size <= 2 and not system.forced, cells.p
 
@@ -61,11 +79,13 @@ def find_portraits(system: System, settings: Settings, cells: Cells) -> Portrait
     trials = follow_trials(system, for_orbits, cells, search, needs_trials)
     search = search._replace(equilibria=_with_missed_equilibria(system, p, search.equilibria, trials))
     cycles = without_repeats(join([periodic_attractors(trials), around.cycles]))
-    if not planar:
-        cycles = _with_unstable_cycles(system, for_orbits, for_cycles, p, search.equilibria, trials, cycles)
+    if more_fn and not planar:
+        cycles = more_fn(cycles, _census(p, search.equilibria, trials, cycles, doubtful, planar))
+    if unstable and not planar:
+        cycles = _with_unstable_cycles(system, for_orbits, for_cycles, p, search, trials, cycles)
     cycles, unsettled = distinct_when_converged(system, for_cycles, p, cycles)
     doubtful |= _any(p, unsettled) | _contradictory(system, search, trials) | _unaccounted(search, trials)
-    return _classified(p, search, trials, cycles, doubtful, planar)
+    return Portraits(search, cycles, _census(p, search.equilibria, trials, cycles, doubtful, planar))
 
 
 def _count(per_cell: np.ndarray, cell: np.ndarray) -> np.ndarray:
@@ -128,13 +148,14 @@ def _cycles_around(
 
 
 def _with_unstable_cycles(
-    system: System, for_orbits: Settings, for_cycles: Settings, p: np.ndarray, equilibria: Equilibria, trials: Trials,
-    cycles: Cycles,
+    system: System, for_orbits: Settings, for_cycles: Settings, p: np.ndarray, search: EquilibriumSearch,
+    trials: Trials, cycles: Cycles,
 ) -> Cycles:  # fmt: skip
     """From each focus that no saddle's orbit reaches, from beside a saddle, from attractors and from between them."""
     guesses = unstable_cycles.period_doubled(trials)
     if not system.forced:
-        around = _cycles_around(system, for_cycles, p, equilibria, _unreached_foci(system, equilibria, trials))
+        foci = _unreached_foci(system, for_orbits, p, search, trials)
+        around = _cycles_around(system, for_cycles, p, search.equilibria, foci)
         from_saddles = take(trials, trials.source.endemic_saddle)
         # Inside the last turns orbits move inwards. If the saddle's own do not, a cycle lies in between.
         enters = _any(p, from_saddles.cell[np.isin(from_saddles.outcomes.outcome, PERSISTING)])
@@ -148,35 +169,50 @@ def _with_unstable_cycles(
     return without_repeats(join([cycles, unstable_cycles.cycles_near(system, for_cycles, p, guesses)]))
 
 
-def _unreached_foci(system: System, equilibria: Equilibria, trials: Trials) -> np.ndarray:
-    cell, _, ends = take(trials, trials.source.real)
-    reached = np.isin(np.arange(len(equilibria.cell)), equilibrium_at(system, equilibria, cell, ends.x))
-    return equilibria.endemic & (equilibria.eigenvalues.imag > 0).any(axis=1) & ~reached
+def _unreached_foci(
+    system: System, settings: Settings, p: np.ndarray, search: EquilibriumSearch, trials: Trials
+) -> np.ndarray:
+    """The trials keep off the faces, so a focus on one gets an orbit of its own from the disease-free state."""
+    equilibria, (cell, _, ends) = search.equilibria, take(trials, trials.source.real)
+    foci = equilibria.endemic & (equilibria.eigenvalues.imag > 0).any(axis=1)
+    foci &= ~np.isin(np.arange(len(foci)), equilibrium_at(system, equilibria, cell, ends.x))
+    on_face = (system.infected & (equilibria.x == 0)).any(axis=1) & np.isfinite(search.disease_free[equilibria.cell, 0])
+    if len(rows := np.flatnonzero(foci & on_face)):
+        cell, x = take((equilibria.cell, equilibria.x), rows)
+        ends = find_outcomes(system, settings, p[cell], (1 - _BESIDE) * search.disease_free[cell] + _BESIDE * x)
+        foci[rows] = equilibrium_at(system, equilibria, cell, ends.x) != rows
+    return foci
 
 
-def _classified(
-    p: np.ndarray, search: EquilibriumSearch, trials: Trials, cycles: Cycles, doubtful: np.ndarray, planar: bool
-) -> Portraits:
-    """Counts the attractors, and names the regime."""
-    equilibria, (cell, source, ends) = search.equilibria, trials
+def _census(
+    p: np.ndarray, equilibria: Equilibria, trials: Trials, cycles: Cycles, doubtful: np.ndarray, planar: bool
+) -> Census:
+    cell, source, ends = trials
     died_out, aperiodic = ends.outcome == Outcome.extinct, ends.reason == Reason.no_period
-    extinction = _any(p, equilibria.cell[~equilibria.endemic & equilibria.stable]) | _any(p, cell[died_out])
-    endemic_count = _count(p, equilibria.cell[equilibria.endemic])
-    steady = _count(p, equilibria.cell[equilibria.endemic & equilibria.stable])
-    stable, unstable = (_count(p, cycles.cell[cycles.stable == flag]) for flag in (True, False))
     exponent = np.full(len(p), np.nan)
     np.fmax.at(exponent, cell[aperiodic], ends.exponent[aperiodic])
-    persistent = steady + stable + np.isfinite(exponent)
+    return Census(
+        extinction=_any(p, equilibria.cell[~equilibria.endemic & equilibria.stable]) | _any(p, cell[died_out]),
+        endemic_equilibria=_count(p, equilibria.cell[equilibria.endemic]),
+        steady=_count(p, equilibria.cell[equilibria.endemic & equilibria.stable]),
+        stable_cycles=_count(p, cycles.cell[cycles.stable]),
+        unstable_cycles=_count(p, cycles.cell[~cycles.stable]),
+        exponent=exponent,
+        escapes=_count(p, cell[source.endemic_saddle & died_out]) * (not planar),
+        doubtful=doubtful | _any(p, cell[ends.outcome == Outcome.undecided]),
+    )
+
+
+def regime_of(census: Census) -> np.ndarray:
+    extinction, steady = census.extinction, census.steady
+    persistent = steady + census.stable_cycles + np.isfinite(census.exponent)
     choices = [
-        (doubtful | _any(p, cell[ends.outcome == Outcome.undecided]), Regime.undecided),
-        (~extinction & (persistent == 0), Regime.undecided),
+        (census.doubtful | (~extinction & (persistent == 0)), Regime.undecided),
         (persistent > 1, Regime.multistable),
-        ((persistent == 0) & (endemic_count == 0), Regime.disease_free),
+        ((persistent == 0) & (census.endemic_equilibria == 0), Regime.disease_free),
         (persistent == 0, Regime.dies_out),
         (extinction & (steady == 1), Regime.bistable),
         (extinction, Regime.bistable_oscillating),
         (steady == 1, Regime.endemic),
     ]
-    regime = np.select([when for when, _ in choices], [then for _, then in choices], Regime.oscillating)
-    escapes = _count(p, cell[source.endemic_saddle & died_out]) * (not planar)
-    return Portraits(search, cycles, regime, endemic_count, stable, unstable, exponent, escapes)
+    return np.select([when for when, _ in choices], [then for _, then in choices], Regime.oscillating)

@@ -1,0 +1,191 @@
+"""All the branches on a line that lead from one to another, and the thresholds on them."""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from epijax.bifurcations.branches import switching
+from epijax.bifurcations.branches.crossings import Crossing, crossings_on
+from epijax.bifurcations.branches.cycles import cycle_features
+from epijax.bifurcations.branches.equilibria import equilibrium_guess
+from epijax.bifurcations.branches.family import Leg, Sample
+from epijax.bifurcations.branches.following import CLEAR, Branch, Trace, follow, resolve_dips
+from epijax.bifurcations.branches.line import Chart, Line
+from epijax.dynamics.cycles.table import Cycles
+from epijax.dynamics.equilibria.search import Equilibria
+from epijax.numerics.tables import take
+
+MOST_DOUBLINGS = 3  # of a cascade. The next would lie within a twentieth of the way from the first.
+_MOST_BRANCHES = {False: 200, True: 6}
+_MOST_SWITCHES = 1  # in a row between cycles that are unstable throughout, of which chaos has no end
+
+
+class Event(NamedTuple):
+    """A crossing that is a threshold of this kind."""
+
+    kind: str
+    crossing: Crossing
+    branch: Branch
+    details: dict[str, Any]
+    invader: np.ndarray | None = None
+
+
+class Atlas:
+    def __init__(self, line: Line, report_fn: Callable[[], None], *, brief: bool = False) -> None:
+        """A `brief` one has few branches, and follows no doubled cycle from its parent."""
+        self.line, self._report_fn, self._brief = line, report_fn, brief
+        self.branches: list[Branch] = []
+        self.events: list[Event] = []
+        self.chart = Chart(line, np.zeros(line.point.system.size, bool))
+        self._traces: dict[Branch, Trace] = {}
+        self._waiting: deque[tuple[Branch, ...]] = deque()
+
+    @property
+    def is_full(self) -> bool:
+        return len(self.branches) >= _MOST_BRANCHES[self._brief]
+
+    def add_equilibria(self, values: np.ndarray, found: Equilibria) -> None:
+        """Follows those that lie on no branch yet. `values` has the parameter of each cell."""
+        system = self.line.point.system
+        rows = np.flatnonzero(found.hyperbolic | ~found.endemic)
+        # Those at an end of the range come last, since a term may vanish there.
+        at_end = np.isin(values[found.cell[rows]], [self.line.low, self.line.high])
+        rows = rows[np.lexsort((system.infection(found.x[rows]), found.endemic[rows], at_end))]
+        while len(rows) and not self.is_full:
+            row, absent = take(found, rows[0]), system.floorless & (found.x == 0)
+            family, guess = equilibrium_guess(self.line, values[row.cell], row.x, row.jacobian)
+            if not self._holds(family, (guess * family.weights(guess))[None], np.array([_unstable(row)]))[0]:
+                self._from_seed(family.solved_in_place(guess))
+            z = np.column_stack([family.chart.coordinates(found.x[rows]), family.chart.place(values[found.cell[rows]])])
+            known = self._holds(family, z * family.weights(guess), _unstable(take(found, rows)))
+            rows = rows[1:][~(known & (absent[rows] == family.chart.absent).all(axis=1))[1:]]
+
+    def holds_cycles(self, values: np.ndarray, cycles: Cycles) -> np.ndarray:
+        features = cycle_features(cycles.period, cycles.highest, cycles.mean, self.chart.place(values[cycles.cell]))
+        return self._holds(None, features, np.where(cycles.stable, 0, -1))
+
+    def add_cycles(self, values: np.ndarray, cycles: Cycles) -> None:
+        cycles = take(cycles, np.argsort(cycles.lag, kind="stable"))
+        while not self.is_full and len((cycles := take(cycles, ~self.holds_cycles(values, cycles))).cell):
+            self._from_seed(switching.from_cycle(self.line, values[cycles.cell[0]], take(cycles, 0)))
+            cycles = take(cycles, np.arange(1, len(cycles.cell)))
+
+    def _holds(self, family: Any, features: np.ndarray, unstable: np.ndarray) -> np.ndarray:
+        """On a branch of equilibria on the face of `family`, or else on any branch of cycles."""
+        is_cycle, held = family is None or family.is_cycle, np.zeros(len(features), bool)
+        for branch, trace in self._traces.items():
+            own = branch.first.family
+            if own.is_cycle == is_cycle and (is_cycle or (own.chart.absent == family.chart.absent).all()):
+                held |= trace.holds(features, unstable)
+        return held
+
+    def _from_seed(self, seed: Sample | None) -> None:
+        self._both_ways(seed)
+        while self._waiting and not self.is_full:
+            first, *other_way = self._waiting.popleft()
+            if first.first.measures.feasible and not (other_way and self._is_known(first.first)):
+                self._follow(first)
+                for branch in other_way if first.ending != "closed" else []:
+                    self._follow(branch)
+
+    def _both_ways(self, seed: Sample | None) -> None:
+        if seed:
+            self._waiting.append((Branch(seed), Branch(seed.reversed())))
+
+    def _is_known(self, sample: Sample) -> bool:
+        return bool(self._holds(sample.family, sample.measures.features[None], np.array([sample.unstable]))[0])
+
+    def _follow(self, branch: Branch) -> None:
+        self.branches.append(branch)
+        follow(branch, self._is_known)
+        self._report_fn()
+        short = not branch.legs or sum(leg.length for leg in branch.legs) < CLEAR
+        if (
+            not branch.legs
+            or branch.ending == "known"
+            or (short and self._is_known(branch.legs[len(branch.legs) // 2].last))
+        ):
+            self.branches.pop()
+            return
+        resolve_dips(branch)
+        self._traces[branch] = Trace(branch.legs)
+        for crossing in crossings_on(branch.legs):
+            self._note(branch, crossing)
+        if branch.ending == "face":
+            self._both_ways(switching.on_face(branch.last))
+        if branch.ending == "parent":
+            self._both_ways(switching.parent_at(branch.legs[-1]))
+
+    def _note(self, branch: Branch, crossing: Crossing) -> None:
+        """Records the threshold, and puts the branches that begin there in the queue."""
+        kind, sample, doublings, details, invader = crossing.kind, crossing.sample, branch.doublings, {}, None
+        starts: list[Sample | None] = []
+        if kind == "hopf":
+            starts = [switching.from_hopf(crossing)]
+        elif kind == "period_doubling":
+            doublings += (crossing.value,)
+            starts = [*switching.from_doubling(crossing)] if len(doublings) < MOST_DOUBLINGS and not self._brief else []
+        elif kind == "branching":
+            starts = [*(sides := switching.from_branching(sample.family, sample.root.z, crossing.heading, (1, -1)))]
+            kind, details = _branching(crossing, sides)
+        elif kind == "invasion":
+            if not (profiles := list(switching.invaders(crossing))):
+                return
+            kind, invader = "transcritical", profiles[0]
+            details = {"direction": _direction(crossing, invader)}
+            if details["direction"] != "degenerate":
+                starts = [switching.from_invasion(crossing, own, 2 * sample.family.least_share) for own in profiles]
+        self.events.append(Event(kind, crossing, branch, details, invader))
+        switches = branch.switches + (sample.family.is_cycle and not crossing.stable)
+        if switches <= _MOST_SWITCHES:
+            self._waiting += [(Branch(start, doublings, switches),) for start in starts if start]
+
+    def _legs_at(self, place: float) -> Iterator[tuple[Leg, float]]:
+        """Those of cycles that pass a place, each with the share of its length at which it does."""
+        for branch, trace in self._traces.items():
+            first, last = trace.ends[..., -1].T
+            for index in np.flatnonzero(((first <= place) != (last <= place)) & branch.first.family.is_cycle):
+                yield branch.legs[index], (place - first[index]) / (last[index] - first[index])
+
+    def cycles_at(self, value: float) -> Iterator[Sample]:
+        place = self.chart.place(value)
+        return filter(None, (_solved_at(leg, share, place) for leg, share in self._legs_at(place)))
+
+    def stable_near(self, value: float) -> Iterator[Sample]:
+        """A sample for each stable cycle at this value."""
+        for leg, share in self._legs_at(place := self.chart.place(value)):
+            if not (leg.first.unstable or leg.last.unstable):
+                yield leg[round(share)]
+            elif not (leg.first.unstable and leg.last.unstable) and (own := _solved_at(leg, share, place)):
+                yield from [own] * (not own.unstable)
+
+
+def _solved_at(leg: Leg, share: float, place: float) -> Sample | None:
+    return leg.first.family.solved_in_place(np.r_[leg.guess(share)[0][:-1], place])
+
+
+def _unstable(found: Equilibria) -> np.ndarray:
+    rates = found.eigenvalues
+    return (rates.real > 1e-12 * np.abs(rates).max(axis=-1, keepdims=True)).sum(axis=-1)
+
+
+def _branching(crossing: Crossing, sides: list[Sample]) -> tuple[str, dict[str, Any]]:
+    """A pitchfork has both halves of its new branch on one side."""
+    shifts = [(side.place - crossing.sample.place) * (1 if crossing.rising else -1) for side in sides]
+    if len(shifts) == 2 and shifts[0] * shifts[1] < 0 and min(map(abs, shifts)) > 1e-5:
+        return "transcritical", {"direction": "both"}
+    criticality = "degenerate" if not shifts else "supercritical" if sum(shifts) > 0 else "subcritical"
+    return "pitchfork", {"criticality": criticality}
+
+
+def _direction(invasion: Crossing, profile: np.ndarray) -> str:
+    """Forward if the new branch lies where invasion succeeds, which holds even with no quadratic term."""
+    family = invasion.sample.family
+    least = abs(family.chart.nudge(0, 1e-5 if family.is_cycle else 1e-10))
+    for share in np.geomspace(family.least_share, 1e-2, 6):
+        sample = switching.from_invasion(invasion, profile, share)
+        if sample and sample.measures.feasible and abs(shift := sample.place - invasion.sample.place) > least:
+            return "forward" if (shift > 0) == invasion.rising else "backward"
+    return "degenerate"

@@ -1,0 +1,142 @@
+"""Where along a branch a rate crosses the imaginary axis, and what kind of threshold that is.
+
+The test functions are the real parts of the rates, in falling order. Each is continuous, and a neutral saddle leaves
+them alone.
+"""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+
+from epijax.bifurcations.branches.family import Leg, Sample
+
+_MOST_HALVINGS = 12  # of a leg in which several rates cross
+_REAL = 1e-7  # A double real eigenvalue can come out with an imaginary part of the square root of rounding.
+
+
+class Crossing(NamedTuple):
+    kind: str  # "invasion" by absent states, a "branching" of present ones, or a kind of threshold
+    sample: Sample
+    heading: np.ndarray  # along the branch
+    index: int  # of the rate
+    rising: bool  # whether that rate grows with the parameter
+    value: float
+    error: float
+    stable: bool  # whether the branch is, on one side
+
+    @property
+    def rate(self) -> complex:
+        return complex(self.sample.measures.rates[self.index])
+
+
+class _Unsolved(Exception):
+    pass
+
+
+def crossings_on(legs: list[Leg]) -> Iterator[Crossing]:
+    """A sign within the noise counts only between two that differ, and are not."""
+    samples = [legs[0].first, *(leg.last for leg in legs)]
+    signs = np.array([sample.measures.signs for sample in samples])
+    for index in np.flatnonzero((signs == 0).any(axis=0) & signs.any(axis=0)):
+        sure = np.flatnonzero(signs[:, index])
+        for low, high in pairwise(sure):
+            rates = np.array([sample.measures.rates[index].real for sample in samples[low : high + 1]])
+            kept = np.minimum.accumulate(rates * signs[low, index] > 0)
+            signs[low:high, index] = np.where(kept[:-1], signs[low, index], signs[high, index])
+    for leg, before, after in zip(legs, signs, signs[1:], strict=False):
+        yield from _crossings_in(leg, before, after, 0)
+
+
+def _crossings_in(leg: Leg, before: np.ndarray, after: np.ndarray, halvings: int) -> Iterator[Crossing]:
+    changed = np.flatnonzero(before * after < 0)
+    if not len(changed):
+        return
+    ends = [end.measures.rates[changed] for end in leg]
+    together = all(np.ptp(rates.real) <= 1e-5 * np.abs(rates.real).max() for rates in ends)
+    # One rate must do it all: another that crosses back would change the shape of the first, or turn the branch.
+    shapes = {_shape(end, rates[0]) for end, rates in zip(leg, ends, strict=True)}
+    expected = shapes == {"real"} and len(changed) % 2 == 1 and changed[0] < _own_rates(leg.first)
+    simple = together and len(shapes) == 1 and (expected or leg.turns == leg.meets_another)
+    if not simple and halvings < _MOST_HALVINGS and (halves := leg.split()):
+        inner = halves[0].last.measures
+        between = np.where(before * after < 0, np.sign(inner.rates.real), inner.signs)
+        yield from _crossings_in(halves[0], before, between, halvings + 1)
+        yield from _crossings_in(halves[1], between, after, halvings + 1)
+        return
+    for index in changed[:1] if together else changed:
+        try:
+            yield _located(leg, int(index), bool((before <= 0).all() or (after <= 0).all()))
+        except _Unsolved:
+            continue
+
+
+def _own_rates(sample: Sample) -> int:
+    return len(sample.measures.rates) - int(sample.family.chart.absent.sum())
+
+
+def _shape(sample: Sample, rate: complex) -> str:
+    if not sample.family.is_cycle:
+        return "complex" if abs(rate.imag) > _REAL * np.fmax.reduce(np.abs(sample.measures.rates)) else "real"
+    return "real" if abs(rate.imag) < 1e-3 else "negative" if abs(rate.imag) > np.pi - 1e-3 else "complex"
+
+
+def _located(leg: Leg, index: int, stable: bool) -> Crossing:
+    """Brent's method, and then a secant between two precise roots, since the one in between may be singular."""
+    family, length = leg.first.family, leg.length
+    seen = {0.0: leg.first, 1.0: leg.last}
+
+    def growth(sample: Sample | None) -> float:
+        if sample is None or not np.isfinite(rate := sample.measures.rates[index].real):
+            raise _Unsolved
+        return float(rate)
+
+    def test(share: float) -> float:
+        if share not in seen:
+            seen[share] = leg.at(share) or leg.at(share + family.rounds[0][0] / length)  # type: ignore[assignment]
+        rate = growth(seen[share])
+        return rate if share in (0, 1) or abs(rate) > 1e-2 * seen[share].measures.noise else 0.0
+
+    slope = test(1.0) - test(0.0)
+    share = brentq(test, 0, 1, xtol=family.rounds[0][0] / length, disp=False) if test(0.0) * test(1.0) < 0 else 0.0
+    values = [seen[share].value]
+    for gap, accuracy in family.rounds:
+        half, precise = gap / length, family.precise(accuracy)
+        low, high = (leg.at(share + side * half, precise) for side in (-1, 1))
+        rise = growth(high) - growth(low)
+        assert low and high
+        # At a kink the rate jumps across zero, and nothing is critical.
+        if abs(rise) > max(0.05, 10 * half) * abs(slope):
+            raise _Unsolved
+        # Where a rate is flat, the difference of two so close is noise.
+        shift = (
+            -(growth(high) + growth(low)) / 2 / (rise if abs(rise) > 1e-2 * low.measures.noise else 2 * half * slope)
+        )
+        if abs((share := share + 2 * half * shift) - 0.5) > 2:
+            raise _Unsolved
+        values.append((low.value + high.value) / 2 + shift * (high.value - low.value))
+    assert low and high
+    z = low.root.z + (0.5 + shift) * (high.root.z - low.root.z)
+    rates = low.measures.rates + (0.5 + shift) * (high.measures.rates - low.measures.rates)
+    sample = Sample(family, low.root._replace(z=z), low.measures._replace(rates=rates))
+    rounding = (200 * accuracy if family.is_cycle else 32 * np.finfo(float).eps) * family.chart.line.scale_at(
+        values[-1]
+    )
+    rising = slope * (leg.last.place - leg.first.place) > 0
+    return Crossing(
+        _kind(leg, low, index), sample, leg.guess(share)[1], index, rising, values[-1],
+        float(abs(values[-1] - values[-2]) + rounding), stable,
+    )  # fmt: skip
+
+
+def _kind(leg: Leg, sample: Sample, index: int) -> str:
+    shape, is_cycle = _shape(sample, sample.measures.rates[index]), sample.family.is_cycle
+    if index >= _own_rates(sample):
+        return "invasion"
+    if shape == "real":
+        # Under a larger symmetry two rates cross at once, which leaves the orientation as it was.
+        crossed = leg.meets_another or (leg.first.unstable - leg.last.unstable in (-2, 2) and not leg.turns)
+        return "branching" if crossed else "fold_of_cycles" if is_cycle else "fold"
+    return "period_doubling" if shape == "negative" else "torus" if is_cycle else "hopf"

@@ -1,0 +1,242 @@
+"""The equations of a branch of cycles, by multiple shooting.
+
+Without forcing the duration of each segment is an unknown too, and each node may slide along the orbit. It does so
+as little as it can: where the flow is fast it keeps to a section, and near a saddle it keeps its share of the time.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from epijax.bifurcations.branches.family import Family, Measures, Sample
+from epijax.bifurcations.branches.line import Chart
+from epijax.bifurcations.branches.segments import Segment, Stretch, follow_segments
+from epijax.dynamics.linearisation import linearise
+from epijax.numerics.continuation import Local, Root
+from epijax.numerics.methods import EXPLICIT, IMPLICIT
+from epijax.numerics.stacks import largest_of_product
+
+_STIFF = 3e4  # the fastest rate times the period, from which the implicit solver is the faster
+_PARTS = 12  # of each segment, among whose ends the nodes of a new mesh are chosen
+_SMALLEST = 5e-3  # the amplitude at which a shrinking cycle has reached its Hopf point
+_SLOWEST = 1e-3, 1e-6  # shares of its greatest speed: a cycle that lingers at an equilibrium, and one that ends there
+
+
+class _Extra(NamedTuple):
+    factors: np.ndarray  # the Jacobian of each segment
+    velocity: np.ndarray  # at each node
+    runs: Stretch
+
+
+class CycleFamily(Family):
+    """`lag` counts forcing periods, or roughly the peaks. Under forcing, `shares` are the segments' shares of it."""
+
+    is_cycle = True
+    accuracy = 1e-8  # of the orbits, as a share of the cycle's size
+    least_share = 1e-7
+    rounds = ((4e-6, 1e-12), (1e-6, 1e-13))
+
+    def __init__(self, chart: Chart, shares: np.ndarray, lag: int, stiff: bool) -> None:
+        super().__init__(chart)
+        self.shares, self.lag, self.stiff = shares, lag, stiff
+        self.count, self.width = len(shares), len(chart.present)
+        self.size = self.count * self.width
+
+    def nodes(self, z: np.ndarray) -> np.ndarray:
+        return z[: self.size].reshape(self.count, self.width)
+
+    def durations(self, z: np.ndarray) -> np.ndarray:
+        if not self.system.forced:
+            return np.exp(z[self.size : -1])
+        return self.shares * self.lag * self.system.forcing_period(self.chart.line.params(self.chart.value(z[-1])))
+
+    def unknowns(self, nodes: np.ndarray, durations: np.ndarray, place: float) -> np.ndarray:
+        return np.r_[nodes.ravel(), [] if self.system.forced else np.log(durations), place]
+
+    def with_nodes(self, z: np.ndarray, x: np.ndarray, absent: np.ndarray) -> tuple[Family, np.ndarray]:
+        family = CycleFamily(Chart(self.chart.line, absent), self.shares, self.lag, self.stiff)
+        return family, family.unknowns(family.chart.coordinates(x), self.durations(z), z[-1])
+
+    def _run(
+        self, values: Any, nodes: np.ndarray, directions: np.ndarray, begin: Any, span: Any, rtol: float
+    ) -> Stretch:
+        """All in the units of the chart, and with any axes that broadcast."""
+        chart, whole = self.chart, self.chart.padded(nodes)
+        y = np.where(chart.logged, whole, chart.floor * np.sinh(whole))
+        shape = np.broadcast_shapes(y.shape[:-1], directions.shape[:-1], np.shape(span))
+
+        def rows(array: Any, *tail: int) -> np.ndarray:
+            full = np.empty((*shape, *tail))
+            full[...] = array
+            return full.reshape(-1, *tail)
+
+        size, p = self.system.size, rows(chart.line.point.p, len(chart.line.point.p))
+        p[:, chart.line.column] = rows(values)
+        before = np.where(chart.logged, 1, np.hypot(y, chart.floor))
+        per_state = (rows(part, size) for part in (y, directions * before, chart.logged))
+        task = Segment(p, *per_state, rows(begin), rows(span), rtol)
+        runs = follow_segments(self.system, IMPLICIT if self.stiff else EXPLICIT, task)
+        runs = Stretch(*(part.reshape(*shape, *part.shape[1:]) for part in runs))
+        after = np.where(chart.logged, 1, np.hypot(runs.y, chart.floor))
+        return runs._replace(
+            y=np.where(chart.logged, runs.y, np.arcsinh(runs.y / chart.floor))[..., chart.present],
+            tangent=runs.tangent / after,
+            slope=(runs.slope / after)[..., chart.present],
+            first_slope=(runs.first_slope / before)[..., chart.present],
+        )
+
+    def at(self, z: np.ndarray) -> Local | None:
+        chart, size, count, width = self.chart, self.system.size, self.count, self.width
+        nodes, nudged = self.nodes(z), z.copy()
+        nudged[-1] += (nudge := chart.nudge(z[-1], 1e-5))
+        # The last run repeats the first at another parameter. With the same tangent it takes nearly the same steps.
+        is_last = np.arange(size + 1) == size
+        spans = np.where(is_last, self.durations(nudged)[:, None], self.durations(z)[:, None])
+        values = chart.value(z[-1] + nudge * is_last)
+        rtol = max(self.accuracy * (1 if self.system.forced else min(3 * self.amplitude(z), 1)), 3e-14)
+        directions = np.eye(size)[np.arange(size + 1) % size]
+        runs = self._run(values, nodes[:, None], directions, spans.cumsum(axis=0) - spans, spans, rtol)
+        if not np.isfinite(runs.y).all():
+            return None
+        factors, own = runs.tangent[:, :size].transpose(0, 2, 1), Stretch(*(part[:, 0] for part in runs))
+        matrix, residual = np.zeros((len(z) - 1, len(z))), np.zeros(len(z) - 1)
+        k, index = np.arange(count), np.arange(self.size).reshape(count, width)
+        matrix[index[:, :, None], index[:, None]] = factors[:, chart.present][:, :, chart.present]
+        matrix[index, index[(k + 1) % count]] -= 1
+        matrix[: self.size, -1] = (runs.y[:, -1] - own.y).ravel() / nudge
+        residual[: self.size] = (own.y - nodes[(k + 1) % count]).ravel()
+        if not self.system.forced:
+            time, weights, durations = self.size + k, self.weights(z) ** 2, spans[:, 0]
+            matrix[index, time[:, None]] = own.slope * durations[:, None]
+            matrix[time[:, None], index] = own.first_slope * weights[index] * durations[:, None]
+            matrix[time, time], matrix[time, time[k - 1]] = -weights[time], weights[time] * durations / durations[k - 1]
+            matrix[time] /= np.abs(matrix[time]).max(axis=1, keepdims=True)
+        return Local(residual, matrix, 200 * rtol, rtol / 3, _Extra(factors, own.first_slope, own))
+
+    def _closeness(self, nodes: np.ndarray) -> np.ndarray:
+        """Deep in a trough, a change counts by its share of the depth."""
+        return 1 / (1 + (nodes.max(axis=0) - nodes) / 3)
+
+    def weights(self, z: np.ndarray) -> np.ndarray:
+        of_times = np.full(len(z) - 1 - self.size, 0.3 * min(self.amplitude(z), 1) / np.sqrt(self.count))
+        return np.concatenate([self._closeness(self.nodes(z)).ravel() * (0.5 / np.sqrt(self.size or 1)), of_times, [1]])
+
+    def amplitude(self, z: np.ndarray) -> float:
+        nodes = self.nodes(z)
+        return float((nodes.max(axis=0) - nodes.min(axis=0)).max(initial=0)) / 2
+
+    def invader_blocks(self, root: Root) -> np.ndarray:
+        return root.local.extra.factors[:, self.chart.absent][:, :, self.chart.absent]
+
+    def measures(self, root: Root) -> Measures:
+        (factors, velocity, runs), present = root.local.extra, self.chart.present
+        own, noise = factors[:, present][:, :, present], 1e3 * self.accuracy
+        if not self.system.forced:
+            across = _across(velocity)
+            own = np.roll(across, -1, axis=0) @ own @ across.transpose(0, 2, 1)
+            # The velocity is a tangent whose multiplier is known, so it shows the error, except at a saddle.
+            speed, following = np.linalg.norm(velocity, axis=1), np.roll(velocity, -1, axis=0)
+            misses = np.linalg.norm(runs.slope - following, axis=1) / (np.roll(speed, -1) + 0.1 * speed.max())
+            noise += 10 * misses.sum()
+        multipliers = np.concatenate([largest_of_product(own), largest_of_product(self.invader_blocks(root))])
+        rates = np.log(np.where(multipliers == 0, 1e-300, multipliers))
+        x, period = self.chart.states(self.nodes(root.z)), self.durations(root.z).sum()
+        features = cycle_features(period, runs.highest.max(), runs.integral.sum() / period, root.z[-1])
+        feasible = min(runs.margin.min(), x.min()) >= -1e-7 * x.max()
+        return Measures(rates, noise, features, bool(feasible))
+
+    def dips(self, rates: np.ndarray) -> np.ndarray:
+        """A complex pair that passes 1 or -1 may part there for a moment, which their moduli do not foretell."""
+        multipliers = np.exp(np.minimum(rates.real, 3) + 1j * rates.imag)
+        return np.r_[rates.real, [np.prod(multipliers + shift).real for shift in (-1, 1)]]
+
+    def _growth(self, root: Root) -> float:
+        """Of the logarithm of the amplitude, along the tangent."""
+        nodes, change = (own - own.mean(axis=0) for own in map(self.nodes, (root.z, root.tangent)))
+        return float((nodes * change).sum() / (nodes**2).sum())
+
+    def longest_step(self, root: Root) -> float:
+        """A cycle must not shrink through its centre."""
+        by_size = np.inf if self.system.forced else 0.7 / max(-self._growth(root), 1e-9)
+        return min(0.4, 0.2 / max(abs(root.tangent[-1]), 1e-9), by_size)
+
+    def slowness(self, root: Root) -> np.ndarray:
+        """The speed at each node as a share of the greatest. A trough of infection alone is not slow."""
+        x = self.chart.states(self.nodes(root.z))
+        velocity = root.local.extra.velocity * self.chart.units(x)[:, self.chart.present]
+        speed = (np.abs(velocity) / (np.ptp(x, axis=0) + 1e-9 * x.max(axis=0) + 1e-300)[self.chart.present]).max(axis=1)
+        return speed / speed.max()
+
+    def lingers(self, root: Root) -> bool:
+        return not self.system.forced and bool(self.slowness(root).min() < _SLOWEST[0])
+
+    def ending(self, sample: Sample) -> str | None:
+        root = sample.root
+        if self.system.forced:
+            return None
+        if (amplitude := self.amplitude(root.z)) < _SMALLEST and amplitude * self._growth(root) < -1:
+            return "hopf"
+        durations = self.durations(root.z)
+        slowing = durations @ root.tangent[self.size : -1] / durations.sum()
+        if slowing > 0 and self.lingers(root):
+            drift = abs(root.tangent[-1] / slowing / self.chart.nudge(0, 1))
+            if drift < 1e-7 or (drift < 1e-4 and self.slowness(root).min() < _SLOWEST[1]):
+                return "saddle"
+        return None
+
+    def path(self, z: np.ndarray, parts: int = _PARTS) -> tuple[np.ndarray, np.ndarray]:
+        """Times that cut each segment into `parts`, and the coordinates at all but the last."""
+        durations = self.durations(z)
+        begin, spans = (durations.cumsum() - durations)[:, None], durations[:, None] * np.arange(parts) / parts
+        y = self._run(self.chart.value(z[-1]), self.nodes(z)[:, None], np.zeros(self.system.size), begin, spans, 1e-9).y
+        return np.r_[(begin + spans).ravel(), durations.sum()], y.reshape(self.count * parts, self.width)
+
+    def orbit(self, value: float, start: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The coordinates at these times, from those at time 0."""
+        return self._run(value, start, np.zeros(self.system.size), 0.0, times, 1e-10).y
+
+    def remeshed(self, sample: Sample) -> Sample:
+        z, tangent = sample.root.z, sample.root.tangent
+        (times, nodes), (later_times, later_nodes) = self.path(z), self.path(z + 1e-4 * tangent)
+        if not np.isfinite(nodes + later_nodes).all():
+            return sample
+        family, rows = on_mesh(self.chart, sample.value, times, nodes, self.lag)
+        now = family.unknowns(nodes[rows[:-1]], np.diff(times[rows]), z[-1])
+        later = family.unknowns(later_nodes[rows[:-1]], np.diff(later_times[rows]), z[-1] + 1e-4 * tangent[-1])
+        new = family.solved(now, later - now, 1e-2)
+        # Its rates are kept, or noise could hide a change of sign between the two.
+        return sample if new is None else new._replace(measures=sample.measures)
+
+
+def cycle_features(period: Any, highest: Any, mean: Any, place: Any) -> np.ndarray:
+    """They are the same wherever a cycle begins, and for its mirror image."""
+    return np.stack([np.log(period), np.log(highest + 1e-60) / 2, np.log(mean + 1e-60) / 2, place], axis=-1)
+
+
+def _across(velocity: np.ndarray) -> np.ndarray:
+    """For each vector, the rows of an orthonormal basis across it, from a Householder reflection."""
+    mirror = velocity / np.linalg.norm(velocity, axis=1, keepdims=True)
+    mirror[:, 0] += np.copysign(1, mirror[:, 0])
+    return np.eye(mirror.shape[1])[1:] - mirror[:, 1:, None] * (mirror / np.abs(mirror[:, :1]))[:, None]
+
+
+def segment_count(width: int, lag: int) -> int:
+    """More segments make Newton's method surer, and its linear algebra slower."""
+    return int(max(8, 2 * lag, min(24 * lag, min(160 * np.sqrt(lag), 480) // (width + 1))))
+
+
+def is_stiff(chart: Chart, value: float, x: np.ndarray, period: float) -> bool:
+    jacobians = linearise(chart.system, chart.line.params(*[value] * len(x)), x).jacobian
+    return bool(np.nan_to_num(np.abs(jacobians.diagonal(axis1=1, axis2=2))).max(axis=1).mean() * period > _STIFF)
+
+
+def on_mesh(chart: Chart, value: float, times: np.ndarray, nodes: np.ndarray, lag: int) -> tuple[CycleFamily, Any]:
+    """A family for a closed path, and the rows of `times` that share out its time and its travel among segments."""
+    x = chart.states(nodes)
+    moves = np.abs(np.roll(x, -1, axis=0) - x) / (np.ptp(x, axis=0) + 1e-6 * x.max(axis=0) + 1e-300)
+    travel = np.linalg.norm(moves, axis=1)
+    progress = np.r_[0, np.cumsum(travel / (travel.sum() + 0.1) + np.diff(times) / times[-1])]
+    wanted = np.linspace(0, progress[-1], segment_count(len(chart.present), lag) + 1)
+    rows = np.unique(np.interp(wanted, progress, np.arange(len(times))).round().astype(int))
+    stiff = is_stiff(chart, value, x[rows[:-1]], times[-1] / lag)
+    return CycleFamily(chart, np.diff(times[rows]) / times[-1], lag, stiff), rows

@@ -1,0 +1,195 @@
+"""Follows a branch from one of its points until it ends."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from epijax.bifurcations.branches.crossings import crossings_on
+from epijax.bifurcations.branches.family import Leg, Sample
+
+_MOST_STEPS = 1200
+_FIRST, _SHORTEST = 1e-2, 1e-7  # steps
+CLEAR = 0.2  # the distance at which a branch can be told from the one that it left
+_ANGLE = 0.25  # by which the tangent should turn in a step, at most; twice this is refused
+_CORNER = 1e-5  # A branch that still turns in a step this short has a corner, where the equations have a kink.
+_REMESH_AFTER = 6  # steps
+_FORGOTTEN = 6.0  # the logarithm of the multiplier at which a doubled cycle is just one of many in chaos
+_DIP = 0.5  # the share of its distance from zero by which a test function must rise again to be looked at closely
+_DIP_ROUNDS = 30
+
+
+@dataclass(eq=False)
+class Branch:
+    """It ends at the end of the "range", at a "face", a "hopf" point, a "saddle", or the "parent" that it branches
+    from; or it is "closed", becomes "infeasible" or too "unstable", or is "lost"."""
+
+    first: Sample
+    doublings: tuple[float, ...] = ()  # the values of the parameter at which its forebears doubled
+    switches: int = 0  # from one unstable cycle to another, on the way to this one
+    legs: list[Leg] = field(default_factory=list)
+    ending: str = "lost"
+
+    @property
+    def last(self) -> Sample:
+        return self.legs[-1].last if self.legs else self.first
+
+
+def follow(branch: Branch, is_known_fn: Callable[[Sample], bool]) -> None:
+    """Fills in the legs and the ending. Once it is clear of where it began, it may prove to be "known"."""
+    here, legs, chart = branch.first, branch.legs, branch.first.family.chart
+    step, on_this_mesh, refused, travelled = _FIRST, 0, "lost", 0.0
+    while len(legs) < _MOST_STEPS and step > _SHORTEST:
+        root, family = here.root, here.family
+        step = min(step, family.longest_step(root))
+        room = ((chart.high if root.tangent[-1] > 0 else chart.low) - here.place) / (root.tangent[-1] or -1e-300)
+        if room < 1e-9 or not chart.low <= here.place <= chart.high:
+            branch.ending = "range"
+            return
+        there = _stepped(here, legs[-1] if on_this_mesh else None, step, room)
+        leg = Leg(here, there) if there else None
+        angle = _angle(leg) if leg else np.inf
+        refused = "infeasible" if there and not there.measures.feasible else "lost"
+        if leg is None or refused != "lost" or (angle > 2 * _ANGLE and step > _CORNER) or not _is_sound(leg):
+            step = min(step, room) / (1.7 if leg else 3)
+            if on_this_mesh > 1:
+                here = family.remeshed(here)
+                on_this_mesh *= here.family is family
+            continue
+        legs.append(leg)
+        if travelled < CLEAR <= (travelled := travelled + leg.length) and is_known_fn(leg.last):
+            branch.ending = "known"
+            return
+        if ending := _ending(branch):
+            branch.ending = ending
+            return
+        ease = (2.0, 2.0, 2.0, 1.5, 1.0, 0.7)[min(leg.last.root.iterations, 5)]
+        step *= min(ease, max(_ANGLE / max(angle, 1e-9), 0.6))
+        here = family.remeshed(leg.last) if on_this_mesh % _REMESH_AFTER == _REMESH_AFTER - 1 else leg.last
+        on_this_mesh = (on_this_mesh + 1) * (here.family is family)
+    branch.ending = refused
+
+
+def _stepped(here: Sample, before: Leg | None, step: float, room: float) -> Sample | None:
+    """The last leg, if it is on the same mesh, gives the prediction its bend."""
+    root, chart, step = here.root, here.family.chart, min(step, room)
+    guess = root.z + step * root.tangent
+    if before and step > _CORNER and (length := before.length) > step / 3:
+        guess += (root.tangent - before.first.root.tangent) * (step**2 / (2 * length))
+    if step < room and chart.low < guess[-1] < chart.high:
+        there = here.family.solved(guess, root.tangent, step + 1e-4)
+        return there if there and chart.low <= there.place <= chart.high else None
+    guess[-1] = chart.high if root.tangent[-1] > 0 else chart.low
+    return here.family.solved_in_place(guess, np.sign(root.tangent[-1]), step + 1e-4)
+
+
+def _angle(leg: Leg) -> float:
+    first, last = leg.first.root, leg.last.root
+    vectors = np.array([first.tangent, last.z - first.z, last.tangent]) * first.weights
+    cosines = vectors[1:] @ vectors[0] / np.linalg.norm(vectors[1:], axis=1)
+    return float(np.arccos(np.clip(cosines.min(), -1, 1)))
+
+
+def _is_sound(leg: Leg) -> bool:
+    """A step past another branch could be a leap across a narrow gap to it, which a symmetry nearly closes.
+
+    Nor may a step end just where branches cross: the error of the orbits leads round the corner there.
+    """
+    if leg.meets_another and not leg.turns and leg.first.unstable != leg.last.unstable:
+        return any(crossing.kind == "branching" for crossing in crossings_on([leg]))
+    before, after = (np.abs(end.measures.rates).min(initial=np.inf) for end in leg)
+    return not (leg.first.family.is_cycle and after < min(1e-3, before / 30))
+
+
+def _ending(branch: Branch) -> str | None:
+    leg, first = branch.legs[-1], branch.first
+    here = leg.last
+    if (leg.meets_another and leg.turns and (leg.first.unstable - here.unstable) % 2 == 0) or _nears_parent(
+        branch.legs
+    ):
+        return "parent"
+    if branch.doublings and here.measures.rates[0].real > _FORGOTTEN:
+        return "unstable"
+    if vanishing(here).any():
+        return "face"
+    if len(branch.legs) > 8 and leg.first.root.tangent[-1] * first.root.tangent[-1] > 0:
+        returned = Trace(branch.legs[-1:]).holds(first.measures.features[None], np.array([first.unstable]))
+        if returned[0] and sum(own.turns for own in branch.legs) >= 2:
+            return "closed"
+    return here.family.ending(here)
+
+
+def _nears_parent(legs: list[Leg]) -> bool:
+    """Towards a fold a rate vanishes as the slope of the parameter does, and towards a pitchfork as its square.
+
+    So it does towards a Hopf point, where the cycle shrinks too. A step across a pitchfork would often land on the parent.
+    """
+    leg, family = legs[-1], legs[-1].last.family
+    if not len(rates := np.abs(leg.last.measures.rates[: len(leg.last.measures.rates) - family.chart.absent.sum()])):
+        return False
+    index, (before, after) = np.nan_to_num(rates, nan=np.inf).argmin(), (end.root.tangent[-1] for end in leg)
+    history = np.abs([own.first.measures.rates[index] for own in legs[-10:]])
+    shrinks = family.is_cycle and family.amplitude(leg.last.root.z) < 0.9 * family.amplitude(leg.first.root.z)
+    near = leg.last.measures.noise < rates[index] < 0.03 * history.max() and 1e-6 < abs(after) < 0.3 and not shrinks
+    return bool(near and 0 < after / before < 0.8 and rates[index] / history[-1] < (after / before) ** 1.7)
+
+
+def vanishing(sample: Sample) -> np.ndarray:
+    """The states that have all but gone, and that fall on while the parameter stands still."""
+    family, tangent = sample.family, sample.root.tangent
+    chart = family.chart
+    if abs(tangent[-1]) > 1e-3:
+        return np.zeros_like(chart.logged)
+    x, change = sample.states.max(axis=0), chart.padded(family.nodes(tangent)).max(axis=0)
+    falling = chart.logged & (change < change.min() / 3) & (change < -0.1)
+    return falling & (x[falling] < family.least_share * family.system.population).all()
+
+
+class Trace:
+    """The legs of a branch as a line through their features, to tell whether something lies on it."""
+
+    def __init__(self, legs: list[Leg]) -> None:
+        self.ends = np.array([[end.measures.features for end in leg] for leg in legs])
+        self.unstable = np.array([[end.unstable for end in leg] for leg in legs])
+        self.neutral = np.array([sum((end.measures.signs == 0).sum() for end in leg) for leg in legs])
+        self.lengths = np.array([leg.length for leg in legs])
+        bulge = self.lengths * [leg.turns * max(abs(end.root.tangent[-1]) for end in leg) for leg in legs] + 1e-4
+        self.low, self.high = self.ends[..., -1].min(axis=1) - bulge, self.ends[..., -1].max(axis=1) + bulge
+
+    def holds(self, features: np.ndarray, unstable: np.ndarray) -> np.ndarray:
+        """`unstable` is the number of such directions, or -1 for any but none."""
+        chords, offsets = self.ends[:, 1] - self.ends[:, 0], features[:, None] - self.ends[:, 0]
+        shares = np.clip((offsets * chords).sum(axis=2) / np.maximum((chords**2).sum(axis=1), 1e-300), 0, 1)
+        misses = np.linalg.norm(offsets - shares[..., None] * chords, axis=2)
+        least, most, count = self.unstable.min(axis=1), self.unstable.max(axis=1) + self.neutral, unstable[:, None]
+        alike = np.where(count < 0, most > 0, (least <= count) & (count <= most))
+        near = misses <= 0.08 * np.maximum(np.linalg.norm(chords, axis=1), self.lengths) + 2e-3
+        return (near & alike & (self.low <= features[:, -1:]) & (features[:, -1:] <= self.high)).any(axis=1)
+
+
+def resolve_dips(branch: Branch) -> None:
+    """Halves the legs on both sides of a test function's dip, since two changes of sign in one leg cancel."""
+    legs = branch.legs
+    for _ in range(_DIP_ROUNDS):
+        samples = [branch.first, *(leg.last for leg in legs)]
+        tests = np.array([sample.family.dips(sample.measures.rates) for sample in samples])
+        middle, noise = tests[1:-1], np.array([sample.measures.noise for sample in samples[1:-1]])[:, None]
+        before, after = tests[:-2] / middle, tests[2:] / middle
+        deep = (np.minimum(before, after) > 1) & (np.maximum(before, after) > 1 + _DIP) & (np.abs(middle) > 10 * noise)
+        if branch.first.family.is_cycle:  # Far from the unit circle a multiplier may do as it likes.
+            deep &= np.abs(middle) < 0.5
+        crossed = np.array([leg.meets_another for leg in legs])
+        deep &= ~(crossed[:-1] | crossed[1:])[:, None]
+        dips, count = np.flatnonzero(deep.any(axis=1)), len(legs)
+        for index in np.union1d(dips, dips + 1)[::-1]:
+            leg = legs[index]
+            if leg.length > 100 * _SHORTEST and (halves := leg.split()):
+                legs[index : index + 1] = halves
+        if len(legs) == count:
+            return
+        # A long step may have cut the corner from a pitchfork's arm to its parent.
+        for end in range(dips[0] + 1, min(dips[-1] + len(legs) - count + 2, len(legs))):
+            if _nears_parent(legs[:end]):
+                branch.ending = "parent"
+                del legs[end:]
+                break

@@ -1,0 +1,89 @@
+"""A range of one parameter, and the coordinates in which branches along it are followed."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from epijax.dynamics.points import Point
+from epijax.dynamics.settings import Settings
+from epijax.dynamics.system import Cells, System
+from epijax.numerics.tables import take
+
+_GOLDEN = 0.381966  # Samples are set off from round numbers, at which thresholds like to lie exactly.
+LINEAR_BELOW = 1e-4  # of a state's scale
+
+
+class Line(NamedTuple):
+    point: Point
+    column: int  # of the parameter in `p`
+    low: float
+    high: float
+    settings: Settings
+
+    def cells(self, values: np.ndarray) -> Cells:
+        cells = take(self.point.cells, np.zeros(len(values), int))
+        cells.p[:, self.column] = values
+        return cells
+
+    def params(self, *values: float) -> np.ndarray:
+        p = np.repeat(self.point.cells.p, len(values), axis=0)
+        p[:, self.column] = values
+        return p
+
+    def scale_at(self, value: Any) -> Any:
+        """What closeness is measured against."""
+        return np.abs(value) + (0 if self.low > 0 else 1e-3 * (self.high - self.low))
+
+    def grid(self, count: int) -> np.ndarray:
+        """Evenly spaced values, and evenly in the logarithm too if the range spans decades."""
+        shares = np.r_[0, (np.arange(count) + _GOLDEN) / count, 1]
+        values = self.low + shares * (self.high - self.low)
+        floor = self.low if self.low > 0 else 1e-5 * self.high
+        if self.low >= 0 and self.high > 20 * floor:
+            values = np.r_[values, floor * (self.high / floor) ** shares[1:-1:2]]
+        return np.unique(np.clip(values, self.low, self.high))
+
+
+class Chart:
+    """Coordinates in which a feature has the same size at any scale: logarithms, which turn linear towards zero.
+
+    That of the parameter is its `place`. A floorless state that is present has a plain logarithm, so that a branch
+    never reaches the face on which it is absent.
+    """
+
+    def __init__(self, line: Line, absent: np.ndarray) -> None:
+        self.line, self.absent = line, absent
+        self.system: System = line.point.system
+        self.present, self.logged = np.flatnonzero(~absent), self.system.floorless & ~absent
+        self.floor = LINEAR_BELOW * self.system.scale
+        self._knee = line.low if line.low > 0 else 1e-2 * (line.high - line.low)
+        span = np.diff(np.arcsinh(np.array([line.low, line.high]) / self._knee))[0]
+        self._stretch = np.clip(6 / span, 1.5, 300)
+        self.low, self.high = self.place(line.low), self.place(line.high)
+
+    def place(self, value: Any) -> Any:
+        return self._stretch * np.arcsinh(value / self._knee)
+
+    def value(self, place: Any) -> Any:
+        return self._knee * np.sinh(place / self._stretch)
+
+    def nudge(self, place: float, share: float) -> float:
+        """A change of place for a difference quotient: about `share` of the value, and into the range."""
+        return float(np.copysign(share * self._stretch, self.low + self.high - 2 * place))
+
+    def coordinates(self, x: np.ndarray) -> np.ndarray:
+        """Of the states that are present."""
+        return np.where(self.logged, np.log(np.maximum(x, 1e-307)), np.arcsinh(x / self.floor))[..., self.present]
+
+    def padded(self, coordinates: np.ndarray) -> np.ndarray:
+        whole = np.zeros((*coordinates.shape[:-1], len(self.absent)))
+        whole[..., self.present] = coordinates
+        return whole
+
+    def states(self, coordinates: np.ndarray) -> np.ndarray:
+        whole = self.padded(coordinates)
+        return np.where(self.logged, np.exp(whole), self.floor * np.sinh(whole))
+
+    def units(self, x: np.ndarray) -> np.ndarray:
+        """The change in each state for one of its coordinate."""
+        return np.where(self.logged, x, np.hypot(x, self.floor))

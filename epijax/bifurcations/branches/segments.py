@@ -1,0 +1,122 @@
+"""The kernel of a branch of cycles: a short stretch of an orbit with a tangent, in logarithms where it has troughs."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from epijax.bifurcations.branches.line import LINEAR_BELOW
+from epijax.dynamics.system import System, kernel_for
+from epijax.kernels.kernel import Kernel, iterate, select
+from epijax.kernels.routines import subroutine
+from epijax.numerics import stepping
+from epijax.numerics.stepping import SolverState
+
+_MOST_STEPS = 60_000
+_DEEPEST = -200.0  # logarithm of infection, below which its equations are linear, and are evaluated at this level
+
+
+class Segment(NamedTuple):
+    p: Any
+    y: Any  # the states, or their logarithms
+    tangent: Any
+    logged: Any
+    begin: Any
+    span: Any  # below zero to go backwards
+    rtol: Any
+
+
+class Stretch(NamedTuple):
+    """A segment at its end. It holds NaN if it did not get there."""
+
+    y: Any
+    tangent: Any
+    slope: Any
+    first_slope: Any
+    highest: Any  # infection
+    integral: Any
+    margin: Any
+
+
+class _Lane(NamedTuple):
+    task: Segment
+    now: SolverState
+    left: Array  # time
+    steps: Array
+    first_slope: Array
+    infection: Array
+    highest: Array
+    integral: Array
+
+
+def follow_segments(system: System, solver: Any, segments: Segment) -> Stretch:
+    return _kernel(system, solver)(segments)
+
+
+@kernel_for("branches of cycles")
+def _kernel(system: System, solver: Any) -> Kernel[Stretch]:
+    size = system.size
+
+    def states(task: Segment, y: Array) -> tuple[Array, Array]:
+        logged = system.floorless & (task.logged > 0)
+        top = jnp.where(logged & system.infected, y, -np.inf).max()
+        lift = lax.stop_gradient(jnp.where(top > -np.inf, jnp.maximum(_DEEPEST - top, 0), 0))
+        return jnp.where(logged, jnp.exp(y + jnp.where(system.infected, lift, 0)), y), logged
+
+    @subroutine
+    def field_of(task: Segment, t: Array, both: Array) -> Array:
+        def slope(y: Array) -> Array:
+            x, logged = states(task, y)
+            return system.rhs(x, task.p, t) * (1 / jnp.where(logged, x, 1))
+
+        return jnp.concatenate(jax.jvp(slope, (both[:size],), (both[size:],)))
+
+    def field(task: Segment) -> stepping.Field:
+        return lambda t, both: field_of(task, t, both)
+
+    def tolerance(task: Segment, sizes: Array) -> Array:
+        logged = system.floorless & (task.logged > 0)
+        unit = jnp.where(logged, 1, sizes[:size] + LINEAR_BELOW * system.scale)
+        # An absent strain has a tangent of its own size, however far that falls.
+        absent, lengths = system.floorless & ~logged, sizes[size:] / unit
+        length = jnp.where(absent, jnp.where(absent, lengths, 0).max(), lengths.max())
+        return task.rtol * jnp.concatenate([unit + jnp.where(logged, 1e-2 * sizes[:size], 0), 10 * unit * length])
+
+    def start(task: Segment) -> _Lane:
+        both, length, zero = jnp.concatenate([task.y, task.tangent]), jnp.abs(task.span), jnp.zeros(())
+        now = stepping.begin(solver, field(task), task.begin, both, length / 8, jnp.where(task.span < 0, -1.0, 1.0))
+        infection = system.infection(states(task, task.y)[0])
+        return _Lane(task, now, length, zero, now.slope[:size], infection, infection, zero)
+
+    def done(lane: _Lane) -> Array:
+        return ~((lane.left > 0) & (lane.steps < _MOST_STEPS) & (lane.now.step > 1e-290))
+
+    def step(lane: _Lane) -> _Lane:
+        task, old = lane.task, lane.now._replace(step=jnp.minimum(lane.now.step, lane.left))
+        new, accurate, length = stepping.attempt_until_switch(
+            solver, field(task), old, jnp.where(task.span < 0, -1.0, 1.0), lambda sizes: tolerance(task, sizes),
+            not system.structure.timed, system.switches, task.p,
+        )  # fmt: skip
+        infection = system.infection(states(task, new.y[:size])[0])
+        moved = lane._replace(
+            now=new,
+            left=lane.left - length,
+            infection=infection,
+            highest=jnp.maximum(lane.highest, infection),
+            integral=lane.integral + length * (lane.infection + infection) / 2,
+        )
+        going = ~done(lane)
+        lane = select(accurate & going, moved, lane)
+        return lane._replace(
+            now=lane.now._replace(step=jnp.where(going, new.step, lane.now.step)), steps=lane.steps + going
+        )
+
+    def finish(lane: _Lane) -> Stretch:
+        now, task = lane.now, lane.task
+        y = jnp.where(lane.left > 0, np.nan, now.y[:size])
+        margin = system.margin(states(task, y)[0], task.p, now.t)
+        return Stretch(y, now.y[size:], now.slope[:size], lane.first_slope, lane.highest, lane.integral, margin)
+
+    return Kernel(start, [subroutine(lambda lane: iterate(8, step, lane, until=done))], done, finish)

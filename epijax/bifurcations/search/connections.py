@@ -1,0 +1,106 @@
+"""Orbits from saddle to saddle: where a branch of cycles ends in them, and where the manifolds of saddles meet."""
+
+from collections.abc import Iterator
+from itertools import product
+
+import numpy as np
+
+from epijax.bifurcations.branches.family import Sample
+from epijax.bifurcations.branches.line import Line
+from epijax.bifurcations.defining import connections
+from epijax.bifurcations.defining.meshes import Path, rolled
+from epijax.bifurcations.defining.problem import Solution
+from epijax.dynamics.equilibria.search import find_equilibria
+from epijax.dynamics.orbits.time_series import resolved_orbits
+from epijax.dynamics.regimes.connections import starts_beside
+from epijax.dynamics.settings import Settings
+from epijax.dynamics.system import System
+
+_VISITED = 0.05  # the distance from a saddle within which a cycle stays there, as a share of its greatest
+
+
+def path_of(cycle: Sample) -> Path:
+    times, nodes = cycle.family.path(cycle.root.z, 32)
+    return Path(times, cycle.family.chart.states(np.vstack([nodes, nodes[:1]])))
+
+
+def _distance(x: np.ndarray, saddle: np.ndarray) -> np.ndarray:
+    return np.linalg.norm((x - saddle) / np.maximum(np.abs(x - saddle).max(axis=0), 1e-300), axis=1)
+
+
+def guesses_from_cycle(line: Line, cycle: Sample) -> Iterator[Solution | None]:
+    """One for each stretch of the cycle between two saddles."""
+    system, cells, path = line.point.system, line.cells(np.array([cycle.value])), path_of(cycle)
+    equilibria = find_equilibria(system, cells).equilibria
+    saddles = equilibria.x[equilibria.saddle]
+    distances = np.reshape([_distance(path.x[:-1], saddle) for saddle in saddles], (len(saddles), len(path.x) - 1))
+    nearest = distances.min(axis=1) / distances.max(axis=1)
+    # The cycle may pass fairly near the focus that it winds round, too.
+    visited = np.flatnonzero(nearest < np.clip(10 * nearest.min(initial=1), _VISITED / 20, _VISITED))
+    visits = {int(distances[row].argmin()): saddles[row] for row in visited}
+    order = sorted(visits)
+    for first, second in zip(order, np.roll(order, -1), strict=True):
+        whole, end = rolled(path, first), (second - first - 1) % (len(path.t) - 1) + 2
+        ends = np.array([visits[first], visits[second]])
+        yield connections.guess(system, cells.p[0], ends, Path(whole.t[:end], whole.x[:end]))
+
+
+def guesses_from_manifolds(line: Line, value: float) -> Iterator[Solution | None]:
+    """Where an unstable manifold comes near a saddle, or in the plane near a stable manifold.
+
+    There each half of an orbit is best followed from its own end, since either may repel the other.
+    """
+    system, cells = line.point.system, line.cells(np.array([value]))
+    search, p = find_equilibria(system, cells), cells.p[0]
+    rows, x = np.flatnonzero(search.equilibria.saddle), search.equilibria.x
+
+    def manifolds(direction: float) -> Iterator[tuple[int, Path]]:
+        for row, start in zip(*starts_beside(system, search, rows, stable=direction < 0, offset=1e-4), strict=True):
+            rates = direction * search.equilibria.eigenvalues[rows].real
+            duration = 15 / (direction * search.equilibria.eigenvalues[row].real).max() + 40 / np.abs(rates).min()
+            yield row, _followed(system, p, start, duration, direction)
+
+    arriving = list(manifolds(-1.0)) if system.size == 2 else [(row, None) for row in rows]
+    for (source, leaving), (target, backwards) in product(manifolds(1.0), arriving):
+        path = _first_approach(leaving, x[target])
+        if backwards is not None:
+            path = _joined(path, _first_approach(backwards, x[source]), x[source], x[target])
+        elif not (distance := _distance(path.x, x[target]))[-1] < 0.4 * distance.max():
+            path = None
+        if path is not None:
+            yield connections.guess(system, p, x[[source, target]], path)
+
+
+def _followed(system: System, p: np.ndarray, start: np.ndarray, duration: float, direction: float) -> Path:
+    settings, times = Settings(1e-10, 1e-13, max_steps=50_000), duration * np.linspace(0, 1, 4096)
+    (x,), (times,) = resolved_orbits(system, settings, p[None], start[None], times[None], direction)
+    end = int(np.isfinite(x).all(axis=1).sum())
+    return Path(times[:end], x[:end])
+
+
+def _first_approach(path: Path, saddle: np.ndarray) -> Path:
+    """Cut where it first comes nearest."""
+    distance = _distance(path.x, saddle)
+    near = np.r_[distance < 0.4 * np.maximum.accumulate(distance), False]
+    if not near.any():
+        return path
+    first = int(near.argmax())
+    end = first + int(distance[first : first + int(near[first:].argmin())].argmin()) + 1
+    return Path(path.t[:end], path.x[:end])
+
+
+def _joined(leaving: Path, backwards: Path, source: np.ndarray, target: np.ndarray) -> Path | None:
+    from scipy.spatial import KDTree
+
+    size = np.abs(leaving.x - source).max(axis=0) + 1e-300
+    distance = np.minimum(_distance(leaving.x, source), _distance(leaving.x, target))
+    away = np.flatnonzero(distance > 0.1 * distance.max())
+    if not len(away):
+        return None
+    gaps, nearest = KDTree(backwards.x / size).query(leaving.x[away] / size)
+    if gaps.min() > 0.01:
+        return None
+    best = int((gaps <= 2 * gaps.min()).argmax())
+    out, back = away[best], nearest[best]
+    times = np.r_[leaving.t[:out], leaving.t[out] + backwards.t[back] - backwards.t[back::-1]]
+    return Path(times, np.vstack([leaving.x[:out], backwards.x[back::-1]]))

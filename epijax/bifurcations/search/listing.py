@@ -1,0 +1,141 @@
+"""What a search has found, as a reader wants it: each threshold once, with the regimes beside it, and what is open."""
+
+from collections.abc import Callable, Iterator
+from functools import cache, partial
+from itertools import groupby, pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from epijax.bifurcations.branches.line import Line
+from epijax.bifurcations.defining.problem import Solution
+from epijax.bifurcations.search.definitions import solution_of
+from epijax.bifurcations.search.details import details_of, details_of_connection, state_of
+from epijax.bifurcations.search.search import Search
+from epijax.bifurcations.search.survey import Survey, aperiodic_stretches
+from epijax.dynamics.labels import Regime
+from epijax.numerics.tables import take
+
+_NARROW = 0.02  # the share of the range within which a stretch with no period is one entry, ends and all
+
+
+class Entry(NamedTuple):
+    kind: str
+    value: float
+    error: float
+    state: dict[str, float]
+    details: dict[str, Any]
+    solution_fn: Callable[[], Solution | None]
+    shapes_regime: bool = True
+
+
+def entries_of(search: Search, decided: Survey | None) -> list[Entry]:
+    """In ascending order. Mirror images have the same value, and count once."""
+    line, entries = search.line, []
+    of_regimes = search.values(of_regimes=True)
+    for event in sorted(search.atlas.events, key=lambda event: not event.crossing.stable):
+        value, error = event.crossing.value, event.crossing.error
+        if line.low <= value <= line.high and not _is_listed(line, entries, event.kind, value, error):
+            described = line.point.state(state_of(event)), details_of(line, event), cache(partial(solution_of, event))
+            entries.append(Entry(event.kind, value, error, *described, value in of_regimes))
+    for solution in search.connections:
+        kind, value = solution.problem.kind, float(solution.p[line.column])
+        if not _is_listed(line, entries, kind, value, solution.error):
+            described = line.point.state(solution.x), details_of_connection(line, solution), partial(_itself, solution)
+            entries.append(Entry(kind, value, solution.error, *described))
+    return sorted([*entries, *(_unidentified(search, decided) if decided else ())], key=lambda entry: entry.value)
+
+
+def _itself(solution: Solution | None) -> Solution | None:
+    return solution
+
+
+def _is_listed(line: Line, entries: list[Entry], kind: str, value: float, error: float) -> bool:
+    return any(
+        entry.kind == kind and abs(entry.value - value) <= 10 * (entry.error + error) + 1e-10 * line.scale_at(value)
+        for entry in entries
+    )
+
+
+def _bracket(low: float, high: float, **details: Any) -> Entry:
+    details = {"bracket": (low, high), **details}
+    return Entry("unidentified", (low + high) / 2, (high - low) / 2, {}, details, partial(_itself, None))
+
+
+def _unidentified(search: Search, decided: Survey) -> Iterator[Entry]:
+    """One for each stretch with no period that no torus begins, and one for each other change of regime."""
+    line, values = search.line, decided.value.tolist()
+    gaps = set(search.unexplained(decided).tolist()) & set(np.flatnonzero(np.diff(decided.regime)).tolist())
+    tori = [event.crossing.value for event in search.atlas.events if event.kind == "torus" and event.crossing.stable]
+    for first, last in aperiodic_stretches(decided):
+        before, after, span = max(first - 1, 0), min(last + 1, len(values) - 1), (values[first], values[last])
+        edges = {gap: (values[gap], values[gap + 1]) for gap in (first - 1, last) if 0 <= gap < len(values) - 1}
+        onsets = [
+            (gap, (min(event.crossing.value, values[inner]), max(event.crossing.value, values[inner])))
+            for event, limit in search.cascades()
+            for gap, inner in ((first - 1, first), (last, last))
+            if gap in edges and (limit > event.crossing.value) == (gap < first)
+            and min(edges[gap][0], event.crossing.value) <= limit <= max(edges[gap][1], event.crossing.value)
+            and (values[before] <= limit <= values[after])
+        ]  # fmt: skip
+        edges |= dict(onsets)
+        by_torus = any(low <= value <= high for low, high in edges.values() for value in tori)
+        if len(edges) == 2 and not by_torus and edges[last][1] - edges[first - 1][0] < _NARROW * (line.high - line.low):
+            gaps -= set(edges)
+            yield _bracket(edges[first - 1][0], edges[last][1], no_period=span)
+        elif edges and not by_torus:
+            gaps.discard(gap := onsets[0][0] if onsets else min(edges))
+            yield _bracket(*edges[gap], no_period=span)
+    yield from (_bracket(values[gap], values[gap + 1]) for gap in gaps)
+
+
+def regimes_beside(line: Line, entries: list[Entry], decided: Survey) -> Iterator[tuple[Regime, Regime]]:
+    """For each entry, those of the decided portraits nearest to the middles of the stretches on either side."""
+    edges = np.unique([line.low, *(entry.value for entry in entries if entry.shapes_regime), line.high])
+    edges = edges[np.r_[True, np.diff(edges) > 1e-10 * line.scale_at(edges[1:])]]
+    # Inside a bracket the change may have happened already, or not yet.
+    for low, high in (entry.details["bracket"] for entry in entries if entry.kind == "unidentified"):
+        inside = (decided.value > low) & (decided.value < high)
+        decided = take(
+            decided, ~inside | np.isin(np.searchsorted(edges, decided.value), _bare(edges, decided.value[~inside]))
+        )
+    regimes = [_prevailing(decided, low, high) for low, high in pairwise(edges)]
+    for entry in entries:
+        edge = int(np.abs(edges - entry.value).argmin())
+        if entry.shapes_regime:
+            yield regimes[max(edge - 1, 0)], regimes[min(edge, len(regimes) - 1)]
+        else:
+            yield (own := regimes[np.clip(np.searchsorted(edges, entry.value) - 1, 0, len(regimes) - 1)]), own
+
+
+def _bare(edges: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.setdiff1d(np.arange(len(edges) + 1), np.searchsorted(edges, values))
+
+
+def _prevailing(decided: Survey, low: float, high: float) -> Regime:
+    inside = take(decided, (decided.value >= low) & (decided.value <= high))
+    if not len(inside.value):
+        return Regime.undecided
+    return Regime(inside.regime[np.abs(inside.value - (low + high) / 2).argmin()])
+
+
+def notes_on(search: Search, survey: Survey, name: str) -> Iterator[str]:
+    line, atlas = search.line, search.atlas
+    rows = zip(survey.regime == Regime.undecided, survey.value, strict=True)
+    for undecided, group in groupby(rows, key=lambda pair: pair[0]):
+        values = [value for _, value in group]
+        if undecided and values[-1] - values[0] > 1e-3 * (line.high - line.low):
+            stretch = f"{name} = {values[0]:.6g} to {values[-1]:.6g}"
+            yield f"The regime is undecided from {stretch}, so thresholds of cycles may be missing there."
+    for first, last in aperiodic_stretches(survey):
+        low, high = survey.value[[first, last]]
+        where = f"from {name} = {low:.6g} to {high:.6g}" if first < last else f"at {name} = {low:.6g}"
+        yield f"An attractor has no period {where}. Periodic windows there are not listed."
+    known = np.r_[line.low, search.values(), line.high]
+    for branch in atlas.branches:
+        value, what = branch.last.value, "cycles" if branch.first.family.is_cycle else "equilibria"
+        if branch.ending in ("lost", "saddle") and branch not in search.accounted:
+            if np.abs(known - value).min() > 1e-3 * (line.scale_at(value) + 1e-1 * (line.high - line.low)):
+                yield f"A branch of {what} could not be followed past {name} = {value:.6g}, so thresholds may be missing."
+    if atlas.is_full:
+        yield f"Only the first {len(atlas.branches)} branches were followed. Search a narrower range."

@@ -1,0 +1,66 @@
+"""Portraits along a line. They lead to isolated branches, give the regimes, and show what the branches leave out."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from epijax.bifurcations.branches.atlas import Atlas
+from epijax.dynamics.labels import Regime
+from epijax.dynamics.regimes.portraits import Census, Portraits, find_portraits, regime_of
+from epijax.numerics.tables import distinct, take
+
+
+class Survey(NamedTuple):
+    """A row for each value, in ascending order."""
+
+    value: np.ndarray
+    census: Census
+
+    @property
+    def regime(self) -> np.ndarray:
+        return regime_of(self.census)
+
+    @property
+    def decided(self) -> "Survey":
+        return take(self, self.regime != Regime.undecided)
+
+    @property
+    def aperiodic(self) -> np.ndarray:
+        return np.isfinite(self.census.exponent)
+
+
+def no_survey() -> Survey:
+    return Survey(np.zeros(0), Census(*(np.zeros(0, dtype) for dtype in "?iiiidi?")))
+
+
+def portraits_at(atlas: Atlas, values: np.ndarray, starts: dict[float, np.ndarray], unstable: bool) -> Portraits:
+    """`starts` replace the model's own at some values."""
+    line, cells = atlas.line, atlas.line.cells(values)
+    for row, value in enumerate(values):
+        cells.start[row] = starts.get(value, cells.start[row])
+    return find_portraits(line.point.system, line.settings, cells, unstable=unstable)
+
+
+def with_branches(survey: Survey, atlas: Atlas) -> Survey:
+    """Counting the stable cycles of the branches too, whose basins may be too small for any trial orbit."""
+    system, census, counts = atlas.line.point.system, survey.census, []
+    for value in survey.value:
+        cycles = [cycle for cycle in atlas.stable_near(value) if system.infection(cycle.states).any()]
+        features = np.exp([cycle.measures.features[:-1] for cycle in cycles]).reshape(-1, 3)
+        counts.append(len(distinct(np.zeros(len(cycles), int), features, 0.02)))
+    # Under forcing that has no strength, the branch is an equilibrium.
+    stable = np.maximum(census.stable_cycles, np.array(counts, int) - system.forced * census.steady)
+    return survey._replace(census=census._replace(stable_cycles=stable))
+
+
+def differing(decided: Survey, planar: bool) -> np.ndarray:
+    """For each gap, whether the portraits differ across it. Beyond the plane a count of cycles proves nothing."""
+    census = decided.census
+    counts = [census.stable_cycles, census.unstable_cycles] if planar else [census.escapes]
+    return np.diff([decided.regime, *counts], axis=1).any(axis=0)
+
+
+def aperiodic_stretches(survey: Survey) -> list[tuple[int, int]]:
+    """The first and the last row of each. A periodic window that one or two portraits see is part of it."""
+    rows = np.flatnonzero(survey.aperiodic)
+    return [(int(run[0]), int(run[-1])) for run in np.split(rows, np.flatnonzero(np.diff(rows) > 3) + 1) if len(run)]

@@ -1,0 +1,87 @@
+"""Pseudo-arclength continuation (Keller, 1977) of n equations in n + 1 unknowns."""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from scipy.linalg.lapack import dgetrf, dgetrs
+
+_MOST_ITERATIONS = 9
+_STALLING, _ROUNDING = 30, 1e-8  # Steps that no longer shrink are noise below so many tolerances, or below this.
+
+
+class Local(NamedTuple):
+    """The equations at one point."""
+
+    residual: np.ndarray
+    matrix: np.ndarray
+    tolerance: float  # on a weighted Newton step
+    noise: float  # of a residual, as a share of its row of the matrix
+    extra: Any  # whatever else came of computing them
+
+
+class Equations(Protocol):
+    def at(self, z: np.ndarray) -> Local | None: ...
+
+    def weights(self, z: np.ndarray) -> np.ndarray:
+        """The factors on the unknowns by which lengths and angles are measured."""
+
+
+class Root(NamedTuple):
+    z: np.ndarray
+    tangent: np.ndarray  # of length 1
+    weights: np.ndarray
+    orientation: float  # changes where another curve crosses this one, and not where it turns back
+    iterations: int
+    local: Local
+
+
+def correct(equations: Equations, guess: np.ndarray, heading: np.ndarray, reach: float = np.inf) -> Root | None:
+    """The root on the plane through `guess` across `heading`, if Newton's method finds one within `reach`."""
+    z, weights, previous = guess, equations.weights(guess), reach
+    right = np.zeros((len(z), 2), order="F")
+    right[-1, 1] = 1
+    for iteration in range(_MOST_ITERATIONS):
+        if (local := equations.at(z)) is None:
+            return None
+        factors, pivots, _ = dgetrf(_bordered(local.matrix, heading * weights**2), overwrite_a=True)
+        right[:-1, 0] = -local.residual
+        step, tangent = dgetrs(factors, pivots, right)[0].T
+        size, length = np.linalg.norm(step * weights), np.linalg.norm(tangent * weights)
+        if not np.isfinite(size + length):
+            return None
+        stalled = iteration > 0 and size > 0.6 * previous
+        # Next to a crossing of two curves, a step would only magnify the noise.
+        quiet = (np.abs(local.residual) <= local.noise * np.abs(local.matrix).sum(axis=1)).all()
+        if quiet or size < (max(_STALLING * local.tolerance, _ROUNDING) if stalled else local.tolerance):
+            swaps = np.count_nonzero(pivots != np.arange(len(z))) + np.count_nonzero(factors.diagonal() < 0)
+            return Root(z, tangent / length, weights, (-1.0) ** swaps, iteration, local)
+        if size > reach or (stalled and (iteration > 1 or size > 1.5 * previous)):
+            return None
+        z, previous = z + step, size
+    return None
+
+
+def _bordered(matrix: np.ndarray, row: np.ndarray) -> np.ndarray:
+    square = np.empty((len(row), len(row)), order="F")
+    square[:-1], square[-1] = matrix, row
+    return square
+
+
+def along_chord(first: Root, second: Root, share: float) -> tuple[np.ndarray, np.ndarray]:
+    """A point of the cubic through two roots, and its derivative in `share`, which may lie outside 0 to 1."""
+    chord = second.z - first.z
+    length = np.linalg.norm(chord * first.weights)
+    a, b = (root.tangent * (length / np.linalg.norm(root.tangent * first.weights)) for root in (first, second))
+    square, cube = 3 * chord - 2 * a - b, a + b - 2 * chord
+    return first.z + share * (a + share * (square + share * cube)), a + share * (2 * square + 3 * share * cube)
+
+
+def crossing_direction(local: Local, tangent: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Where two curves cross: the direction across the `tangent` of one in which the equations hold too."""
+    bordered = _bordered(local.matrix, tangent * weights**2)
+    factors, pivots, _ = dgetrf(bordered + np.diag(1e-13 * np.abs(bordered).max(axis=1)))
+    vector = np.cos(np.arange(len(tangent)) ** 2)
+    for _ in range(3):
+        vector = dgetrs(factors, pivots, dgetrs(factors, pivots, vector, trans=1)[0])[0]
+        vector /= np.linalg.norm(vector * weights)
+    return vector

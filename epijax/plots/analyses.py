@@ -1,0 +1,118 @@
+"""The figure of an analysis: a phase portrait, and from four states on the time course and the eigenvalues too."""
+
+from collections.abc import Mapping, Sequence
+from itertools import product
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from epijax.dynamics.orbits.time_series import time_series
+from epijax.dynamics.outcomes.outcomes import find_outcomes
+from epijax.dynamics.points import Point, point_of
+from epijax.dynamics.regimes.analysis import Analysis
+from epijax.dynamics.settings import Settings
+from epijax.plots import style
+from epijax.plots.portraits import plot_portrait
+
+_FEWEST_STATES = 4
+_MOST_LINES, _MOST_SPECTRA = 6, 4
+_TURNS = 8  # of the slowest oscillation, in the time course
+_POINTS = 4000
+
+
+def plot_analysis(
+    analysis: Analysis, ax: Axes | None, *, states: Sequence[str] | None = None,
+    limits: Mapping[str, tuple[float, float]] | None = None, starts: Sequence[Mapping[str, float]] = (),
+) -> Axes:  # fmt: skip
+    point = point_of(analysis.model, analysis.params, analysis.start)
+    if len(analysis.model.states) - len(point.system.structure.tallies) < _FEWEST_STATES or point.system.size <= 2:
+        return plot_portrait(analysis, ax, states=states, limits=limits, starts=starts)
+    times, x = _course(analysis, point)
+    # Limits given alone are those of the usual pair.
+    states = _best_plane(analysis, point, x) if states is None and limits is None else states
+    if ax is not None:
+        return plot_portrait(analysis, ax, states=states, limits=limits, starts=starts)
+    panels = plt.subplot_mosaic("tt;pe", figsize=(11.5, 7.2), layout="constrained", height_ratios=(2, 3))[1]
+    _draw_course(panels["t"], point, times, x)
+    _draw_spectra(panels["e"], analysis)
+    shows_course = not starts and (not analysis.cycles or np.isfinite(analysis.lyapunov_exponent))
+    return plot_portrait(
+        analysis, panels["p"], states=states, limits=limits, starts=starts, course=x if shows_course else None
+    )
+
+
+def _course(analysis: Analysis, point: Point) -> tuple[np.ndarray, np.ndarray]:
+    """From the start, for as long as it takes to see where it leads."""
+    system, cells = point.system, point.cells
+    rates = np.concatenate([[], *(found.eigenvalues for found in analysis.equilibria if found.endemic)])
+    periods = [cycle.period for cycle in analysis.cycles if cycle.stable] or [*(2 * np.pi / rates.imag[rates.imag > 0])]
+    duration = 1.5 * find_outcomes(system, Settings(max_steps=4000), cells.p, cells.start).time[0] or 1.0
+    if analysis.regime.name.endswith(("oscillating", "multistable")) and periods:
+        duration = _TURNS * max(periods)
+    elif periods:
+        duration = min(duration, 2 * _TURNS * max(periods))
+    times = np.linspace(0, duration, _POINTS)
+    x = time_series(system, Settings(1e-8), cells.p, cells.start, times[None]).x[0]
+    return times, system.expand(x, point.p, np.nan)
+
+
+def _best_plane(analysis: Analysis, point: Point, course: np.ndarray) -> list[str] | None:
+    """The uninfected and the infected state in whose plane an orbit sweeps the most area, beside its range in each."""
+    model, stable = analysis.model, [cycle for cycle in analysis.cycles if cycle.stable]
+    x = np.column_stack([stable[0].orbit[name] for name in model.states]) if stable else course
+    x = np.nan_to_num(x[np.isfinite(x).any(axis=1)])
+    swing = np.ptp(x, axis=0)
+    shown = (x - x.mean(axis=0)) / np.where(swing > 0, swing, np.inf)
+    areas = np.abs(shown[:-1].T @ np.diff(shown, axis=0) - np.diff(shown, axis=0).T @ shown[:-1])
+    # A rare state has as open a loop as a common one, and says less.
+    infected, merit = np.isin(model.states, model.infected), areas * np.outer(swing, swing) ** 0.25
+    pairs = list(product(np.flatnonzero(~infected & (swing > 0)), np.flatnonzero(infected & (swing > 0))))
+    return [model.states[index] for index in max(pairs, key=merit.__getitem__)] if pairs else None
+
+
+def _draw_course(ax: Axes, point: Point, times: np.ndarray, x: np.ndarray) -> None:
+    model = point.system.model
+    infected = {name: x[:, model.states.index(name)] for name in model.infected}
+    lines = infected if len(infected) <= _MOST_LINES else {"all infected states": sum(infected.values(), 0 * times)}
+    handles = []
+    for (name, values), colour in zip(lines.items(), style.SERIES, strict=False):
+        handles += ax.plot(times, values, color=colour, linewidth=1.1, label=style.symbol(name))
+    total = sum(infected.values(), 0 * times)
+    top = np.nanmax(total)
+    if top > 0 and np.nanpercentile(total, 25) < 1e-2 * top:
+        ax.set(yscale="log", ylim=(max(np.nanmin(total) / 10, 1e-10 * top), 2 * top))
+    ax.set(xlabel="t", ylabel="infection", xlim=(0, times[-1]))
+    style.add_legend(ax, handles)
+
+
+def _draw_spectra(ax: Axes, analysis: Analysis) -> None:
+    """Without equilibria, as under forcing, the multipliers of the cycles."""
+    found = sorted(analysis.equilibria, key=lambda one: one.stable)[: -_MOST_SPECTRA - 1 : -1]
+    spectra = [(f"{'Endemic' if one.endemic else 'Disease-free'} {one.kind}", one.eigenvalues) for one in found]
+    if not found:
+        spectra = [
+            (f"{one._stability.capitalize()} cycle of period {one.period:.4g}", one.multipliers)
+            for one in analysis.cycles
+        ]
+        ax.add_patch(plt.Circle((0, 0), 1, fill=False, color="#999999", linewidth=0.8))
+        ax.set_aspect("equal", "datalim")
+    handles: list[Line2D] = []
+    for number, ((label, values), colour, marker) in enumerate(zip(spectra, style.SERIES, "oxs+", strict=False), 1):
+        repeated = sum(label == other for other, _ in spectra) > 1
+        look = {"linestyle": "", "marker": marker, "color": colour, "markerfacecolor": "none"}
+        handles += ax.plot(values.real, values.imag, label=f"{label} ({number})" if repeated else label, **look)
+    word = "eigenvalue" if found else "multiplier"
+    ax.set(xlabel=f"real part of {word}", ylabel="imaginary part")
+    sizes = np.abs(np.concatenate([[], *(values.real for _, values in spectra)]))
+    sizes = sizes[sizes > 1e-9 * np.nanmax(sizes, initial=0)]
+    if found:
+        ax.axvline(0, color="#999999", linewidth=0.8, zorder=0)
+    if (
+        found and len(sizes) and sizes.max() > 30 * sizes.min()
+    ):  # The slow rates decide, and the fast ones would hide them.
+        ax.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(sizes.min())))
+        ax.xaxis.get_major_locator().set_params(numticks=6)  # type: ignore[call-arg]
+        ax.autoscale_view()
+    style.add_legend(ax, handles, width=18)

@@ -99,7 +99,8 @@ def bifurcation_curves(
     point = point_of(model, params, start, {name: np.linspace(*ends, 9) for name, ends in window.items()})
     tracer = _Tracer(point, window)
     traced: list[list[_Step]] = []
-    special, complete = [], True
+    special: list[SpecialPoint] = []
+    complete = True
     with np.errstate(all="ignore"), searching("Curves") as report_fn:  # A step that goes astray is shortened.
         try:
             for kind, p, solution_fn in tracer.seeds(whole_number(lines, "lines", 1)):

@@ -26,7 +26,7 @@ class Stroke(NamedTuple):
 
 
 def strokes_of(atlas: Atlas, weights: np.ndarray) -> Iterator[Stroke]:
-    """For the sum of the model's states with these weights. Only one of two mirror cycles is followed, and both drawn."""
+    """For the sum of the model's states with these weights. Of two mirror cycles one is followed, and both drawn."""
     sums = np.column_stack([weights, weights[_mirror(atlas)]])
     for branch in [branch for branch in atlas.branches if branch.legs]:
         is_cycle, rows = branch.first.family.is_cycle, list(_rows(atlas, branch, sums))

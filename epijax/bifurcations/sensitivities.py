@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 
-from epijax.results.text import Parts, Printed
+from epijax.results.text import Parts, Printed, Table
 
 _ROUNDING = 1e-13  # an elasticity that stands for zero
 
@@ -33,7 +33,7 @@ class Sensitivity(Printed, dict[str, float]):
     def _parts(self) -> Parts:
         elasticities = self.elasticities
         ranked = sorted(self, key=lambda name: -abs(elasticities[name]) if math.isfinite(elasticities[name]) else 0)
-        table = [
+        table: Table = [
             ["parameter", "derivative", "elasticity"],
             *([name, self[name], elasticities[name]] for name in ranked),
         ]

@@ -46,7 +46,7 @@ def correct(equations: Equations, guess: np.ndarray, heading: np.ndarray, reach:
         factors, pivots, _ = dgetrf(_bordered(local.matrix, heading * weights**2), overwrite_a=True)
         right[:-1, 0] = -local.residual
         step, tangent = dgetrs(factors, pivots, right)[0].T
-        size, length = np.linalg.norm(step * weights), np.linalg.norm(tangent * weights)
+        size, length = float(np.linalg.norm(step * weights)), np.linalg.norm(tangent * weights)
         if not np.isfinite(size + length):
             return None
         stalled = iteration > 0 and size > 0.6 * previous

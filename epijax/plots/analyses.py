@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import product
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -101,7 +102,7 @@ def _draw_spectra(ax: Axes, analysis: Analysis) -> None:
     handles: list[Line2D] = []
     for number, ((label, values), colour, marker) in enumerate(zip(spectra, style.SERIES, "oxs+", strict=False), 1):
         repeated = sum(label == other for other, _ in spectra) > 1
-        look = {"linestyle": "", "marker": marker, "color": colour, "markerfacecolor": "none"}
+        look: dict[str, Any] = {"linestyle": "", "marker": marker, "color": colour, "markerfacecolor": "none"}
         handles += ax.plot(values.real, values.imag, label=f"{label} ({number})" if repeated else label, **look)
     word = "eigenvalue" if found else "multiplier"
     ax.set(xlabel=f"real part of {word}", ylabel="imaginary part")
@@ -109,9 +110,8 @@ def _draw_spectra(ax: Axes, analysis: Analysis) -> None:
     sizes = sizes[sizes > 1e-9 * np.nanmax(sizes, initial=0)]
     if found:
         ax.axvline(0, color="#999999", linewidth=0.8, zorder=0)
-    if (
-        found and len(sizes) and sizes.max() > 30 * sizes.min()
-    ):  # The slow rates decide, and the fast ones would hide them.
+    # The slow rates decide, and the fast ones would hide them.
+    if found and len(sizes) and sizes.max() > 30 * sizes.min():
         ax.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(sizes.min())))
         ax.xaxis.get_major_locator().set_params(numticks=6)  # type: ignore[call-arg]
         ax.autoscale_view()

@@ -104,12 +104,13 @@ def _horizontal(found: Thresholds, across: str, low: float, high: float) -> Call
 
 def _scale_vertically(ax: Axes, strokes: list[Stroke], low: float, high: float, log: bool | None) -> None:
     """To what lies within the bounds. Cycles with deep troughs get logarithms, unless that would hide extinction."""
-    shown = [(own, inside) for own in strokes if (inside := (own.value >= low) & (own.value <= high)).any()]
+    shown = [(own, np.flatnonzero((own.value >= low) & (own.value <= high))) for own in strokes]
+    shown = [(own, inside) for own, inside in shown if len(inside)]
     levels = np.concatenate([[], *(own[k][inside] for own, inside in shown for k in (1, 2))])
     if not len(levels := levels[levels > 0]):
         return
     if log is None:
-        deep = any(own.cycle and (own.lowest < 1e-3 * own.highest)[inside].any() for own, inside in shown)
+        deep = any(own.cycle and np.any(own.lowest[inside] < 1e-3 * own.highest[inside]) for own, inside in shown)
         log = deep and not any(own.stable and not own.highest.any() for own, _ in shown)
     if log:
         least = max(levels.min(), 1e-12 * levels.max())
@@ -122,7 +123,8 @@ def _scale_vertically(ax: Axes, strokes: list[Stroke], low: float, high: float, 
 
 
 def _draw_diagram(diagram: _Diagram, ax: Axes, low: float, high: float) -> list[Any]:
-    (found, strokes, across_fn), handles = diagram, []
+    found, strokes, across_fn = diagram
+    handles: list[Any] = []
     for stroke in sorted(strokes, key=lambda stroke: (stroke.cycle, not stroke.stable)):
         if not ((stroke.value >= low) & (stroke.value <= high)).any():
             continue

@@ -120,7 +120,8 @@ class Atlas:
 
     def _note(self, branch: Branch, crossing: Crossing) -> None:
         """Records the threshold, and puts the branches that begin there in the queue."""
-        kind, sample, doublings, details, invader = crossing.kind, crossing.sample, branch.doublings, {}, None
+        kind, sample, doublings, invader = crossing.kind, crossing.sample, branch.doublings, None
+        details: dict[str, Any] = {}
         starts: list[Sample | None] = []
         if kind == "hopf":
             starts = [switching.from_hopf(crossing)]

@@ -21,7 +21,7 @@ class Crossing(NamedTuple):
     kind: str  # "invasion" by absent states, a "branching" of present ones, or a kind of threshold
     sample: Sample
     heading: np.ndarray  # along the branch
-    index: int  # of the rate
+    rank: int  # of the rate
     rising: bool  # whether that rate grows with the parameter
     value: float
     error: float
@@ -29,7 +29,7 @@ class Crossing(NamedTuple):
 
     @property
     def rate(self) -> complex:
-        return complex(self.sample.measures.rates[self.index])
+        return complex(self.sample.measures.rates[self.rank])
 
 
 class _Unsolved(Exception):

@@ -73,7 +73,7 @@ class CycleFamily(Family):
         size, p = self.system.size, rows(chart.line.point.p, len(chart.line.point.p))
         p[:, chart.line.column] = rows(values)
         before = np.where(chart.logged, 1, np.hypot(y, chart.floor))
-        per_state = (rows(part, size) for part in (y, directions * before, chart.logged))
+        per_state = rows(y, size), rows(directions * before, size), rows(chart.logged, size)
         task = Segment(p, *per_state, rows(begin), rows(span), rtol)
         runs = follow_segments(self.system, IMPLICIT if self.stiff else EXPLICIT, task)
         runs = Stretch(*(part.reshape(*shape, *part.shape[1:]) for part in runs))

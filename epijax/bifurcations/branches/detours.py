@@ -1,4 +1,4 @@
-"""The cycles of one point that are reached from its others, by changing a parameter and coming back on another branch."""
+"""The cycles of one point that are reached by changing a parameter, and coming back on another branch."""
 
 import numpy as np
 
@@ -46,7 +46,7 @@ def _line(point: Point, settings: Settings, column: int) -> Line | None:
         same = value and point_of(point.system.model, point.params, point.start, {name: ends}).system is point.system
     except EpijaxError:
         return None
-    return Line(point, column, *ends, settings) if same else None
+    return Line(point, column, ends[0], ends[1], settings) if same else None
 
 
 def _effect(line: Line, cycle: Cycles) -> float:

@@ -122,7 +122,7 @@ def _ending(branch: Branch) -> str | None:
 def _nears_parent(legs: list[Leg]) -> bool:
     """Towards a fold a rate vanishes as the slope of the parameter does, and towards a pitchfork as its square.
 
-    So it does towards a Hopf point, where the cycle shrinks too. A step across a pitchfork would often land on the parent.
+    So it does towards a Hopf point, where the cycle shrinks too. A step across a pitchfork often lands on the parent.
     """
     leg, family = legs[-1], legs[-1].last.family
     if not len(rates := np.abs(leg.last.measures.rates[: len(leg.last.measures.rates) - family.chart.absent.sum()])):

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import reduce
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from epijax.bifurcations.branches.crossings import Crossing
 from epijax.bifurcations.branches.cycles import CycleFamily, is_stiff, on_mesh, segment_count
@@ -72,7 +72,7 @@ def invaders(invasion: Crossing) -> Iterator[np.ndarray]:
             continue
         if len(values) > 1 and np.abs(values).argmin() != values.argmax():
             continue
-        fed = reduce(lambda reached, _: reached | (whole[:, reached] != 0).any(axis=1), own, own)
+        fed = np.isin(np.arange(len(whole)), breadth_first_order(whole.T != 0, own.argmax())[0])
         vector = np.zeros(len(whole))
         vector[fed] = np.linalg.svd(whole[np.ix_(fed, fed)] - values.max() * np.eye(fed.sum()))[2][-1]
         vector /= vector[np.abs(vector).argmax()]
@@ -87,7 +87,7 @@ def invaders(invasion: Crossing) -> Iterator[np.ndarray]:
 def from_invasion(invasion: Crossing, profile: np.ndarray, share: float) -> Sample | None:
     """With the invader at this share of the population, and growing."""
     old, z = invasion.sample.family, invasion.sample.root.z
-    x, new = invasion.sample.states + share * old.system.population * profile, profile.any(axis=0)
+    x, new = invasion.sample.states + share * old.system.population * profile, profile.max(axis=0) > 0
     family, guess = old.with_nodes(z, x, old.chart.absent & ~new)
     heading = np.zeros(len(guess))
     family.nodes(heading)[:] = new[family.chart.present]

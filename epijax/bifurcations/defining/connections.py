@@ -1,7 +1,7 @@
 """Homoclinic and heteroclinic orbits, as a boundary value problem with projection conditions (Beyn, 1990).
 
 The orbit leaves one saddle along its one unstable direction, and ends in the stable subspace of a saddle that has one
-too. Saddles with one stable direction are treated in reversed time. Directions that leave the orbit's face do not count.
+too. Saddles with one stable direction are treated in reversed time. Directions off the orbit's face do not count.
 """
 
 from typing import Any, NamedTuple
@@ -95,7 +95,9 @@ class Homoclinic(Problem):
     def valid(self, z: Array, p: Array, frame: Frame) -> Array:
         saddles, _, growth, _, offsets, spread = self.unpack(z, frame)
         inside = jax.vmap(self.feasible, (0, None))(saddles[0] + frame.size * offsets, p).all()
-        return inside & (growth > 0).all() & (spread * (frame.size / frame.unit[0]).max() > 1e-4)
+        # An orbit that has fallen into a face connects its saddles at any parameter.
+        aloft = ((frame.at_zero.min(axis=0) == frame.absent) | (offsets.max(axis=0) > 1e-6 * spread)).all()
+        return inside & aloft & (growth > 0).all() & (spread * (frame.size / frame.unit[0]).max() > 1e-4)
 
     def refreshed(self, solution: Solution) -> Solution | None:
         (saddles, _, _, duration, offsets, _), frame = self.unpack(solution.z, solution.frame), solution.frame
@@ -124,8 +126,8 @@ def _guess(system: System, p: np.ndarray, saddles: np.ndarray, path: Path, direc
     """Trims the path, and continues both ends by the linear flow."""
     at_zero = system.floorless & (saddles == 0)
     unit = np.where(at_zero, path.x.max(axis=0) + 1e-300, system.weights(saddles, 1e-3))
-    # Between two saddles of a face, a cycle has only a trace of the states that are absent there.
-    absent = at_zero.all(axis=0) & (path.x.max(axis=0) <= 1e-9 * system.scale)
+    # Between two saddles of a face, a cycle has only a trace of the states that are absent there, most at its ends.
+    absent = at_zero.all(axis=0) & (path.x.max(axis=0) <= 1e-9 * system.scale + 2 * path.x[[0, -1]].max(axis=0))
     offsets = np.where(absent, 0, path.x - saddles[:, None])
     size = np.where(absent, 1, np.maximum(np.abs(offsets[0]).max(axis=0), 1e-6 * unit[0]))
     jacobians = direction * linearise(system, np.array([p, p]), saddles).jacobian

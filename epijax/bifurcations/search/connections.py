@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -60,9 +61,9 @@ def guesses_from_manifolds(line: Line, value: float) -> Iterator[Solution | None
             duration = 15 / (direction * search.equilibria.eigenvalues[row].real).max() + 40 / np.abs(rates).min()
             yield row, _followed(system, p, start, duration, direction)
 
-    arriving = list(manifolds(-1.0)) if system.size == 2 else [(row, None) for row in rows]
+    arriving: list[Any] = list(manifolds(-1.0)) if system.size == 2 else [(row, None) for row in rows]
     for (source, leaving), (target, backwards) in product(manifolds(1.0), arriving):
-        path = _first_approach(leaving, x[target])
+        path: Any = _first_approach(leaving, x[target])
         if backwards is not None:
             path = _joined(path, _first_approach(backwards, x[source]), x[source], x[target])
         elif not (distance := _distance(path.x, x[target]))[-1] < 0.4 * distance.max():

@@ -31,8 +31,8 @@ class Entry(NamedTuple):
 
 def entries_of(search: Search, decided: Survey | None) -> list[Entry]:
     """In ascending order. Mirror images have the same value, and count once."""
-    line, entries = search.line, []
-    of_regimes = search.values(of_regimes=True)
+    line, of_regimes = search.line, search.values(of_regimes=True)
+    entries: list[Entry] = []
     for event in sorted(search.atlas.events, key=lambda event: not event.crossing.stable):
         value, error = event.crossing.value, event.crossing.error
         if line.low <= value <= line.high and not _is_listed(line, entries, event.kind, value, error):
@@ -41,8 +41,8 @@ def entries_of(search: Search, decided: Survey | None) -> list[Entry]:
     for solution in search.connections:
         kind, value = solution.problem.kind, float(solution.p[line.column])
         if not _is_listed(line, entries, kind, value, solution.error):
-            described = line.point.state(solution.x), details_of_connection(line, solution), partial(_itself, solution)
-            entries.append(Entry(kind, value, solution.error, *described))
+            state, details = line.point.state(solution.x), details_of_connection(line, solution)
+            entries.append(Entry(kind, value, solution.error, state, details, partial(_itself, solution)))
     return sorted([*entries, *(_unidentified(search, decided) if decided else ())], key=lambda entry: entry.value)
 
 
@@ -134,8 +134,8 @@ def notes_on(search: Search, survey: Survey, name: str) -> Iterator[str]:
     known = np.r_[line.low, search.values(), line.high]
     for branch in atlas.branches:
         value, what = branch.last.value, "cycles" if branch.first.family.is_cycle else "equilibria"
-        if branch.ending in ("lost", "saddle") and branch not in search.accounted:
-            if np.abs(known - value).min() > 1e-3 * (line.scale_at(value) + 1e-1 * (line.high - line.low)):
-                yield f"A branch of {what} could not be followed past {name} = {value:.6g}, so thresholds may be missing."
+        apart = np.abs(known - value).min() > 1e-3 * (line.scale_at(value) + 1e-1 * (line.high - line.low))
+        if branch.ending in ("lost", "saddle") and branch not in search.accounted and apart:
+            yield f"A branch of {what} could not be followed past {name} = {value:.6g}, so thresholds may be missing."
     if atlas.is_full:
         yield f"Only the first {len(atlas.branches)} branches were followed. Search a narrower range."

@@ -30,7 +30,7 @@ _FORCED_PORTRAITS = 16
 _MOST_ROUNDS, _MOST_GAPS = 14, 8  # of closing in on changes that no threshold explains
 _NARROWEST = {True: 1e-6, False: 1e-4}  # of such a bracket, as a share of the value
 _NARROWEST_APERIODIC = 5e-3  # as a share of the range: long transients blur the edge of chaos
-_LONGEST_SEED = 12  # peaks or forcing periods of a cycle that starts a branch; a longer one belongs to a cascade or a window in chaos
+_LONGEST_SEED = 12  # peaks or forcing periods; a longer cycle belongs to a cascade or to a window in chaos
 _FEIGENBAUM = 4.669
 
 
@@ -40,9 +40,7 @@ class Search:
     def __init__(self, line: Line, report_fn: Callable[[str], None]) -> None:
         self.line, self.system = line, line.point.system
         self.planar = self.system.size <= 2 and not self.system.forced
-        self._report = lambda: report_fn(
-            f"{len(self.atlas.branches)} branches, {len(self._survey.value)} portraits, {len(self.values())} thresholds"
-        )
+        self._report_fn = report_fn
         self.atlas, self._survey = Atlas(line, self._report), no_survey()
         self.connections: list[Solution] = []
         self.accounted: set[Branch] = set()  # those whose ends were found to be connections
@@ -60,6 +58,10 @@ class Search:
                 if not len(values := np.setdiff1d(values, self._survey.value)):
                     break
                 self._look(values)
+
+    def _report(self) -> None:
+        counts = len(self.atlas.branches), len(self._survey.value), len(self.values())
+        self._report_fn("{} branches, {} portraits, {} thresholds".format(*counts))
 
     def survey(self) -> Survey:
         return self._survey if self.planar else with_branches(self._survey, self.atlas)

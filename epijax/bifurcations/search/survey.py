@@ -57,7 +57,7 @@ def differing(decided: Survey, planar: bool) -> np.ndarray:
     """For each gap, whether the portraits differ across it. Beyond the plane a count of cycles proves nothing."""
     census = decided.census
     counts = [census.stable_cycles, census.unstable_cycles] if planar else [census.escapes]
-    return np.diff([decided.regime, *counts], axis=1).any(axis=0)
+    return np.count_nonzero(np.diff([decided.regime, *counts], axis=1), axis=0) > 0
 
 
 def aperiodic_stretches(survey: Survey) -> list[tuple[int, int]]:

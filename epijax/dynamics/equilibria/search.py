@@ -14,6 +14,7 @@ from epijax.numerics.tables import alike, all_columns, distinct, join, take
 
 SAME = 1e-6  # the relative distance below which two equilibria are one: the square root of `NEUTRAL`
 _SEEDS_ON_A_FACE = 4
+_BETWEEN = 1 / (1 + np.exp(np.linspace(-12, 12, 49)))  # shares of the way between two states, dense at both ends
 NEUTRAL = 1e-12  # the share of the fastest rate below which a real part is zero, for all that rounding tells
 
 
@@ -122,7 +123,20 @@ def _disease_free_equilibria(system: System, cells: Cells) -> Equilibria:
     # On a line that no conserved sum pins down, a later seed ends at a point that the start does not allow.
     later = np.flatnonzero(np.r_[False, np.diff(found.cell) == 0])
     adrift = later[is_adrift(system, _uninfected_rates(system, found.jacobian[later]))]
-    return take(found, ~np.isin(np.arange(len(found.cell)), adrift)) if len(adrift) else found
+    found = take(found, ~np.isin(np.arange(len(found.cell)), adrift)) if len(adrift) else found
+    return _with_those_between(system, cells, found) if len(later) else found
+
+
+def _with_those_between(system: System, cells: Cells, free: Equilibria) -> Equilibria:
+    """Two disease-free states that attract, as with an Allee effect, have another between them."""
+    cell, x = take((free.cell, free.x), uninfected_growth(system, free.jacobian) < -NEUTRAL)
+    if not len(pairs := np.flatnonzero(np.diff(cell) == 0)):
+        return free
+    between = x[pairs, None] + _BETWEEN[:, None] * (x[pairs + 1] - x[pairs])[:, None]
+    cell = np.repeat(cell[pairs], len(_BETWEEN))
+    roots = relax_each(system, cells.p[cell], between.reshape(-1, system.size), cells.cured[cell])
+    cell, x = join([(free.cell, free.x), take((cell, roots.x), roots.found)])
+    return in_order(describe(system, cells.p, *take((cell, x), distinct(cell, x, SAME, same_floor(system)))))
 
 
 def is_adrift(system: System, rates: Any) -> Any:

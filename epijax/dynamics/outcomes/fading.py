@@ -96,7 +96,7 @@ def _declines_at_threshold(
 
 
 def fades_under_forcing(system: System, settings: Settings, p: np.ndarray, x: np.ndarray, stiff: np.ndarray) -> Root:
-    """Whether a rare `x` is near a periodic disease-free orbit that infection cannot invade, and a point of that orbit."""
+    """Whether a rare `x` is near a periodic disease-free orbit that infection cannot invade, and a point of it."""
     infected, count = system.infected, len(x)
     infection = system.infection(x)
     trace = np.where(infected, x / np.maximum(infection, 1e-300)[:, None] * 1e-60 * system.population, x)

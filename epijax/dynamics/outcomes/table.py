@@ -56,7 +56,8 @@ def unlabelled(p: np.ndarray, starts: np.ndarray) -> Progress:
     count = len(p)
     codes = (np.full(count, code, np.int8) for code in (Outcome.undecided, Reason.out_of_steps))
     labels = Labels(*codes, *(np.full(count, np.nan) for _ in Labels._fields[2:]))
-    return Progress(p, orbits_from(starts), *(np.zeros(count, bool) for _ in range(3)), labels)
+    flags = np.zeros(count, bool), np.zeros(count, bool), np.zeros(count, bool)
+    return Progress(p, orbits_from(starts), *flags, labels)
 
 
 class Outcomes(NamedTuple):

@@ -106,8 +106,8 @@ def analysis_of(point: Point, settings: Settings, portrait: Portraits) -> Analys
     order = np.lexsort((equilibria.x.sum(axis=1), system.infection(equilibria.x)))
     return Analysis(
         r0, Regime(portrait.regime[0]), tuple(_equilibrium(point, take(equilibria, row)) for row in order),
-        described_cycles(point, settings, portrait.cycles), float(portrait.census.exponent[0]), _notes(point, r0, portrait),
-        system.model, point.params, point.start,
+        described_cycles(point, settings, portrait.cycles), float(portrait.census.exponent[0]),
+        _notes(point, r0, portrait), system.model, point.params, point.start,
     )  # fmt: skip
 
 

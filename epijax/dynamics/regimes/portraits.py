@@ -64,7 +64,7 @@ def find_portraits(
     system: System, settings: Settings, cells: Cells, *, unstable: bool = True,
     more_fn: Callable[[Cycles, Census], Cycles] | None = None,
 ) -> Portraits:  # fmt: skip
-    """Beyond the plane, the search for `unstable` cycles can be left out, and `more_fn` can add to the attracting ones."""
+    """Beyond the plane, the search for `unstable` cycles can be left out, and `more_fn` can add to those found."""
     for_orbits, for_cycles = settings.tightened(_ORBIT_TIGHTENING), settings.tightened(RETURN_TIGHTENING)
     planar, p = system.size <= 2 and not system.forced, cells.p
 

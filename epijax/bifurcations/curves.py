@@ -10,12 +10,13 @@ import numpy as np
 
 from epijax._errors import EpijaxError
 from epijax.bifurcations.branches.line import Line
+from epijax.bifurcations.defining.connections import Homoclinic
 from epijax.bifurcations.defining.normal_forms import (
     Expansion,
     bogdanov_takens_coefficients,
     first_lyapunov_coefficient,
 )
-from epijax.bifurcations.defining.problem import Solution, correct, finite
+from epijax.bifurcations.defining.problem import Linearisation, Solution, correct, finite
 from epijax.bifurcations.search.details import by_state, hopf_frequency
 from epijax.bifurcations.search.listing import entries_of
 from epijax.bifurcations.search.search import Search
@@ -24,6 +25,7 @@ from epijax.dynamics.settings import Settings
 from epijax.kernels.waiting import searching
 from epijax.models.checks import checked_bounds, whole_number
 from epijax.models.model import Model, overrides, require_model
+from epijax.numerics.continuation import many_small_solves
 from epijax.numerics.stacks import eigenvalues
 from epijax.results.text import Parts, Printed
 
@@ -101,7 +103,7 @@ def bifurcation_curves(
     traced: list[list[_Step]] = []
     special: list[SpecialPoint] = []
     complete = True
-    with np.errstate(all="ignore"), searching("Curves") as report_fn:  # A step that goes astray is shortened.
+    with many_small_solves(), searching("Curves") as report_fn:
         try:
             for kind, p, solution_fn in tracer.seeds(whole_number(lines, "lines", 1)):
                 # Solving for a seed costs more than a look at whether a curve passes it.
@@ -168,14 +170,13 @@ class _Tracer:
     def _weights(self, solution: Solution) -> np.ndarray:
         return np.r_[0.03 / (len(solution.z) * (1 + np.abs(solution.z)) ** 2), 1, 1]
 
-    def _with_tangent(self, solution: Solution, like: np.ndarray) -> _Step:
-        local = solution.problem.at(solution.z, solution.p, solution.frame)
+    def _with_tangent(self, solution: Solution, local: Linearisation, like: np.ndarray) -> _Step:
         weights = self._weights(solution)
         matrix = np.vstack([np.column_stack([local.by_z, finite(local.by_p) @ self.heading.T]), like * weights])
         tangent = np.linalg.solve(matrix, np.eye(len(matrix))[-1])
         return _Step(solution, tangent / np.sqrt(tangent**2 @ weights))
 
-    def _advanced(self, step: _Step, length: float) -> tuple[Solution, bool] | None:
+    def _advanced(self, step: _Step, length: float) -> tuple[Solution, Linearisation] | None:
         solution, tangent = step
         guess = solution._replace(
             z=solution.z + length * tangent[:-2], p=solution.p + length * tangent[-2:] @ self.heading
@@ -184,20 +185,22 @@ class _Tracer:
         return correct(guess, self.heading, (across[:-2], across[-2:]), iterations=8)
 
     def both_ways(self, seed: Solution) -> list[_Step]:
-        first = self._with_tangent(seed, np.r_[0 * seed.z, 0.8, 0.6123])
+        first = self._with_tangent(seed, seed.problem.at(seed.z, seed.p, seed.frame), np.r_[0 * seed.z, 0.8, 0.6123])
         forwards, closed = self._one_way(first)
         backwards = [] if closed else self._one_way(first._replace(tangent=-first.tangent))[0][:0:-1]
         return [step._replace(tangent=-step.tangent) for step in backwards] + forwards
 
     def _one_way(self, first: _Step) -> tuple[list[_Step], bool]:
         """Until the curve leaves the window, ends or closes; and whether it closed."""
-        steps, length = [first], _LONGEST / 4
+        problem, frame = first.solution.problem, first.solution.frame
+        longest = _LONGEST * (1 if problem.finer(frame, 2) is frame else 2)  # A step along an orbit's curve is dear.
+        steps, length = [first], longest / 4
         while len(steps) < _MAX_POINTS and length > _SHORTEST:
             last = steps[-1]
             # Short steps near a low end keep the curve smooth on a logarithmic axis too.
             room = np.where(self.low > 0, 0.1 * last.solution.p[self.indices] / (self.high - self.low), np.inf)
             found = self._advanced(last, min(length, max((room / np.abs(last.tangent[-2:])).min(), _SHORTEST)))
-            step = self._with_tangent(found[0], last.tangent) if found and found[1] else None
+            step = self._with_tangent(*found, last.tangent) if found and found[1].valid else None
             outside = step is not None and np.abs(self.place(step.solution) - 0.5).max() > 0.5
             if (
                 step is None
@@ -207,7 +210,7 @@ class _Tracer:
                 length /= 3
                 continue
             steps.append(self._refreshed(step) if len(steps) % 4 == 0 else step)
-            if outside:
+            if outside or self._stands_still(steps):
                 break
             if (
                 len(steps) > 12
@@ -215,8 +218,15 @@ class _Tracer:
                 and np.allclose(step.solution.x, first.solution.x, rtol=0.1)
             ):
                 return steps, True
-            length = min(1.5 * length, _LONGEST)
+            length = min(1.5 * length, longest)
         return steps, False
+
+    def _stands_still(self, steps: list[_Step]) -> bool:
+        """A loop shrinks without end towards a Bogdanov-Takens point, long after the parameters have arrived."""
+        if not isinstance(steps[0].solution.problem, Homoclinic) or len(steps) < 12:
+            return False
+        moved = np.linalg.norm(self.place(steps[-1].solution) - self.place(steps[-8].solution))
+        return bool(moved < 2e-3 and np.linalg.norm(steps[-1].tangent[-2:]) < 0.3)
 
     def _refreshed(self, step: _Step) -> _Step:
         """On a new mesh, since an orbit changes its shape along the curve."""
@@ -225,7 +235,7 @@ class _Tracer:
             return step
         like = np.r_[0 * fresh.z, step.tangent[-2:]]
         found = self._advanced(_Step(fresh._replace(frame=fresh.problem.finer(fresh.frame, 2)), like), 0)
-        return self._with_tangent(found[0], like) if found and found[1] else step
+        return self._with_tangent(*found, like) if found and found[1].valid else step
 
     def special_points(self, steps: list[_Step]) -> Iterator[SpecialPoint]:
         from scipy.optimize import brentq

@@ -6,6 +6,7 @@ from typing import Any, overload
 
 import numpy as np
 from jax import Array
+from jax.core import Tracer
 
 from epijax._errors import EpijaxError
 from epijax.bifurcations.branches.atlas import Atlas
@@ -16,7 +17,7 @@ from epijax.bifurcations.sensitivities import Sensitivity, without_noise
 from epijax.dynamics.differentiable import differentiable_in_params
 from epijax.dynamics.labels import Regime
 from epijax.dynamics.reduction import require_same_totals
-from epijax.models.model import Model
+from epijax.models.model import Model, overrides
 from epijax.results.text import Parts, Printed, Table
 
 ERADICATED = (Regime.disease_free, Regime.dies_out)
@@ -79,7 +80,10 @@ class Threshold(Printed):
 
         It is pure JAX, so `jax.grad`, `jax.vmap` and `jax.jit` apply.
         """
-        fn, point = value_function(self._solved().problem, self._origin()), self._line.point
+        point = self._line.point
+        given = overrides(point.system.model, "parameter", params)
+        traced = np.array([isinstance(given.get(name), Tracer) for name in point.params])
+        fn = value_function(self._solved().problem, self._origin(), traced)
 
         def prepare(values: np.ndarray, concrete: bool) -> Any:
             require_same_totals(point.system, values)

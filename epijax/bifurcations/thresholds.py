@@ -15,6 +15,7 @@ from epijax.dynamics.settings import ATOL, MAX_STEPS, RTOL, Settings
 from epijax.kernels.waiting import searching
 from epijax.models.checks import checked_bounds
 from epijax.models.model import Model, overrides, require_model
+from epijax.numerics.continuation import many_small_solves
 
 _INTERRUPTED = "The search was interrupted, so thresholds may be missing, and regimes undecided."
 
@@ -61,7 +62,7 @@ def thresholds(
 
 def _listed(search: Search, name: str, *, complete: bool) -> Thresholds:
     line = search.line
-    with np.errstate(all="ignore"):
+    with many_small_solves():
         survey = search.survey()
         entries = entries_of(search, survey.decided if complete else None)
     items = tuple(

@@ -1,9 +1,13 @@
 """Pseudo-arclength continuation (Keller, 1977) of n equations in n + 1 unknowns."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetrs
+from threadpoolctl import ThreadpoolController
 
 _MOST_ITERATIONS = 9
 _STALLING, _ROUNDING = 30, 1e-8  # Steps that no longer shrink are noise below so many tolerances, or below this.
@@ -33,6 +37,19 @@ class Root(NamedTuple):
     orientation: float  # changes where another curve crosses this one, and not where it turns back
     iterations: int
     local: Local
+
+
+_libraries = cache(ThreadpoolController)
+
+
+@contextmanager
+def many_small_solves() -> Iterator[None]:
+    """With no warning for a guess that goes astray, which is dropped for not converging.
+
+    BLAS keeps to one thread: its others gain nothing here, and on a busy machine make a search five times as slow.
+    """
+    with np.errstate(all="ignore"), _libraries().limit(limits=1, user_api="blas"):
+        yield
 
 
 def correct(equations: Equations, guess: np.ndarray, heading: np.ndarray, reach: float = np.inf) -> Root | None:

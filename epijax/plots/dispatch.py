@@ -3,6 +3,7 @@
 import inspect
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
@@ -52,6 +53,8 @@ def plot(result: Any, ax: Axes | None = None, *, title: str | None = None, **opt
         if name not in allowed:
             raise unknown("option of this figure", name, [*allowed, "title"])
     axes = draw(result, ax, **options)
+    if ax is None:  # A legend that ends at the edge of a picture looks cut off.
+        np.ravel(axes)[0].figure.get_layout_engine().set(rect=(0, 0, 0.98, 1))
     if title is not None and isinstance(axes, Axes):
         axes.set_title(style.plain(title), fontsize=10, loc="left", pad=28 if isinstance(result, Thresholds) else None)
     elif title is not None:

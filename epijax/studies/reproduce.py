@@ -3,11 +3,16 @@
 import math
 import os
 import re
+import signal
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 from typing import NamedTuple
 
 from epijax._errors import EpijaxError
+from epijax.maps.execution.cores import usable_cores
 from epijax.models.names import unknown
 from epijax.plots import style
 from epijax.studies.claims import Claim, Figure
@@ -36,8 +41,8 @@ def reproduce(paper: str | None, folder: Path) -> Iterator[Report]:
     if paper is not None and paper not in PAPERS:
         raise unknown("paper", paper, PAPERS)
     done = []
-    for name in [paper] if paper else PAPERS:
-        done.append(own := _reproduced(name, folder / name))
+    for name, own in [(paper, _reproduced(paper, folder))] if paper else _side_by_side(folder):
+        done.append(own)
         drifted = [claim.subject for claim in own.claims if claim.drifted]
         ending = (
             f"DRIFTED from the expected result: {'; '.join(drifted)}" if drifted else "Every result is as expected."
@@ -58,8 +63,15 @@ def reproduce(paper: str | None, folder: Path) -> Iterator[Report]:
     yield Report(None, {}, [], list(pages))
 
 
-def _reproduced(name: str, folder: Path) -> _Reproduced:
-    study = read_study(_study_path(name))
+def _side_by_side(folder: Path) -> Iterator[tuple[str, _Reproduced]]:
+    """In processes, since most of a paper's time goes to compiling, following curves and drawing, on one core."""
+    count, ends_at_once = min(len(usable_cores()), len(PAPERS)), (signal.SIGINT, signal.SIG_DFL)
+    with ProcessPoolExecutor(count, get_context("spawn"), signal.signal, ends_at_once) as processes:
+        yield from zip(PAPERS, processes.map(partial(_reproduced, root=folder), PAPERS), strict=True)
+
+
+def _reproduced(name: str, root: Path) -> _Reproduced:
+    study, folder = read_study(_study_path(name)), root / name
     results, figures, claims = {}, [], []
     for entry, report in run_study(study, folder):
         results[entry.name] = report.result

@@ -12,6 +12,7 @@ from epijax.dynamics.cycles.table import SEGMENTS, Cycles, cycles_at, without_re
 from epijax.dynamics.orbits.returns import RETURN_TIGHTENING
 from epijax.dynamics.points import Point, point_of
 from epijax.dynamics.settings import Settings
+from epijax.numerics.continuation import many_small_solves
 from epijax.numerics.tables import join, take
 
 _PARAMETERS, _CANDIDATES = 3, 16  # that are changed, and among which they are chosen
@@ -20,7 +21,7 @@ _FACTOR = 2.0  # by which each is changed, either way
 
 def with_detours(point: Point, settings: Settings, cycles: Cycles) -> Cycles:
     """Along the parameters that move the multipliers of the shortest cycle most."""
-    with np.errstate(all="ignore"):  # A guess that goes astray is dropped for not converging.
+    with many_small_solves():
         shortest = take(cycles, int(cycles.period.argmin()))
         lines = [line for column in range(len(point.params))[:_CANDIDATES] if (line := _line(point, settings, column))]
         found = []

@@ -18,6 +18,7 @@ from epijax.dynamics.linearisation import linearise
 from epijax.dynamics.system import System
 
 _NEAREST = 1e-5  # to a saddle, as a share of the orbit's size; the error of the ends is its cube, or less
+_NEARER = np.arange(SEGMENTS) * 2 // SEGMENTS  # the saddle of each node
 
 
 class Frame(NamedTuple):
@@ -39,7 +40,7 @@ class _Unknowns(NamedTuple):
     vectors: Any  # the right unstable one of the first saddle, and the left one of the second
     growth: Any  # along each
     duration: Any
-    offsets: Any  # of the nodes from the first saddle
+    offsets: Any  # of the nodes from their saddles
     spread: Any
 
 
@@ -74,17 +75,19 @@ class Homoclinic(Problem):
 
         @with_small_jacobian
         def segment(u: Array, steps: Array) -> Array:
-            return advance(lambda t, x: system.rhs(x, u[size + 1 :]), u[:size], jnp.zeros(()), u[size], steps)
+            start, drift, (span,), p = jnp.split(u, [size, 2 * size, 2 * size + 1])
+            return advance(lambda t, x: system.rhs(x, p) - drift, start, jnp.zeros(()), span, steps)
 
         spans = frame.direction * duration * jnp.diff(frame.shares)
-        inputs = jnp.column_stack([saddles[0] + frame.size * offsets, spans, jnp.tile(p, (SEGMENTS, 1))])
-        ends = (jax.vmap(segment, (0, None))(inputs, frame.steps) - saddles[0]) / frame.size
-        last = ends[-1] - (saddles[1] - saddles[0]) / frame.size
+        # Until a saddle has converged, its slope would swamp those of the nodes beside it, and Newton's method stray.
+        drifts = jax.vmap(system.rhs, (0, None))(saddles, p)
+        inputs = jnp.column_stack([_nodes(saddles, offsets, frame), drifts[_NEARER], spans, jnp.tile(p, (SEGMENTS, 1))])
+        ends = (jax.vmap(segment, (0, None))(inputs, frame.steps) - saddles[np.r_[_NEARER[1:], 1]]) / frame.size
+        last = ends[-1]
         jacobians = jax.vmap(jax.jacfwd(system.rhs), (0, None))(saddles, p)
         leaving, arriving = _on_face(frame.direction * jacobians / frame.rate, frame.size, frame.absent > 0)
-        slopes = jax.vmap(system.rhs, (0, None))(saddles, p) / (frame.unit * frame.rate)
         parts = (
-            jnp.where(frame.at_zero > 0, z[: 2 * size].reshape(2, size), slopes),
+            jnp.where(frame.at_zero > 0, z[: 2 * size].reshape(2, size), drifts / (frame.unit * frame.rate)),
             jnp.stack([leaving @ vectors[0], vectors[1] @ arriving]) - growth[:, None] * vectors,
             (vectors**2).sum(axis=1) - 1,
             ends[:-1] - z[4 * size + 3 :].reshape(-1, size),
@@ -94,20 +97,24 @@ class Homoclinic(Problem):
 
     def valid(self, z: Array, p: Array, frame: Frame) -> Array:
         saddles, _, growth, _, offsets, spread = self.unpack(z, frame)
-        inside = jax.vmap(self.feasible, (0, None))(saddles[0] + frame.size * offsets, p).all()
+        inside = jax.vmap(self.feasible, (0, None))(_nodes(saddles, offsets, frame), p).all()
         # An orbit that has fallen into a face connects its saddles at any parameter.
         aloft = ((frame.at_zero.min(axis=0) == frame.absent) | (offsets.max(axis=0) > 1e-6 * spread)).all()
         return inside & aloft & (growth > 0).all() & (spread * (frame.size / frame.unit[0]).max() > 1e-4)
 
     def refreshed(self, solution: Solution) -> Solution | None:
         (saddles, _, _, duration, offsets, _), frame = self.unpack(solution.z, solution.frame), solution.frame
-        nodes = saddles[0] + frame.size * offsets
+        nodes = _nodes(saddles, offsets, frame)
         path = path_through(self.system, solution.p, nodes, duration * frame.shares, frame.direction)
         return _guess(self.system, solution.p, saddles, path, frame.direction) or solution
 
 
 class Heteroclinic(Homoclinic):
     kind = "heteroclinic"
+
+
+def _nodes(saddles: Any, offsets: Any, frame: Frame) -> Any:
+    return saddles[_NEARER] + frame.size * offsets
 
 
 def _on_face(jacobians: Any, size: Any, absent: Any) -> Any:
@@ -159,7 +166,7 @@ def _guess(system: System, p: np.ndarray, saddles: np.ndarray, path: Path, direc
     x = np.vstack([saddles[0] + size * np.vstack([before, offsets[0, head : tail + 1]]), saddles[1] + size * after])
     if head >= tail or (mesh := mesh_of(system, p, Path(times, x))) is None:
         return None
-    inner = (mesh.nodes[1:] - saddles[0]) / size
+    inner = (mesh.nodes - saddles[_NEARER])[1:] / size
     ends = np.linalg.norm([before[0], after[-1]], axis=1) / np.sqrt(np.mean(inner**2))
     frame = Frame(unit, at_zero, absent, size, growth[0], direction, mesh.shares, mesh.duration, mesh.steps, *ends)
     z = np.r_[(saddles / unit).ravel(), right, left / np.linalg.norm(left), growth / growth[0], 0, inner.ravel()]

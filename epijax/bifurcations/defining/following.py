@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from epijax.bifurcations.defining.problem import TOLERANCE, Problem, Solution, finite
+from epijax.bifurcations.defining.problem import TOLERANCE, Problem, Solution, finite, opens_gap
 from epijax.kernels.caching import compiled_once
 from epijax.kernels.kernel import select
 
@@ -63,7 +63,7 @@ def follower(problem: Problem) -> Any:
                 share=share,
                 root=corrected,
                 tangent=finite(steps[:, 1:]) @ change,
-                gradient=steps[-1, 1:] * origin.scale,
+                gradient=jnp.where(opens_gap(problem, steps[-2, 1:], p), jnp.nan, steps[-1, 1:] * origin.scale),
                 stride=jnp.where(walk.stride > 0, walk.stride * jnp.where(walk.iteration <= 4, 2, 1), 1),
                 arrived=share == 1,
             )
@@ -96,8 +96,8 @@ def follower(problem: Problem) -> Any:
     return jax.jit(follow)
 
 
-def value_function(problem: Problem, origin: Origin) -> Any:
-    """The threshold as a function of the model's parameters, whose derivative is the implicit one."""
+def value_function(problem: Problem, origin: Origin, traced: np.ndarray) -> Any:
+    """The threshold as a function of the model's parameters, with the implicit derivative in the `traced` ones."""
 
     def both(values: Array) -> tuple[Array, Array]:
         value, gradient = follower(problem)(origin, jnp.concatenate([values, origin.p[len(values) :]]))
@@ -110,6 +110,6 @@ def value_function(problem: Problem, origin: Origin) -> Any:
     @value.defjvp
     def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
         result, gradient = both(*primals)
-        return result, jnp.where(jnp.isnan(result), gradient, finite(gradient)) @ tangents[0]
+        return result, jnp.where(traced, gradient, 0) @ tangents[0]
 
     return value

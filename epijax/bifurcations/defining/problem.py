@@ -36,7 +36,7 @@ class Problem:
 
     def __init__(self, system: System) -> None:
         self.system = system
-        self._compiled: dict[Any, Any] = {}
+        self._compiled: dict[Any, Any] = {}  # see `compiled_once`
         self._jitted = jax.jit(self.linearise)
 
     def residual(self, z: Array, p: Array, frame: Any) -> Array:
@@ -97,8 +97,8 @@ class Solution(NamedTuple):
 
 def correct(
     guess: Solution, heading: np.ndarray, across: tuple[np.ndarray, np.ndarray] | None = None, iterations: int = 25
-) -> tuple[Solution, bool] | None:
-    """Newton's method, with the parameters free along the rows of `heading`; with it, whether the root is valid.
+) -> tuple[Solution, Linearisation] | None:
+    """Newton's method, with the parameters free along the rows of `heading`. The root need not be valid.
 
     Two rows need `across`: a direction in `z` and in those rows, to which the correction stays orthogonal.
     """
@@ -120,9 +120,8 @@ def correct(
             rounding = 16 * np.finfo(float).eps * np.abs(p[heading.any(axis=0)]).max()
             local = problem.at(z, p, frame)
             left = solve_each(matrix[None], np.r_[local.residual, [0] * (across is not None)][None])[0]
-            return Solution(problem, z, p, frame, float(max(rounding, np.abs(left[len(z) :] @ heading).max()))), bool(
-                local.valid
-            )
+            error = max(rounding, np.abs(left[len(z) :] @ heading).max())
+            return Solution(problem, z, p, frame, float(error)), local
     return None
 
 
@@ -136,16 +135,16 @@ def solve(guess: Solution, index: int, scale: float) -> Solution | None:
     """The valid root near a guess, in the parameter `index`, with the discretisation refined until it is settled."""
     heading = scale * np.eye(len(guess.p))[[index]]
     found = correct(guess, heading)
-    if found is None or not found[1]:
+    if found is None or not found[1].valid:
         return None
     solution = found[0]
     if (fresh := solution.problem.refreshed(solution)) is None:
         return solution
-    if (found := correct(fresh, heading)) is not None and found[1]:
+    if (found := correct(fresh, heading)) is not None and found[1].valid:
         solution = found[0]
     for _ in range(5):
         found = correct(solution._replace(frame=solution.problem.finer(solution.frame, 2)), heading)
-        if found is None or not found[1]:
+        if found is None or not found[1].valid:
             return None
         change = abs(found[0].p[index] - solution.p[index])
         solution = found[0]._replace(error=max(found[0].error, change, solution.problem.truncation * scale))
@@ -162,5 +161,8 @@ def gradient(solution: Solution, index: int) -> np.ndarray:
     local = solution.problem.at(solution.z, solution.p, solution.frame)
     matrix = np.column_stack([local.by_z, local.by_p[:, index]])
     gap, slopes = -solve_each(np.array([matrix.T] * 2), np.eye(len(matrix))[-2:]) @ local.by_p
-    sizes = np.abs(solution.p) + (solution.p == 0)
-    return np.where(solution.problem.unfolded & (np.abs(gap) * sizes > 100 * _CLOSED), np.nan, slopes)
+    return np.where(opens_gap(solution.problem, gap, solution.p), np.nan, slopes)
+
+
+def opens_gap(problem: Problem, gap_by_p: Any, p: Any) -> Any:
+    return problem.unfolded & (abs(gap_by_p) * (abs(p) + (p == 0)) > 100 * _CLOSED)

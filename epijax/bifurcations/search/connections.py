@@ -2,15 +2,16 @@
 
 from collections.abc import Iterator
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from epijax.bifurcations.branches.family import Sample
+from epijax.bifurcations.branches.following import Branch
 from epijax.bifurcations.branches.line import Line
 from epijax.bifurcations.defining import connections
 from epijax.bifurcations.defining.meshes import Path, rolled
-from epijax.bifurcations.defining.problem import Solution
+from epijax.bifurcations.defining.problem import Solution, solve
 from epijax.dynamics.equilibria.search import find_equilibria
 from epijax.dynamics.orbits.time_series import resolved_orbits
 from epijax.dynamics.regimes.connections import starts_beside
@@ -18,6 +19,22 @@ from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import System
 
 _VISITED = 0.05  # the distance from a saddle within which a cycle stays there, as a share of its greatest
+_LEAST_ERROR = 1e-6  # of the parameter on a branch that has come so near a saddle
+
+
+class Connection(NamedTuple):
+    kind: str
+    value: float
+    error: float
+    saddles: np.ndarray  # the one that is left, and the one that is reached
+    solution: Solution | None
+
+
+def solved(line: Line, guess: Solution, scale: float) -> Connection | None:
+    if not (root := solve(guess, line.column, scale)):
+        return None
+    problem: Any = root.problem
+    return Connection(problem.kind, float(root.p[line.column]), root.error, problem.saddles(root.z, root.frame), root)
 
 
 def path_of(cycle: Sample) -> Path:
@@ -29,10 +46,10 @@ def _distance(x: np.ndarray, saddle: np.ndarray) -> np.ndarray:
     return np.linalg.norm((x - saddle) / np.maximum(np.abs(x - saddle).max(axis=0), 1e-300), axis=1)
 
 
-def guesses_from_cycle(line: Line, cycle: Sample) -> Iterator[Solution | None]:
-    """One for each stretch of the cycle between two saddles."""
-    system, cells, path = line.point.system, line.cells(np.array([cycle.value])), path_of(cycle)
-    equilibria = find_equilibria(system, cells).equilibria
+def _passages(line: Line, cycle: Sample) -> Iterator[tuple[np.ndarray, Path]]:
+    """Each stretch of a cycle from one saddle to the next, after those two."""
+    path, cells = path_of(cycle), line.cells(np.array([cycle.value]))
+    equilibria = find_equilibria(line.point.system, cells).equilibria
     saddles = equilibria.x[equilibria.saddle]
     distances = np.reshape([_distance(path.x[:-1], saddle) for saddle in saddles], (len(saddles), len(path.x) - 1))
     nearest = distances.min(axis=1) / distances.max(axis=1)
@@ -42,8 +59,25 @@ def guesses_from_cycle(line: Line, cycle: Sample) -> Iterator[Solution | None]:
     order = sorted(visits)
     for first, second in zip(order, np.roll(order, -1), strict=True):
         whole, end = rolled(path, first), (second - first - 1) % (len(path.t) - 1) + 2
-        ends = np.array([visits[first], visits[second]])
-        yield connections.guess(system, cells.p[0], ends, Path(whole.t[:end], whole.x[:end]))
+        yield np.array([visits[first], visits[second]]), Path(whole.t[:end], whole.x[:end])
+
+
+def guesses_from_cycle(line: Line, cycle: Sample) -> Iterator[Solution | None]:
+    for saddles, path in _passages(line, cycle):
+        yield connections.guess(line.point.system, line.params(cycle.value)[0], saddles, path)
+
+
+def limit_of(line: Line, branch: Branch) -> Iterator[Connection]:
+    """From the branch alone, whose period grows while the parameter stands still. Its highest passage is named."""
+    samples, last = [leg.last for leg in branch.legs], branch.last
+    passages = sorted(_passages(line, last), key=lambda passage: -line.point.system.infection(passage[1].x).max())
+    periods = np.array([sample.family.durations(sample.root.z).sum() for sample in samples])
+    earlier = np.flatnonzero(periods < 0.8 * periods[-1])
+    if passages and len(earlier):
+        drift = np.ptp([sample.value for sample in samples[earlier[-1] :]]) + _LEAST_ERROR * line.scale_at(last.value)
+        yield Connection(
+            "homoclinic" if len(passages) == 1 else "heteroclinic", last.value, drift, passages[0][0], None
+        )
 
 
 def guesses_from_manifolds(line: Line, value: float) -> Iterator[Solution | None]:

@@ -8,6 +8,7 @@ from epijax.bifurcations.branches.atlas import Event
 from epijax.bifurcations.defining import local, on_cycles
 from epijax.bifurcations.defining.problem import Solution, solve
 from epijax.bifurcations.search.connections import path_of
+from epijax.numerics.continuation import many_small_solves
 
 _LOCAL: dict[str, Any] = {
     "fold": local.Fold,
@@ -26,7 +27,7 @@ def solution_of(event: Event) -> Solution | None:
     line, system, absent = family.chart.line, family.system, family.chart.absent
     p, scale = line.params(crossing.value)[0], line.scale_at(crossing.value)
     free = scale * np.eye(len(p))[line.column]
-    with np.errstate(all="ignore"):  # A guess that goes astray is dropped for not converging.
+    with many_small_solves():
         if family.is_cycle:
             kind = _ON_CYCLES[event.kind] if event.invader is None else on_cycles.Invasion
             guess = on_cycles.guess(

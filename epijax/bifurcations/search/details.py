@@ -41,12 +41,10 @@ def details_of(line: Line, event: Event) -> dict[str, Any]:
     return details
 
 
-def details_of_connection(line: Line, solution: Solution) -> dict[str, Any]:
-    problem: Any = solution.problem
-    source, target = problem.saddles(solution.z, solution.frame)
-    values = eigenvalues(linearise(problem.system, solution.p[None], source[None]).jacobian)[0]
-    if problem.kind == "heteroclinic":
-        return {"eigenvalues": values, "target": line.point.state(target)}
+def details_of_connection(line: Line, kind: str, value: float, saddles: np.ndarray) -> dict[str, Any]:
+    values = eigenvalues(linearise(line.point.system, line.params(value), saddles[:1]).jacobian)[0]
+    if kind == "heteroclinic":
+        return {"eigenvalues": values, "target": line.point.state(saddles[1])}
     return {
         "eigenvalues": values,
         "saddle_quantity": float(values.real[values.real > 0].min() + values.real[values.real < 0].max()),

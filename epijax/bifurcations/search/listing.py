@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import cache, partial
-from itertools import groupby, pairwise
+from itertools import groupby, pairwise, permutations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from epijax.bifurcations.defining.problem import Solution
 from epijax.bifurcations.search.definitions import solution_of
 from epijax.bifurcations.search.details import details_of, details_of_connection, state_of
 from epijax.bifurcations.search.search import Search
-from epijax.bifurcations.search.survey import Survey, aperiodic_stretches
+from epijax.bifurcations.search.survey import Survey
 from epijax.dynamics.labels import Regime
 from epijax.numerics.tables import take
 
@@ -38,11 +38,10 @@ def entries_of(search: Search, decided: Survey | None) -> list[Entry]:
         if line.low <= value <= line.high and not _is_listed(line, entries, event.kind, value, error):
             described = line.point.state(state_of(event)), details_of(line, event), cache(partial(solution_of, event))
             entries.append(Entry(event.kind, value, error, *described, value in of_regimes))
-    for solution in search.connections:
-        kind, value = solution.problem.kind, float(solution.p[line.column])
-        if not _is_listed(line, entries, kind, value, solution.error):
-            state, details = line.point.state(solution.x), details_of_connection(line, solution)
-            entries.append(Entry(kind, value, solution.error, state, details, partial(_itself, solution)))
+    for kind, value, error, saddles, solution in sorted(search.connections, key=lambda one: one.error):
+        if not _is_listed(line, entries, kind, value, error):
+            state, details = line.point.state(saddles[0]), details_of_connection(line, kind, value, saddles)
+            entries.append(Entry(kind, value, float(error), state, details, partial(_itself, solution)))
     return sorted([*entries, *(_unidentified(search, decided) if decided else ())], key=lambda entry: entry.value)
 
 
@@ -67,7 +66,7 @@ def _unidentified(search: Search, decided: Survey) -> Iterator[Entry]:
     line, values = search.line, decided.value.tolist()
     gaps = set(search.unexplained(decided).tolist()) & set(np.flatnonzero(np.diff(decided.regime)).tolist())
     tori = [event.crossing.value for event in search.atlas.events if event.kind == "torus" and event.crossing.stable]
-    for first, last in aperiodic_stretches(decided):
+    for first, last in search.stretches(decided):
         before, after, span = max(first - 1, 0), min(last + 1, len(values) - 1), (values[first], values[last])
         edges = {gap: (values[gap], values[gap + 1]) for gap in (first - 1, last) if 0 <= gap < len(values) - 1}
         onsets = [
@@ -100,6 +99,12 @@ def regimes_beside(line: Line, entries: list[Entry], decided: Survey) -> Iterato
             decided, ~inside | np.isin(np.searchsorted(edges, decided.value), _bare(edges, decided.value[~inside]))
         )
     regimes = [_prevailing(decided, low, high) for low, high in pairwise(edges)]
+    # The rest of a cascade has the regime of its last doubling.
+    for entry, other in permutations(entries, 2):
+        if "no_period" in entry.details and other.kind == "period_doubling" and other.value in entry.details["bracket"]:
+            edge, past = int(np.abs(edges - other.value).argmin()), entry.value > other.value
+            if 0 < edge < len(regimes) and regimes[edge - 1 + past] == Regime.undecided:
+                regimes[edge - 1 + past] = regimes[edge - past]
     for entry in entries:
         edge = int(np.abs(edges - entry.value).argmin())
         if entry.shapes_regime:
@@ -127,7 +132,7 @@ def notes_on(search: Search, survey: Survey, name: str) -> Iterator[str]:
         if undecided and values[-1] - values[0] > 1e-3 * (line.high - line.low):
             stretch = f"{name} = {values[0]:.6g} to {values[-1]:.6g}"
             yield f"The regime is undecided from {stretch}, so thresholds of cycles may be missing there."
-    for first, last in aperiodic_stretches(survey):
+    for first, last in search.stretches(survey):
         low, high = survey.value[[first, last]]
         where = f"from {name} = {low:.6g} to {high:.6g}" if first < last else f"at {name} = {low:.6g}"
         yield f"An attractor has no period {where}. Periodic windows there are not listed."

@@ -8,7 +8,7 @@ import numpy as np
 from epijax.bifurcations.branches.atlas import MOST_DOUBLINGS, Atlas, Event
 from epijax.bifurcations.branches.following import Branch
 from epijax.bifurcations.branches.line import Line
-from epijax.bifurcations.defining.problem import Solution, solve
+from epijax.bifurcations.defining.problem import Solution
 from epijax.bifurcations.search import connections
 from epijax.bifurcations.search.survey import (
     Survey,
@@ -22,6 +22,7 @@ from epijax.dynamics.cycles.table import cycles_at
 from epijax.dynamics.equilibria.search import find_equilibria
 from epijax.dynamics.labels import Outcome, Regime
 from epijax.dynamics.outcomes.outcomes import find_outcomes
+from epijax.numerics.continuation import many_small_solves
 from epijax.numerics.tables import join, take
 
 _FOR_EQUILIBRIA = 64  # values at which they are searched
@@ -42,13 +43,13 @@ class Search:
         self.planar = self.system.size <= 2 and not self.system.forced
         self._report_fn = report_fn
         self.atlas, self._survey = Atlas(line, self._report), no_survey()
-        self.connections: list[Solution] = []
+        self.connections: list[connections.Connection] = []
         self.accounted: set[Branch] = set()  # those whose ends were found to be connections
         self._tried: set[object] = set()
 
     def run(self) -> None:
         line = self.line
-        with np.errstate(all="ignore"):  # A guess that goes astray is dropped for not converging.
+        with many_small_solves():
             self._from_disease_free_orbits() if self.system.forced else self._from_equilibria()
             self._follow_up()
             grid = line.grid(_FORCED_PORTRAITS if self.system.forced else _PORTRAITS[self.planar])
@@ -69,8 +70,10 @@ class Search:
     def values(self, *, of_regimes: bool = False) -> np.ndarray:
         """Of the thresholds, or only of those that can change the regime."""
         events = [event for event in self.atlas.events if not of_regimes or self.planar or _shapes_regime(event)]
-        connections = [solution.p[self.line.column] for solution in self.connections]
-        return np.sort([*(event.crossing.value for event in events), *connections])
+        return np.sort([*(event.crossing.value for event in events), *(one.value for one in self.connections)])
+
+    def stretches(self, survey: Survey) -> list[tuple[int, int]]:
+        return aperiodic_stretches(survey, self.values(of_regimes=True))
 
     def cascades(self) -> list[tuple[Event, float]]:
         """The last doubling that was followed of each, and where the doublings would accumulate."""
@@ -128,7 +131,7 @@ class Search:
         in_window = np.zeros(len(values), bool)
         for doubling, limit in self.cascades():
             in_window |= (values - doubling.crossing.value) * (values - _just_past(doubling, limit)) <= 0
-        for first, last in aperiodic_stretches(survey):
+        for first, last in self.stretches(survey):
             in_window |= (
                 (survey.value[first] < values) & (values < survey.value[last]) & ~np.isfinite(found.census.exponent)
             )
@@ -146,14 +149,16 @@ class Search:
                 if self._connect(connections.guesses_from_cycle(self.line, sample), branch.last.value, 1e-2):
                     self.accounted.add(branch)
                     break
+            if branch.ending == "saddle" and branch not in self.accounted:
+                self.connections += (limits := list(connections.limit_of(self.line, branch)))
+                self.accounted |= {branch} if limits else set()
 
     def _connect(self, guesses: Iterable[Solution | None], near: float, reach: float) -> bool:
         line, scale, any_found = self.line, self.line.scale_at(near), False
         for guess in filter(None, guesses):
-            solution = solve(guess, line.column, scale)
-            if solution and abs((value := solution.p[line.column]) - near) <= reach * scale:
+            if (found := connections.solved(line, guess, scale)) and abs(found.value - near) <= reach * scale:
                 any_found = True
-                self.connections += [solution] * bool(line.low <= value <= line.high)
+                self.connections += [found] * bool(line.low <= found.value <= line.high)
         return any_found
 
     def _unseen(self, seen: np.ndarray) -> np.ndarray:
@@ -176,7 +181,7 @@ class Search:
             values, (decided.value - slack)[:-1]
         )
         changes = differing(decided, self.planar) | np.diff(decided.aperiodic)
-        for first, last in aperiodic_stretches(decided):
+        for first, last in self.stretches(decided):
             changes[first:last] &= np.diff(decided.regime <= Regime.dies_out)[first:last]
         return np.flatnonzero(changes & ~between)
 

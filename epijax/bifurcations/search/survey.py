@@ -60,7 +60,9 @@ def differing(decided: Survey, planar: bool) -> np.ndarray:
     return np.count_nonzero(np.diff([decided.regime, *counts], axis=1), axis=0) > 0
 
 
-def aperiodic_stretches(survey: Survey) -> list[tuple[int, int]]:
-    """The first and the last row of each. A periodic window that one or two portraits see is part of it."""
+def aperiodic_stretches(survey: Survey, thresholds: np.ndarray) -> list[tuple[int, int]]:
+    """The first and the last row of each. A window that one or two portraits see, with no threshold, is part of it."""
     rows = np.flatnonzero(survey.aperiodic)
-    return [(int(run[0]), int(run[-1])) for run in np.split(rows, np.flatnonzero(np.diff(rows) > 3) + 1) if len(run)]
+    gaps, parted = np.diff(rows), np.diff(np.searchsorted(thresholds, survey.value[rows])) > 0
+    runs = np.split(rows, np.flatnonzero(gaps > np.where(parted, 1, 3)) + 1)
+    return [(int(run[0]), int(run[-1])) for run in runs if len(run)]

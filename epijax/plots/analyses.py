@@ -33,6 +33,7 @@ def plot_analysis(
     times, x = _course(analysis, point)
     # Limits given alone are those of the usual pair.
     states = _best_plane(analysis, point, x) if states is None and limits is None else states
+    limits = _round_the_cycles(analysis, states) if limits is None else limits
     if ax is not None:
         return plot_portrait(analysis, ax, states=states, limits=limits, starts=starts)
     panels = plt.subplot_mosaic("tt;pe", figsize=(11.5, 7.2), layout="constrained", height_ratios=(2, 3))[1]
@@ -71,6 +72,18 @@ def _best_plane(analysis: Analysis, point: Point, course: np.ndarray) -> list[st
     infected, merit = np.isin(model.states, model.infected), areas * np.outer(swing, swing) ** 0.25
     pairs = list(product(np.flatnonzero(~infected & (swing > 0)), np.flatnonzero(infected & (swing > 0))))
     return [model.states[index] for index in max(pairs, key=merit.__getitem__)] if pairs else None
+
+
+def _round_the_cycles(analysis: Analysis, states: Sequence[str] | None) -> dict[str, tuple[float, float]] | None:
+    """On the scale of the disease-free state, a cycle of a rare disease is a sliver."""
+    if not analysis.cycles or np.isfinite(analysis.lyapunov_exponent):
+        return None
+    limits = {}
+    for name in analysis.cycles[0].minimum.keys() & set(states or ()):
+        low, high = min(one.minimum[name] for one in analysis.cycles), max(one.maximum[name] for one in analysis.cycles)
+        if high - low > 1e-6 * high:
+            limits[name] = max(low - 0.1 * (high - low), 0), high + 0.1 * (high - low)
+    return limits
 
 
 def _draw_course(ax: Axes, point: Point, times: np.ndarray, x: np.ndarray) -> None:
@@ -112,7 +125,9 @@ def _draw_spectra(ax: Axes, analysis: Analysis) -> None:
         ax.axvline(0, color="#999999", linewidth=0.8, zorder=0)
     # The slow rates decide, and the fast ones would hide them.
     if found and len(sizes) and sizes.max() > 30 * sizes.min():
-        ax.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(sizes.min())))
-        ax.xaxis.get_major_locator().set_params(numticks=6)  # type: ignore[call-arg]
+        least, most = np.ceil(np.log10(sizes.min())), np.log10(sizes.max())
+        ax.set_xscale("symlog", linthresh=10**least)
         ax.autoscale_view()
+        ticks, limits = 10 ** np.arange(least, most + 1, max(2, (most - least) // 2))[:3], ax.get_xlim()
+        ax.set(xticks=np.r_[-ticks, 0, ticks], xlim=limits)
     style.add_legend(ax, handles, width=18)

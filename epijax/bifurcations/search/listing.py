@@ -61,22 +61,25 @@ def _bracket(low: float, high: float, **details: Any) -> Entry:
     return Entry("unidentified", (low + high) / 2, (high - low) / 2, {}, details, partial(_itself, None))
 
 
+def _leads_into(doubling: float, limit: float, periodic: float, aperiodic: float) -> bool:
+    """Whether the rest of a cascade reaches into the gap between two portraits, from its periodic side."""
+    return min(np.sign(aperiodic - periodic) * np.array([limit - doubling, limit - periodic, aperiodic - doubling])) > 0
+
+
 def _unidentified(search: Search, decided: Survey) -> Iterator[Entry]:
     """One for each stretch with no period that no torus begins, and one for each other change of regime."""
     line, values = search.line, decided.value.tolist()
     gaps = set(search.unexplained(decided).tolist()) & set(np.flatnonzero(np.diff(decided.regime)).tolist())
     tori = [event.crossing.value for event in search.atlas.events if event.kind == "torus" and event.crossing.stable]
     for first, last in search.stretches(decided):
-        before, after, span = max(first - 1, 0), min(last + 1, len(values) - 1), (values[first], values[last])
+        span = values[first], values[last]
         edges = {gap: (values[gap], values[gap + 1]) for gap in (first - 1, last) if 0 <= gap < len(values) - 1}
         onsets = [
             (gap, (min(event.crossing.value, values[inner]), max(event.crossing.value, values[inner])))
             for event, limit in search.cascades()
-            for gap, inner in ((first - 1, first), (last, last))
-            if gap in edges and (limit > event.crossing.value) == (gap < first)
-            and min(edges[gap][0], event.crossing.value) <= limit <= max(edges[gap][1], event.crossing.value)
-            and (values[before] <= limit <= values[after])
-        ]  # fmt: skip
+            for gap, outer, inner in ((first - 1, first - 1, first), (last, last + 1, last))
+            if gap in edges and _leads_into(event.crossing.value, limit, values[outer], values[inner])
+        ]
         edges |= dict(onsets)
         by_torus = any(low <= value <= high for low, high in edges.values() for value in tori)
         if len(edges) == 2 and not by_torus and edges[last][1] - edges[first - 1][0] < _NARROW * (line.high - line.low):
@@ -121,6 +124,8 @@ def _prevailing(decided: Survey, low: float, high: float) -> Regime:
     inside = take(decided, (decided.value >= low) & (decided.value <= high))
     if not len(inside.value):
         return Regime.undecided
+    if inside.aperiodic.any():  # The others have missed that attractor, or lie in a window.
+        inside = take(inside, inside.aperiodic)
     return Regime(inside.regime[np.abs(inside.value - (low + high) / 2).argmin()])
 
 

@@ -22,18 +22,22 @@ from run import machine
 AUTO_KINDS = {"hopf": "HB", "fold_of_cycles": "LP", "period_doubling": "PD", "pitchfork": "BP", "torus": "TR"}
 
 
-def waning_boosting(auto):
-    auto.run(auto.run(IPS=1, DSMAX=0.5), "HB", IPS=2, NTST=50, DSMAX=0.3, UZSTOP={1: [2.064, 30.0]})
+def waning_boosting(auto, found):
+    """AUTO would turn round at the second Hopf point, which it takes for a second fold."""
+    auto.run(auto.run(IPS=1, DSMAX=0.5), "HB", IPS=2, NTST=50, DSMAX=0.3, STOP=["LP2"])
 
 
-def seasonal_seir(auto):
+def seasonal_seir(auto, found):
     yearly = auto.run(IPS=2, NTST=30, UZSTOP={1: 0.2}, DSMAX=0.03)
     auto.run(yearly, "PD", IPS=2, NTST=60, ISW=-1)
 
 
-def dengue(auto):
+def dengue(auto, found):
+    """The isolated cycles count only if epijax has come upon them."""
     symmetric = auto.run(auto.run(IPS=1), "HB", IPS=2, NTST=100)
     auto.run(symmetric, "BP", IPS=2, NTST=100, ISW=-1)
+    if "period_doubling" not in dict(found):
+        return
     orbit = isolated_cycle()
     isolated = [auto.run(orbit=orbit, IPS=2, NTST=300, PAR={1: 0.498}, DS=step) for step in (0.01, -0.01)]
     doubling = next(run for run in isolated if any(own == "PD" and value < 0.502 for own, _, value in run.points))
@@ -101,7 +105,7 @@ def race(name, repeats):
         auto, turns = Auto(family(), parameter, bounds, _first_point(name), folder), []
         for _ in range(repeats):
             auto.seconds = 0.0
-            plan_fn(auto)
+            plan_fn(auto, found)
             turns.append((pool.submit(_own_turn, name, "thresholds").result()[0], auto.seconds))
     named = [(kind, value) for kind, value in found if kind != "unidentified"]
     misses = [

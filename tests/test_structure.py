@@ -25,7 +25,7 @@ ORDER = {
     "epijax.bifurcations": ["", "search", "defining", "branches"],
     "epijax.dynamics": ["regimes", "outcomes", "cycles", "equilibria", "orbits", ""],
     "epijax.models": ["", "formats"],
-    "epijax.kernels": ["", "tape", "native", "xla"],
+    "epijax.kernels": ["", "tape", "native", "xla", "host"],
 }
 LAYERS = ORDER["epijax"]
 

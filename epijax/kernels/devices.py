@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from epijax.kernels.idle_cores import IdleCores
+from epijax.kernels.host.idle_cores import IdleCores
 
 
 class Blocks(NamedTuple):

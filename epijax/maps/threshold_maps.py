@@ -14,7 +14,8 @@ from epijax.bifurcations.threshold import Threshold
 from epijax.dynamics.reduction import require_same_totals, spanning_rows
 from epijax.kernels.caching import compiled_once
 from epijax.kernels.devices import float64
-from epijax.maps.execution.cores import shared_threads, usable_cores
+from epijax.kernels.host.limits import thread_count
+from epijax.kernels.host.threads import shared_threads
 from epijax.maps.execution.grid import make_grid
 from epijax.models.model import overrides
 from epijax.results.provenance import provenance
@@ -42,7 +43,7 @@ def threshold_map(threshold: Threshold, axes: Mapping[str, Any]) -> xr.Dataset:
         with float64():
             return np.column_stack(follow(origin, p[np.minimum(np.arange(low, low + block), len(p) - 1)]))
 
-    pool = shared_threads(len(usable_cores()))
+    pool = shared_threads(thread_count())
     table = np.vstack([compute(0), *pool.map(compute, range(block, len(p), block))])[: len(p)]
     words = threshold.sensitivity().quantity
     columns = {"threshold": (0, words)} | {

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from epijax._errors import EpijaxError
-from epijax.maps.execution.cores import usable_cores
+from epijax.kernels.host.limits import thread_count
 from epijax.models.names import unknown
 from epijax.plots import style
 from epijax.studies.claims import Claim, Figure
@@ -65,7 +65,7 @@ def reproduce(paper: str | None, folder: Path) -> Iterator[Report]:
 
 def _side_by_side(folder: Path) -> Iterator[tuple[str, _Reproduced]]:
     """In processes, since most of a paper's time goes to compiling, following curves and drawing, on one core."""
-    count, ends_at_once = min(len(usable_cores()), len(PAPERS)), (signal.SIGINT, signal.SIG_DFL)
+    count, ends_at_once = min(thread_count(), len(PAPERS)), (signal.SIGINT, signal.SIG_DFL)
     with ProcessPoolExecutor(count, get_context("spawn"), signal.signal, ends_at_once) as processes:
         yield from zip(PAPERS, processes.map(partial(_reproduced, root=folder), PAPERS), strict=True)
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from epijax.kernels.idle_cores import IdleCores
+from epijax.kernels.host.idle_cores import IdleCores
 from epijax.kernels.kernel import Kernel, iterate
 from epijax.kernels.native import machine_code
 

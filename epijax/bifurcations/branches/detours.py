@@ -15,7 +15,7 @@ from epijax.dynamics.settings import Settings
 from epijax.numerics.continuation import many_small_solves
 from epijax.numerics.tables import join, take
 
-_PARAMETERS, _CANDIDATES = 3, 16  # that are changed, and among which they are chosen
+_PARAMETERS, _CANDIDATES = 2, 16  # that are changed, and among which they are chosen
 _FACTOR = 2.0  # by which each is changed, either way
 
 

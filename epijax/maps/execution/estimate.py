@@ -1,6 +1,5 @@
 """What a large job will take, and whether it fits."""
 
-import os
 import shutil
 import time
 import zlib
@@ -11,6 +10,7 @@ import numpy as np
 
 from epijax._errors import EpijaxError
 from epijax.kernels.devices import placed_on
+from epijax.kernels.host.limits import memory_limit
 from epijax.maps.execution.job import Job
 
 LARGE = 32  # chunks: from this size on, a trial run costs next to nothing
@@ -42,12 +42,10 @@ def try_sample(job: Job, device: Any) -> Estimate:
 
 
 def require_memory(job: Job) -> None:
-    if not hasattr(os, "sysconf"):
-        return
-    needed, memory = (job.grid.size * raw_bytes_per_cell(job), os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    needed, memory = job.grid.size * raw_bytes_per_cell(job), memory_limit()
     if needed > 0.8 * memory:
         raise EpijaxError(
-            f"{job.grid.size:,} cells need {in_bytes(needed)}, and this machine has {in_bytes(memory)} of memory. "
+            f"{job.grid.size:,} cells need {in_bytes(needed)}, and this process may use {in_bytes(memory)} of memory. "
             "Write them to a store with --out NAME.zarr (out=...), or use a coarser grid."
         )
 

@@ -15,8 +15,9 @@ import numpy as np
 
 from epijax._errors import EpijaxError
 from epijax.kernels.devices import placed_on
-from epijax.kernels.idle_cores import IdleCores
-from epijax.maps.execution.cores import confined, keep_freed_pages, shared_threads, usable_cores
+from epijax.kernels.host.idle_cores import IdleCores
+from epijax.kernels.host.limits import allowed_cores, thread_count
+from epijax.kernels.host.threads import confined, keep_freed_pages, shared_threads
 from epijax.maps.execution.job import Job
 from epijax.results.boxes import Box
 from epijax.results.store import Store
@@ -53,7 +54,7 @@ def find_devices(device: str | None) -> list[Any]:
 
 def devices_of_threads(devices: list[Any]) -> list[Any]:
     """The device of each thread. A GPU has two, so that it does not wait for NumPy."""
-    count = max(len(usable_cores()), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
+    count = max(thread_count(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
     return [devices[index % len(devices)] for index in range(count)]
 
 
@@ -74,16 +75,16 @@ def _windowed(
 
 def run_locally(job: Job, sink: Sink, todo: Iterable[Box], devices: list[Any]) -> Iterator[Box]:
     keep_freed_pages()
-    cores, threads, on_cpu = usable_cores(), devices_of_threads(devices), devices[0].platform == "cpu"
+    cores, threads, on_cpu = allowed_cores(), devices_of_threads(devices), devices[0].platform == "cpu"
     first = list(islice(todo := iter(todo), len(threads)))
     # A thread gets a core to itself only if the map fills them all, so that small maps can go wherever there is room.
-    fills_the_cores = on_cpu and len(first) == len(cores)
+    fills_the_cores = on_cpu and len(first) == len(threads) == len(cores)
     free: queue.SimpleQueue[tuple[Any, list[int]]] = queue.SimpleQueue()
     for device, core in zip(threads, cycle(cores)):
         free.put((device, [core] if fills_the_cores else cores))
     pool = shared_threads(len(threads))
     unfinished: set[Future[Box]] = set()
-    idle_cores = IdleCores(pool, lambda: max(len(cores) - max(len(unfinished), 1), 0)) if on_cpu else None
+    idle_cores = IdleCores(pool, lambda: max(len(threads) - max(len(unfinished), 1), 0)) if on_cpu else None
 
     def work(box: Box) -> Box:
         device, own_cores = place = free.get()

@@ -16,9 +16,9 @@ import xarray as xr
 from epijax._errors import EpijaxError
 from epijax.dynamics.settings import Settings
 from epijax.kernels.devices import CPU_BLOCKS, blocks_for
+from epijax.kernels.host.limits import thread_count
 from epijax.kernels.waiting import progress_shown, someone_watches
 from epijax.maps.execution import estimate, executors
-from epijax.maps.execution.cores import usable_cores
 from epijax.maps.execution.job import Job
 from epijax.models.checks import whole_number
 from epijax.models.names import unknown
@@ -101,7 +101,7 @@ class _Execution:
             raise EpijaxError("Give either workers, to start a local cluster, or a scheduler, not both.")
         self.devices = executors.find_devices(None if self.remote else options.get("device"))
         on_cpu = self.devices[0].platform == "cpu"
-        self.threads = options.get("workers") or (len(usable_cores()) if on_cpu else len(self.devices))
+        self.threads = options.get("workers") or (thread_count() if on_cpu else len(self.devices))
         usual = job.cells_per_chunk * blocks_for(self.devices[0]).capacity // CPU_BLOCKS.capacity
         # A small grid is still shared out, as long as each part has a few blocks. Cores can help one another, and
         # workers and GPUs cannot, so these get smaller parts.

@@ -13,9 +13,9 @@ import pytest
 import epijax as ej
 from epijax.kernels import devices
 from epijax.kernels import kernel as pool
+from epijax.kernels.host.threads import confined
 from epijax.kernels.native import machine_code
 from epijax.kernels.xla import pool as xla_pool
-from epijax.maps.execution.cores import confined
 from epijax.results.store import open_result
 from tests.oracles import SECOND_SET
 

@@ -1,4 +1,4 @@
-"""This machine's cores, and threads that make full use of them."""
+"""Threads that make full use of the cores."""
 
 import os
 from collections.abc import Iterator
@@ -7,10 +7,6 @@ from contextlib import contextmanager, suppress
 from functools import cache
 
 import numpy as np
-
-
-def usable_cores() -> list[int]:
-    return sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else list(range(os.cpu_count() or 1))
 
 
 @cache

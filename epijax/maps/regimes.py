@@ -25,10 +25,11 @@ def regime_map(
     start: Mapping[str, float] | None = None,
     **options: Unpack[MapOptions],
 ) -> xr.Dataset:
-    """What can happen in each cell of a grid, over all starts. A cell has the answer that `analyze` gives there.
+    """What can happen in each cell of a grid, over all starts.
 
     The arguments are those of `sweep`. The Dataset has `regime`, the counts `endemic_equilibria`, `stable_cycles`
-    and `unstable_cycles`, and `r0`, which is NaN where there is none.
+    and `unstable_cycles`, and `r0`, which is NaN where there is none. A cell has the answer of `analyze`, which
+    beyond the plane searches further for cycles.
 
     >>> import epijax as ej
     >>> result = ej.regime_map(ej.load_model("wang-quadratic"), {"gamma": [1.0, 1.2, 1.4]})

@@ -1,7 +1,6 @@
 """Linear algebra on the host, for a stack of small matrices at once."""
 
 from contextlib import suppress
-from functools import reduce
 from itertools import pairwise
 
 import numpy as np
@@ -80,8 +79,12 @@ def eigenvalues_of_product(factors: np.ndarray, sweeps: int = 20) -> np.ndarray:
     cuts = [0, *(k for k in range(1, size) if np.abs(turn[k:, :k]).max() < 1e-10), size]
     values = []
     for low, high in pairwise(cuts):
-        block = reduce(lambda product, triangle: triangle[low:high, low:high] @ product, triangles, np.eye(high - low))
-        values += list(np.linalg.eigvals(turn[low:high, low:high] @ block))
+        block, digits = np.eye(high - low), 0.0
+        for triangle in triangles:  # Its size is kept apart, since it may overflow.
+            block = triangle[low:high, low:high] @ block
+            largest = np.abs(block).max() or 1.0
+            block, digits = block / largest, digits + np.log10(largest)
+        values += list(np.linalg.eigvals(turn[low:high, low:high] @ block) * 10 ** min(digits, 300))
     return np.array(sorted(values, key=lambda value: (-abs(value), -value.imag)), complex)
 
 

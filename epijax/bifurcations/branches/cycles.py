@@ -62,7 +62,7 @@ class CycleFamily(Family):
     ) -> Stretch:
         """All in the units of the chart, and with any axes that broadcast."""
         chart, whole = self.chart, self.chart.padded(nodes)
-        y = np.where(chart.logged, whole, chart.floor * np.sinh(whole))
+        y = np.where(chart.logged, whole, chart.linear(whole))
         shape = np.broadcast_shapes(y.shape[:-1], directions.shape[:-1], np.shape(span))
 
         def rows(array: Any, *tail: int) -> np.ndarray:
@@ -130,14 +130,14 @@ class CycleFamily(Family):
 
     def measures(self, root: Root) -> Measures:
         (factors, velocity, runs), present = root.local.extra, self.chart.present
-        own, noise = factors[:, present][:, :, present], 1e3 * self.accuracy
+        own, noise = factors[:, present][:, :, present], 3e3 * self.accuracy
         if not self.system.forced:
             across = _across(velocity)
             own = np.roll(across, -1, axis=0) @ own @ across.transpose(0, 2, 1)
             # The velocity is a tangent whose multiplier is known, so it shows the error, except at a saddle.
             speed, following = np.linalg.norm(velocity, axis=1), np.roll(velocity, -1, axis=0)
             misses = np.linalg.norm(runs.slope - following, axis=1) / (np.roll(speed, -1) + 0.1 * speed.max())
-            noise += 10 * misses.sum()
+            noise += 50 * misses.sum()
         multipliers = np.concatenate([largest_of_product(own), largest_of_product(self.invader_blocks(root))])
         rates = np.log(np.where(multipliers == 0, 1e-300, multipliers))
         x, period = self.chart.states(self.nodes(root.z)), self.durations(root.z).sum()

@@ -40,6 +40,7 @@ class EquilibriumFamily(Family):
         super().__init__(chart)
         self.pin = pin
         self._weights = np.r_[np.full(len(chart.present), 0.25 / np.sqrt(len(chart.present) or 1)), 1]
+        self._logged = chart.logged[chart.present]
         self._among = np.ix_(chart.present, chart.present), np.ix_(chart.absent, chart.absent)
 
     def at(self, z: np.ndarray) -> Local | None:
@@ -54,7 +55,7 @@ class EquilibriumFamily(Family):
         unit = chart.units(x)
         scaled, (growth, nudged) = jacobian * unit / unit[:, None], (slopes / unit)[:, present]
         matrix = np.empty((len(present), len(z)))
-        matrix[:, :-1] = scaled[self._among[0]] - np.diag(growth * chart.logged[present])
+        matrix[:, :-1] = scaled[self._among[0]] - np.diag(growth * self._logged)
         matrix[:, -1] = (nudged - growth) / nudge
         # A power below one has no derivative at zero.
         return Local(growth, np.where(np.isfinite(matrix), matrix, 0), self.accuracy, 2e-16, _Extra(x, scaled, margin))
@@ -68,7 +69,9 @@ class EquilibriumFamily(Family):
         slack = ROUNDING_SLACK * np.abs(x).sum()
         at_rest = not self.pin or np.abs(self.pin.pull @ (x - self.pin.anchor)).max() <= 1e3 * slack * abs(rates).max()
         feasible = min(margin, x.min()) >= -slack and x.max() < _LARGEST * self.system.population and at_rest
-        return Measures(rates, NEUTRAL * np.fmax.reduce(np.abs(rates)), root.z * self._weights, bool(feasible))
+        # The growth that is left of a rare strain is one of its eigenvalues.
+        noise = NEUTRAL * np.fmax.reduce(np.abs(rates)) + 10 * np.abs(root.local.residual[self._logged]).max(initial=0)
+        return Measures(rates, noise, root.z * self._weights, bool(feasible))
 
     def nodes(self, z: np.ndarray) -> np.ndarray:
         return z[None, :-1]

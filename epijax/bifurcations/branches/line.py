@@ -82,7 +82,11 @@ class Chart:
 
     def states(self, coordinates: np.ndarray) -> np.ndarray:
         whole = self.padded(coordinates)
-        return np.where(self.logged, np.exp(whole), self.floor * np.sinh(whole))
+        return np.where(self.logged, np.exp(whole), self.linear(whole))
+
+    def linear(self, padded: np.ndarray) -> np.ndarray:
+        """The states that have no plain logarithm, and zero for the others."""
+        return self.floor * np.sinh(np.where(self.logged, 0, padded))
 
     def units(self, x: np.ndarray) -> np.ndarray:
         """The change in each state for one of its coordinate."""

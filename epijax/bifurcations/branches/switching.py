@@ -63,7 +63,9 @@ def invaders(invasion: Crossing) -> Iterator[np.ndarray]:
     """For each strain that can just invade with no negative state: its states at each node, the largest being 1."""
     family = invasion.sample.family
     chart, blocks = family.chart, family.invader_blocks(invasion.sample.root)
-    whole = reduce(lambda product, block: block @ product, blocks) - np.eye(blocks.shape[1]) * family.is_cycle
+    blocks = blocks.astype(np.longdouble)  # Through a deep trough, an invader can grow by more than a float holds.
+    product = np.nan_to_num(reduce(lambda product, block: block @ product, blocks)).clip(-1e150, 1e150).astype(float)
+    whole = product - np.eye(len(product)) * family.is_cycle
     size = 1e2 if family.is_cycle else np.fmax.reduce(np.abs(invasion.sample.measures.rates)) or 1.0
     count, strain = connected_components(whole != 0, connection="strong")
     for own in strain == np.arange(count)[:, None]:
@@ -77,11 +79,11 @@ def invaders(invasion: Crossing) -> Iterator[np.ndarray]:
         vector[fed] = np.linalg.svd(whole[np.ix_(fed, fed)] - values.max() * np.eye(fed.sum()))[2][-1]
         vector /= vector[np.abs(vector).argmax()]
         if vector.min() >= -1e-9:
-            profile = np.zeros((len(blocks), len(chart.absent)))
+            profile = np.zeros((len(blocks), len(chart.absent)), np.longdouble)
             for row, block in zip(profile, blocks, strict=True):
                 row[chart.absent] = np.where(fed, np.maximum(vector, 1e-30), 0) * chart.floor[chart.absent]
                 vector = block @ vector
-            yield profile / profile.max()
+            yield np.where(profile > 0, np.maximum(profile / profile.max(), 1e-280), 0).astype(float)
 
 
 def from_invasion(invasion: Crossing, profile: np.ndarray, share: float) -> Sample | None:

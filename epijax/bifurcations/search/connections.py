@@ -13,6 +13,7 @@ from epijax.bifurcations.defining import connections
 from epijax.bifurcations.defining.meshes import Path, rolled
 from epijax.bifurcations.defining.problem import Solution, solve
 from epijax.dynamics.equilibria.search import find_equilibria
+from epijax.dynamics.linearisation import linearise
 from epijax.dynamics.orbits.time_series import resolved_orbits
 from epijax.dynamics.regimes.connections import starts_beside
 from epijax.dynamics.settings import Settings
@@ -73,11 +74,18 @@ def limit_of(line: Line, branch: Branch) -> Iterator[Connection]:
     passages = sorted(_passages(line, last), key=lambda passage: -line.point.system.infection(passage[1].x).max())
     periods = np.array([sample.family.durations(sample.root.z).sum() for sample in samples])
     earlier = np.flatnonzero(periods < 0.8 * periods[-1])
-    if passages and len(earlier):
+    if passages and len(earlier) and _can_arrive(line, last, passages[0][0][1]):
         drift = np.ptp([sample.value for sample in samples[earlier[-1] :]]) + _LEAST_ERROR * line.scale_at(last.value)
         yield Connection(
             "homoclinic" if len(passages) == 1 else "heteroclinic", last.value, drift, passages[0][0], None
         )
+
+
+def _can_arrive(line: Line, cycle: Sample, saddle: np.ndarray) -> bool:
+    """Not if the saddle can be invaded by what it lacks: the cycle's troughs then only deepen."""
+    lacking = line.point.system.floorless & (saddle == 0) & ~cycle.family.chart.absent
+    block = linearise(line.point.system, line.params(cycle.value), saddle[None]).jacobian[0][np.ix_(lacking, lacking)]
+    return bool((np.linalg.eigvals(block).real < 0).all())
 
 
 def guesses_from_manifolds(line: Line, value: float) -> Iterator[Solution | None]:

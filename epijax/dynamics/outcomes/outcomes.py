@@ -3,6 +3,7 @@
 Each attempt takes the orbits that have no label through all stages, and gives them more steps than the last.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -46,10 +47,16 @@ _STABLE_STEP = 3  # of the explicit solver, times the fastest rate
 _STIFF_STEP = 1e-3  # of a forcing period: with longer steps the explicit solver is the faster, stiff or not
 
 
-def find_outcomes(system: System, settings: Settings, p: np.ndarray, starts: np.ndarray) -> Outcomes:
-    """Follows each start until there is evidence of its fate, or its budget is spent."""
+def find_outcomes(
+    system: System, settings: Settings, p: np.ndarray, starts: np.ndarray, *, exploring: bool = False
+) -> Outcomes:
+    """Follows each start until there is evidence of its fate, or its budget is spent.
+
+    Forcing tangles the basins, so its transients are followed finely, unless `exploring` makes any start as good.
+    """
+    stages: list[Callable[..., Progress]]
     if system.forced:
-        stages = [_check_starts, _turn, _fade, _close_cycles]
+        stages = [_check_starts, partial(_turn, finely=not exploring), _fade, _close_cycles]
     else:
         stages = [_settle_explicitly, _settle_implicitly, _fade, *([_turn, _close_cycles] if system.size > 1 else [])]
     progress, attempt = unlabelled(p, starts), _Attempt(system, settings, 0)
@@ -139,7 +146,7 @@ def _check_starts(attempt: _Attempt, progress: Progress) -> Progress:
     return progress._replace(stiff_turns=stiff).with_failures(status)
 
 
-def _turn(attempt: _Attempt, progress: Progress) -> Progress:
+def _turn(attempt: _Attempt, progress: Progress, *, finely: bool = False) -> Progress:
     """No label by itself: takes each orbit some turns further, onto its section."""
     system, settings, number = attempt
     count = min(4**number * (8 if system.forced else 1), _MOST_TURNS)
@@ -148,7 +155,7 @@ def _turn(attempt: _Attempt, progress: Progress) -> Progress:
     tangent = unit_of(system, x) * (progress.record.tangent if recording else aperiodic.any_direction(system))
     tangent *= within_face(system, x)
     turn = return_along(
-        system, attempt.fine if recording or system.forced else settings, p, x, tangent,
+        system, attempt.fine if recording or finely else settings, p, x, tangent,
         Target(PEAKS, count, patience=budget / 3), stiff=stiff, budget=budget, magnified=before.magnified,
     )  # fmt: skip
     after = turn.orbit

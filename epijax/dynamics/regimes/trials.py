@@ -60,7 +60,7 @@ def follow_trials(
     source = Source(
         *(np.pad(flags, (0, len(cell) - len(flags))) for flags in (real, real & left.endemic & left.saddle))
     )
-    return Trials(cell, source, find_outcomes(system, settings, cells.p[cell], x))
+    return Trials(cell, source, find_outcomes(system, settings, cells.p[cell], x, exploring=True))
 
 
 def off_the_faces(system: System, x: np.ndarray) -> np.ndarray:

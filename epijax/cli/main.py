@@ -91,6 +91,7 @@ def runs(
     show: o.Show = None, at: o.At = None, share: o.Share = None,
     rtol: o.Rtol = None, atol: o.Atol = None, solver: o.Solver = None, max_steps: o.MaxSteps = None,
     chunk: o.Chunk = None, device: o.Device = None, workers: o.Workers = None, scheduler: o.Scheduler = None,
+    threads: o.Threads = None,
 ) -> None:
     run_command(str(context.info_name), locals() | {"context": None})
 
@@ -104,6 +105,7 @@ def regimes(
     show: o.Show = None, at: o.At = None, share: o.Share = None,
     rtol: o.Rtol = None, atol: o.Atol = None, solver: o.Solver = None, max_steps: o.MaxSteps = None,
     chunk: o.Chunk = None, device: o.Device = None, workers: o.Workers = None, scheduler: o.Scheduler = None,
+    threads: o.Threads = None,
 ) -> None:
     """What can happen in each cell, over all starts."""
     run_command("regimes", locals())
@@ -119,6 +121,7 @@ def fractions(
     show: o.Show = None, at: o.At = None,
     rtol: o.Rtol = None, atol: o.Atol = None, solver: o.Solver = None, max_steps: o.MaxSteps = None,
     chunk: o.Chunk = None, device: o.Device = None, workers: o.Workers = None, scheduler: o.Scheduler = None,
+    threads: o.Threads = None,
 ) -> None:
     """The share of starts that persists in each cell."""
     run_command("fractions", locals())

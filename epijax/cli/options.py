@@ -51,5 +51,6 @@ Folder = Annotated[
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace the store instead of resuming it.")]
 Chunk = Annotated[int | None, Option(help="The most cells computed at a time.")]
 Device = Annotated[str | None, Option(metavar="NAME", help="cpu, gpu or gpu:N; all GPUs by default, if there are any.")]
+Threads = Annotated[int | None, Option(metavar="N", help="Use so many threads on the CPU; one a core by default.")]
 Workers = Annotated[int | None, Option(metavar="N", help="Start so many local Dask workers.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Use the Dask cluster at this address.")]

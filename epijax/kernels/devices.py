@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from epijax._errors import EpijaxError
 from epijax.kernels.host.idle_cores import IdleCores
 
 
@@ -27,8 +28,12 @@ _placement = threading.local()
 
 @contextmanager
 def float64() -> Iterator[None]:
-    """A context in which JAX computes in double precision and by its default rules, whatever the caller has set."""
+    """A context in which JAX computes in double precision and by its default rules, whatever the caller has set.
+
+    It stays off a GPU unless it is sent there, since its first array would take three quarters of the card.
+    """
     with (
+        jax.default_device(host_device()),
         jax.enable_x64(True),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
@@ -64,4 +69,32 @@ def placement(tasks: int) -> Placement:
     current = getattr(_placement, "current", None)
     if current and tasks >= current.blocks.fewest:
         return current
-    return Placement(jax.local_devices(backend="cpu")[0], CPU_BLOCKS)
+    return Placement(host_device(), CPU_BLOCKS)
+
+
+def find_devices(device: str | None) -> list[Any]:
+    """All GPUs if JAX sees any, else the CPU; or those named, as "cpu", "gpu" or "gpu:1"."""
+    if device is None:
+        return [found for found in jax.local_devices() if found.platform == "gpu"] or find_devices("cpu")
+    kind, _, number = str(device).lower().replace("cuda", "gpu").partition(":")
+    if kind not in ("cpu", "gpu") or not (number.isdecimal() or not number):
+        raise EpijaxError(f'Unknown device {device!r}. Use "cpu", "gpu", or "gpu:0" for one of several.')
+    try:
+        found = jax.local_devices(backend=kind)
+    except RuntimeError:
+        if kind == "cpu":
+            raise EpijaxError("The CPU was asked for, but JAX_PLATFORMS leaves it out. Add ',cpu' to it.") from None
+        raise EpijaxError(
+            "A GPU was asked for, but JAX sees none. With an NVIDIA GPU, install the cuda12 or cuda13 extra."
+        ) from None
+    if number and int(number) >= len(found):
+        raise EpijaxError(f"There is no device {device!r}: JAX sees {len(found)} of that kind, counted from 0.")
+    return [found[int(number)]] if number else found
+
+
+def host_device() -> Any:
+    """Where XLA does small work. If JAX_PLATFORMS leaves out the CPU, epijax's own machine code still runs on it."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return jax.local_devices()[0]

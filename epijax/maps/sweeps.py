@@ -43,6 +43,7 @@ def sweep(
         out: the path of a Zarr store to stream to. The same call resumes it.
         overwrite: whether to replace the store at `out`.
         device: "cpu", "gpu" or "gpu:1". By default all GPUs if there are any, else all cores.
+        threads: the number of threads on the CPU. By default, one for each core that this process may use.
         workers: the number of local Dask worker processes to start.
         scheduler: the address of a Dask scheduler, or a `Client`.
         progress: whether to show progress on standard error. By default, in a terminal or a notebook.

@@ -106,7 +106,7 @@ def _scale_vertically(ax: Axes, strokes: list[Stroke], low: float, high: float, 
     """To what lies within the bounds. Cycles with deep troughs get logarithms, unless that would hide extinction."""
     shown = [(own, np.flatnonzero((own.value >= low) & (own.value <= high))) for own in strokes]
     shown = [(own, inside) for own, inside in shown if len(inside)]
-    levels = np.concatenate([[], *(own[k][inside] for own, inside in shown for k in (1, 2))])
+    levels = np.concatenate([[], *(np.r_[own.lowest[inside], own.highest[inside]] for own, inside in shown)])
     if not len(levels := levels[levels > 0]):
         return
     if log is None:

@@ -16,7 +16,7 @@ Box = tuple[slice, ...]
 def box_shape(shape: tuple[int, ...], cells: int) -> tuple[int, ...]:
     """A box of at most so many cells: whole trailing axes, and an even share of the next."""
     sides = []
-    for length in reversed(shape):
+    for length in (max(length, 1) for length in reversed(shape)):
         pieces = math.ceil(length / max(cells, 1))
         sides.append(math.ceil(length / pieces))
         cells = cells // length if pieces == 1 else 1
@@ -32,5 +32,5 @@ def shape_of(box: Box) -> tuple[int, ...]:
     return tuple(part.stop - part.start for part in box)
 
 
-def in_boxes(array: xr.DataArray, cells: int = 1 << 21) -> Iterator[Box]:
+def in_boxes(array: xr.DataArray | xr.Variable, cells: int = 1 << 21) -> Iterator[Box]:
     return boxes(array.shape, box_shape(array.shape, cells))

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 NOT_COMPUTED_WORD = "not_computed"
 
 
-def label_words(labels: xr.DataArray) -> list[str]:
+def label_words(labels: xr.DataArray | xr.Variable) -> list[str]:
     """The word of each code; the last, for the code -1, is that of a cell that is not computed."""
     return [*labels.attrs["flag_meanings"].split(), NOT_COMPUTED_WORD]
 

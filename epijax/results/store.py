@@ -1,6 +1,7 @@
 """Zarr stores that are filled chunk by chunk, and can be resumed after any interruption.
 
-A store appears by a rename, with all its metadata, and each chunk does too. So whatever is in it is whole.
+A store appears by a rename, with all its metadata, and each chunk does too. So only a crash of the machine can damage
+it, and resuming mends that.
 """
 
 import json
@@ -11,14 +12,15 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import filelock
 import numpy as np
 import xarray as xr
 
 from epijax._errors import EpijaxError
 from epijax.models.model import Model
-from epijax.results.boxes import Box
+from epijax.results import damage
+from epijax.results.boxes import Box, boxes
 from epijax.results.identity import identity_of, is_same_model
+from epijax.results.locking import locked
 from epijax.results.provenance import FORMAT_VERSION
 from epijax.results.variables import Variable
 
@@ -43,37 +45,50 @@ class Store:
         group: Any = zarr.open_group(path, mode="r+", use_consolidated=True)
         self.group = group
         self.names: list[str] = self.group.attrs["variables"].split()
-        self.arrays = {name: self.group[name] for name in self.names}
+        # Every chunk is written, or one that is lost would pass for NaN.
+        self.arrays = {name: self.group[name].with_config({"write_empty_chunks": True}) for name in self.names}
+        self._has_checksums = len(self.arrays[self.names[0]].compressors) > 1
         self.sides: tuple[int, ...] = self.arrays[self.names[0]].chunks
 
-    def has(self, box: Box) -> bool:
+    def _chunks(self, box: Box) -> dict[str, Path]:
         index = [str(part.start // side) for part, side in zip(box, self.sides, strict=True)]
-        return self.path.joinpath(self.names[0], "c", *index).exists()
+        return {name: self.path.joinpath(name, "c", *index) for name in self.names}
+
+    def whole_boxes(self) -> np.ndarray:
+        """For each box, whether it is all there. The chunks of a damaged one are removed."""
+        return np.fromiter(map(self._is_kept, boxes(self.arrays[self.names[0]].shape, self.sides)), bool)
+
+    def _is_kept(self, box: Box) -> bool:
+        first, *_ = chunks = self._chunks(box).values()
+        # A store with no checksums also has no file for a chunk that is all NaN.
+        expected = (chunk for chunk in chunks if self._has_checksums or chunk is first or chunk.exists())
+        if all(damage.is_whole(chunk, has_checksum=self._has_checksums) for chunk in expected):
+            return True
+        for chunk in chunks if any(map(Path.exists, chunks)) else ():
+            self.mark(complete=0)
+            chunk.unlink(missing_ok=True)
+        return False
 
     def write(self, box: Box, values: dict[str, np.ndarray]) -> None:
         for name in reversed(self.names):
             self.arrays[name][box] = values[name].astype(self.arrays[name].dtype, copy=False)
 
-    def finish(self, **attrs: Any) -> None:
-        self.group.attrs.update(attrs)
+    def mark(self, **attrs: Any) -> None:
+        """In one write, unlike `attrs.update`."""
+        if any(self.group.attrs.get(name) != value for name, value in attrs.items()):
+            self.group.update_attributes(attrs)
 
 
 @contextmanager
 def writing(path: Path, layout: Layout, overwrite: bool) -> Iterator[Store]:
     """The store, new or to be resumed, locked against other runs."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    lock_path = path.with_name(f".{path.name}.lock")
-    lock_path.touch()  # A place that cannot be written must not pass for a store in use.
-    lock = filelock.FileLock(lock_path)
-    try:
-        lock.acquire(blocking=False)
-    except filelock.Timeout:
-        raise EpijaxError(f"Another run is writing to {path}. Wait for it to end, or choose another store.") from None
-    try:
+    with locked(path):
         # Both names are this module's own, and only a run that was killed leaves them behind.
         fresh, stale = (path.with_name(f".{path.name}.epijax-{age}") for age in ("new", "old"))
         for leftover in (fresh, stale):
             shutil.rmtree(leftover, ignore_errors=True)
+        damage.restore_from_spare(path)
         occupied = path.exists() and not (path.is_dir() and not any(path.iterdir()))
         if occupied and not is_store(path):
             raise EpijaxError(f"{path} exists and is not an epijax store, so it is left alone. Choose another name.")
@@ -85,9 +100,8 @@ def writing(path: Path, layout: Layout, overwrite: bool) -> Iterator[Store]:
                 path.rename(stale)
             fresh.rename(path)
             shutil.rmtree(stale, ignore_errors=True)
+        damage.keep_spare(path, layout.axes, beside=next(iter(layout.variables)))
         yield Store(path)
-    finally:
-        lock.release()
 
 
 def is_store(path: Path) -> bool:
@@ -97,7 +111,7 @@ def is_store(path: Path) -> bool:
         return False
 
 
-def open_result(path: str | Path) -> xr.Dataset:
+def open_result(path: str | Path, *, checked: bool = True) -> xr.Dataset:
     """A Zarr store or a NetCDF file that epijax wrote. Values are read when they are needed."""
     path = Path(path)
     if not path.exists():
@@ -108,25 +122,27 @@ def open_result(path: str | Path) -> xr.Dataset:
             if is_store(path)
             else xr.open_dataset(path, engine="h5netcdf")
         )
-    except (OSError, ValueError, TypeError, KeyError) as error:
+    except (OSError, ValueError, TypeError, KeyError, RuntimeError) as error:
         raise EpijaxError(
-            f"{path} is not an epijax result: neither a whole Zarr store nor a NetCDF file of one."
+            f"{path} is not an epijax result: neither a whole Zarr store nor a NetCDF file of one. If a crash "
+            "has damaged it, try the command that began it."
         ) from error
     if "epijax_format" not in result.attrs:
         raise EpijaxError(f"{path} was not written by epijax.")
     if result.attrs["epijax_format"] > FORMAT_VERSION:
         raise EpijaxError(f"{path} has format {result.attrs['epijax_format']}, which needs a newer epijax.")
+    names = [name for name in result.attrs.get("variables", "").split() if name in result]
+    if checked and is_store(path) and (chunk := next(damage.cut_short(path, names), None)):
+        raise EpijaxError(f"{chunk} is damaged. The command that began the store computes it again.")
     # Zarr keeps no order among its arrays.
-    names = result.attrs.get("variables", "").split() or list(result.data_vars)
-    axes = result[names[0]].dims
-    return xr.Dataset(
-        {name: result[name].variable for name in names}, {axis: result[axis].variable for axis in axes}, result.attrs
-    )
+    data = {name: result[name].variable for name in (*names, *result.data_vars)}
+    axes = [axis for variable in data.values() for axis in variable.dims if axis in result.coords]
+    return xr.Dataset(data, {name: result[name].variable for name in (*axes, *result.coords)}, result.attrs)
 
 
 def _create(path: Path, layout: Layout) -> None:
     import zarr
-    from zarr.codecs import BloscCodec
+    from zarr.codecs import BloscCodec, Crc32cCodec
 
     attrs = (
         layout.attrs
@@ -141,7 +157,7 @@ def _create(path: Path, layout: Layout) -> None:
         group.create_array(
             name, shape=shape, chunks=layout.sides, dtype=variable.dtype, fill_value=variable.fill,
             dimension_names=list(layout.axes), attributes=variable.attrs,
-            compressors=BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"),
+            compressors=(BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"), Crc32cCodec()),
         )  # fmt: skip
     with warnings.catch_warnings():  # zarr warns that the format does not require what xarray expects
         warnings.simplefilter("ignore")
@@ -149,7 +165,7 @@ def _create(path: Path, layout: Layout) -> None:
 
 
 def _require_same(path: Path, layout: Layout) -> None:
-    if differences := list(_differences(open_result(path), layout)):
+    if differences := list(_differences(open_result(path, checked=False), layout)):
         raise EpijaxError(
             f"{path} holds a different run: {'; '.join(differences[:6])}. Choose another store, or replace this one "
             "with --overwrite (overwrite=True)."

@@ -17,7 +17,7 @@ from epijax.studies import reports, specs
 from epijax.studies.reports import Report
 
 _SETTINGS = ("rtol", "atol", "solver", "max_steps")
-_MAP = (*_SETTINGS, "out", "overwrite", "chunk", "device", "workers", "scheduler")
+_MAP = (*_SETTINGS, "out", "overwrite", "chunk", "device", "threads", "workers", "scheduler")
 
 
 @dataclass

@@ -1,5 +1,6 @@
 import csv
 import errno
+import json
 import multiprocessing
 import shutil
 import signal
@@ -9,6 +10,7 @@ import filelock
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 
 import epijax as ej
 from epijax.cli.running import run_command
@@ -116,6 +118,52 @@ def test_what_is_not_a_store_is_never_deleted(wang, tmp_path):
     assert (tmp_path / "notes.zarr" / "thesis.tex").read_text() == "precious"
 
 
+@pytest.mark.parametrize("harm", ["emptied", "halved", "zeroed", "lost"])
+def test_a_store_with_any_one_file_damaged_resumes_to_the_same_data(harm, wang, tmp_path):
+    path, axes = tmp_path / "map.zarr", {"gamma": [0.5, 1.2, 1.5], "C": [8, 9, 10]}
+    expected = ej.regime_map(wang, axes, out=path, chunk=6).load()
+    files = sorted(file for file in path.rglob("*") if file.is_file())
+    assert len(files) == 21
+    for file in files:
+        content, half = file.read_bytes(), file.stat().st_size // 2
+        file.write_bytes({"halved": content[:half], "zeroed": content[:half].ljust(len(content), b"\0")}.get(harm, b""))
+        if harm == "lost":
+            file.unlink()
+        elif harm != "zeroed" and file.parents[1].name == "c":
+            with pytest.raises(ej.EpijaxError, match="is damaged"):
+                ej.export(path, tmp_path / "map.csv")
+        assert ej.regime_map(wang, axes, out=path).identical(expected), file
+        assert xr.open_zarr(path, chunks=None, consolidated=False).equals(expected)
+
+
+def test_a_store_is_not_complete_while_it_is_mended_or_before_its_summary(wang, tmp_path, monkeypatch):
+    path, axes, seen = tmp_path / "map.zarr", {"I": [0.1, 1.3], "R": [3.6]}, []
+    ej.basin_map(wang, axes, out=path, chunk=1)
+    (path / "period/c/0/0").write_bytes(b"")
+    save = zarr.storage.LocalStore.set
+
+    async def watched(store, key, value):
+        await save(store, key, value)
+        seen.extend([json.loads(value.to_bytes())["attributes"]] if key == "zarr.json" else [])
+
+    monkeypatch.setattr(zarr.storage.LocalStore, "set", watched)
+    ej.basin_map(wang, axes, out=path)
+    ej.basin_map(wang, axes, out=tmp_path / "new.zarr")
+    assert [attrs["complete"] for attrs in seen[:2]] == [0, 1]
+    assert all("basin_fractions" in attrs for attrs in seen if attrs["complete"])
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_a_file_system_with_no_locks_gets_a_warning(code, wang, tmp_path, monkeypatch):
+    def refuse(*arguments):
+        raise OSError(code, "no flock here")
+
+    monkeypatch.setattr("fcntl.flock", refuse)
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="has no locks"):
+            assert ej.sweep(wang, {"gamma": [0.5]}, out=tmp_path / "map.zarr").attrs["complete"] == 1
+
+
 def test_a_store_in_use_is_refused(wang, tmp_path):
     with filelock.FileLock(tmp_path / ".map.zarr.lock"), pytest.raises(ej.EpijaxError, match="Another run"):
         ej.sweep(wang, AXES, out=tmp_path / "map.zarr", overwrite=True)
@@ -151,6 +199,30 @@ def test_exports(wang, tmp_path):
     assert ",'=SUM(A1)," in (tmp_path / "map.csv").read_text()
 
 
+def test_exports_of_what_xarray_makes_of_a_result(wang, tmp_path):
+    result = ej.sweep(wang, {"gamma": [0.5, 1.5], "C": [8, 9]})[["outcome", "steps"]]
+
+    def exported(dataset):
+        ej.export(dataset, tmp_path / "map.nc")
+        xr.testing.assert_equal(xr.load_dataset(tmp_path / "map.nc", engine="h5netcdf"), dataset)
+        xr.testing.assert_equal(open_result(tmp_path / "map.nc").load(), dataset)
+        (tmp_path / "map.nc").unlink()
+        ej.export(dataset, tmp_path / "map.csv")
+        with (tmp_path / "map.csv").open() as file:
+            return {name: cells for name, *cells in zip(*csv.reader(file), strict=True)}
+
+    assert exported(result.where(result.gamma < 1))["outcome"] == ["endemic", "endemic", "", ""]
+    assert exported(result.assign_coords(C=["=low", "hoch, β"]))["C"] == ["'=low", "hoch, β"] * 2
+    assert exported(result.assign(dies=result.outcome == 0))["dies"] == ["False", "False", "True", "True"]
+    shifted = exported(result.assign_coords(C=[-1, -2]).assign(change=result.gamma.astype(int) - 1))
+    assert (shifted["C"], shifted["change"]) == (["-1", "-2"] * 2, ["-1", "-1", "0", "0"])
+    assert exported(result.isel(C=1))["C"] == ["9.0"] * 2 and exported(result.isel(C=1, gamma=0))["gamma"] == ["0.5"]
+    assert exported(result.mean("gamma", keep_attrs=True))["outcome"] == ["0.5"] * 2
+    assert exported(result.assign(weight=("dose", [1.0, 2.0])))["weight"] == ["1.0", "2.0"] * 4
+    assert exported(result.assign_coords(C=np.array(["2020-01-01", "2020-02-01"], "M8[ns]")))["C"][1][:7] == "2020-02"
+    assert exported(result.isel(C=slice(0)))["outcome"] == []
+
+
 def test_the_store_of_format_1_opens_and_resumes(wang, root, tmp_path):
     path = shutil.copytree(root / "tests/data/format-1.zarr", tmp_path / "old.zarr")
     stored = open_result(path).load()
@@ -158,5 +230,8 @@ def test_the_store_of_format_1_opens_and_resumes(wang, root, tmp_path):
     assert stored.regime.values.tolist() == [[2, 2], [2, 2], [1, 2], [0, 2]]
     assert stored.unstable_cycles.values[:, 0].tolist() == [0, 1, 0, 0]
     assert ej.plot(stored).get_xlabel() == "γ"
+    ej.export(path, tmp_path / "old.csv")
+    assert len((tmp_path / "old.csv").read_text().splitlines()) == 9
     shutil.rmtree(path / "regime" / "c" / "1")
+    (path / "stable_cycles/c/0/0").write_bytes(b"")
     assert ej.regime_map(wang, {"gamma": [0.8, 1.13, 1.2, 1.3], "C": [8, 12]}, out=path).equals(stored)

@@ -6,7 +6,8 @@ import sys
 import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import closing, contextmanager, nullcontext
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
+from itertools import compress
 from pathlib import Path
 from typing import Any, TypedDict
 
@@ -15,10 +16,11 @@ import xarray as xr
 
 from epijax._errors import EpijaxError
 from epijax.dynamics.settings import Settings
-from epijax.kernels.devices import CPU_BLOCKS, blocks_for
-from epijax.kernels.host.limits import thread_count
+from epijax.kernels.devices import CPU_BLOCKS, GPU_BLOCKS, host_device
 from epijax.kernels.waiting import progress_shown, someone_watches
-from epijax.maps.execution import estimate, executors
+from epijax.maps.execution import estimate
+from epijax.maps.execution.cluster import Cluster, connected
+from epijax.maps.execution.executors import Machine, Memory, Sink
 from epijax.maps.execution.job import Job
 from epijax.models.checks import whole_number
 from epijax.models.names import unknown
@@ -37,6 +39,7 @@ class MapOptions(TypedDict, total=False):
     out: str | Path | None
     overwrite: bool
     device: str | None
+    threads: int | None
     workers: int | None
     scheduler: Any
     progress: bool | None
@@ -57,7 +60,24 @@ def run_job(
 ) -> xr.Dataset:
     """`summarise` gives the attributes that are known only when all cells are."""
     with nullcontext() if (shown := options.get("progress")) is None else progress_shown(shown):
-        return _run(_Execution(job, options), summarise)
+        if clash := set(job.grid.axes) & set(job.variables()):
+            raise EpijaxError(
+                f"The axis {clash.pop()!r} has the name of a variable of the result. Rename it in the model."
+            )
+        with _executor(options) as executor:
+            return _run(_Execution(job, options, executor), summarise)
+
+
+def _executor(options: MapOptions) -> AbstractContextManager[Machine | Cluster]:
+    for name in ("chunk", "workers", "threads"):
+        if options.get(name) is not None:
+            whole_number(options.get(name), name, 1)
+    places = [name for name in ("threads", "workers", "scheduler") if options.get(name) is not None]
+    if len(places) > 1:
+        raise EpijaxError(f"Give either {places[0]} or {places[1]}, not both.")
+    if places in ([], ["threads"]):
+        return nullcontext(Machine(options.get("device"), options.get("threads")))
+    return connected(options.get("scheduler"), options.get("workers"), options.get("device"))
 
 
 def _run(execution: "_Execution", summarise: Callable[[xr.Dataset], dict[str, Any]]) -> xr.Dataset:
@@ -78,85 +98,68 @@ def _run(execution: "_Execution", summarise: Callable[[xr.Dataset], dict[str, An
         with writing(path, layout, options.get("overwrite", False)) as store:
             execution.into_store(store)
             if not store.group.attrs["complete"]:
-                store.finish(complete=1, **summarise(open_result(path)))
+                store.mark(complete=1, **summarise(open_result(path, checked=False)))
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT)
         advice = " What was written is kept: make room, and the same command resumes." if full else ""
         raise EpijaxError(f"Cannot write to {path}: {error.strerror or error}.{advice}") from error
-    return open_result(path)
+    return open_result(path, checked=False)
 
 
 class _Execution:
-    def __init__(self, job: Job, options: MapOptions) -> None:
-        self.job, self.options = job, options
-        for name in ("chunk", "workers"):
-            if options.get(name) is not None:
-                whole_number(options.get(name), name, 1)
-        if clash := set(job.grid.axes) & set(job.variables()):
-            raise EpijaxError(
-                f"The axis {clash.pop()!r} has the name of a variable of the result. Rename it in the model."
-            )
-        self.remote = options.get("scheduler") is not None
-        if self.remote and options.get("workers"):
-            raise EpijaxError("Give either workers, to start a local cluster, or a scheduler, not both.")
-        self.devices = executors.find_devices(None if self.remote else options.get("device"))
-        on_cpu = self.devices[0].platform == "cpu"
-        self.threads = options.get("workers") or (thread_count() if on_cpu else len(self.devices))
-        usual = job.cells_per_chunk * blocks_for(self.devices[0]).capacity // CPU_BLOCKS.capacity
+    def __init__(self, job: Job, options: MapOptions, executor: Machine | Cluster) -> None:
+        self.job, self.options, self.executor = job, options, executor
+        usual = job.cells_per_chunk * (1 if executor.on_cpu else GPU_BLOCKS.capacity // CPU_BLOCKS.capacity)
         # A small grid is still shared out, as long as each part has a few blocks. Cores can help one another, and
-        # workers and GPUs cannot, so these get smaller parts.
-        parts = self.threads * (2 if self.remote or options.get("workers") or not on_cpu else 1)
+        # workers cannot, so these get smaller parts.
+        parts = executor.threads * (2 if isinstance(executor, Cluster) else 1)
         shared = max(math.ceil(job.grid.size / parts), job.cells_per_chunk // 128)
         self.sides = box_shape(job.grid.shape, options.get("chunk") or min(usual, shared))
         shown = options.get("progress")
         self.shown = someone_watches() if shown is None else shown
-        local = ", ".join(f"{device.platform}:{device.id} ({device.device_kind})" for device in self.devices)
-        self.attrs = job.attrs() | {
-            "device": f"Dask workers ({options.get('device') or 'their own choice'})" if self.remote else local
-        }
+        self.attrs = job.attrs() | {"device": executor.described}
 
     def announce(self, path: Path | None) -> None:
         job, cells = self.job, self.job.grid.size
         large = cells >= estimate.LARGE * job.cells_per_chunk
         if not large or not (self.shown or path):
             return
-        trial = estimate.try_sample(job, self.devices[0])
+        executor = self.executor
+        trial = estimate.try_sample(job, executor.devices[0] if isinstance(executor, Machine) else host_device())
         size = cells * (trial.bytes_per_cell if path else estimate.raw_bytes_per_cell(job))
         if self.shown:
             where = "on disk" if path else "in memory"
-            duration = estimate.in_time(cells * trial.seconds_per_cell / self.threads)
+            on = " on this machine" if isinstance(executor, Machine) else " on cores like this machine's"
+            duration = estimate.in_time(cells * trial.seconds_per_cell / executor.threads)
             print(
-                f"{cells:,} cells: up to {estimate.in_bytes(size)} {where}, and about {duration} on this machine.",
-                file=sys.stderr,
+                f"{cells:,} cells: up to {estimate.in_bytes(size)} {where}, and about {duration}{on}.", file=sys.stderr
             )
         if path:
             estimate.require_disk(path, size)
 
-    def _fill(self, sink: executors.Sink, todo: Iterable[Box], done: int) -> None:
-        job, options = self.job, self.options
-        if self.remote or options.get("workers"):
-            where = options.get("device"), options.get("workers"), options.get("scheduler")
-            finished: Any = executors.run_on_cluster(job, sink, todo, *where)
-        else:
-            finished = executors.run_locally(job, sink, todo, self.devices)
+    def _fill(self, sink: Sink, todo: Iterable[Box], done: int) -> None:
+        job = self.job
+        finished: Any = self.executor.run(job, sink, todo)
         with _progress_bar(job.kind, job.grid.size, done, self.shown) as advance, closing(finished):
             for box in finished:
                 advance(math.prod(shape_of(box)))
 
     def into_memory(self) -> xr.Dataset:
         grid, variables = self.job.grid, self.job.variables()
-        arrays = executors.Memory({name: np.empty(grid.shape, kind.dtype) for name, kind in variables.items()})
+        arrays = Memory({name: np.empty(grid.shape, kind.dtype) for name, kind in variables.items()})
         self._fill(arrays, boxes(grid.shape, self.sides), 0)
         data = {name: (tuple(grid.axes), arrays[name], variable.attrs) for name, variable in variables.items()}
         return xr.Dataset(data, grid.axes, self.attrs | {"variables": " ".join(variables), "complete": 1})
 
     def into_store(self, store: Store) -> None:
-        shape = self.job.grid.shape
-        done = sum(math.prod(shape_of(box)) for box in boxes(shape, store.sides) if store.has(box))
-        if done and self.shown:
-            print(f"Resuming {store.path}: {done:,} of {self.job.grid.size:,} cells are there.", file=sys.stderr)
-        if done < self.job.grid.size:
-            self._fill(store, (box for box in boxes(shape, store.sides) if not store.has(box)), done)
+        grid = self.job.grid
+        done = store.whole_boxes()
+        count = sum(math.prod(shape_of(box)) for box in compress(boxes(grid.shape, store.sides), done))
+        if count and self.shown:
+            print(f"Resuming {store.path}: {count:,} of {grid.size:,} cells are there.", file=sys.stderr)
+        if count < grid.size:
+            store.mark(complete=0)
+            self._fill(store, compress(boxes(grid.shape, store.sides), ~done), count)
 
 
 @contextmanager

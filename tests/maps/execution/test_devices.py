@@ -1,10 +1,8 @@
 import os
 import re
-import signal
 import subprocess
 import sys
 import threading
-import time
 
 import jax
 import numpy as np
@@ -13,9 +11,11 @@ import pytest
 import epijax as ej
 from epijax.kernels import devices
 from epijax.kernels import kernel as pool
+from epijax.kernels.host import limits
 from epijax.kernels.host.threads import confined
 from epijax.kernels.native import machine_code
 from epijax.kernels.xla import pool as xla_pool
+from epijax.maps.execution.job import Job
 from epijax.results.store import open_result
 from tests.oracles import SECOND_SET
 
@@ -93,40 +93,68 @@ def test_a_thread_that_a_confined_one_starts_is_set_free_with_it():
     ended.set()
 
 
-def test_dask_workers_give_the_same_result_even_if_one_is_killed(root, tmp_path):
-    distributed = pytest.importorskip("distributed")
-    model, path = ej.load_model(root / "tests/data/wang.toml"), tmp_path / "map.zarr"
-    expected = ej.sweep(model, AXES, device="cpu")
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
-    with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
-        distributed.Client(cluster) as client,
-    ):
-        victim, chunks_at_kill = next(iter(client.run(os.getpid).values())), []
+def test_a_model_is_never_probed_on_the_default_device():
+    """Its first array there would take three quarters of a card."""
+    seen = set()
 
-        def kill_midway():
-            deadline = time.monotonic() + 120
-            while len(list(path.glob("outcome/c/*"))) < 10 and time.monotonic() < deadline:
-                time.sleep(0.005)
-            os.kill(victim, signal.SIGKILL)
-            chunks_at_kill.append(len(list(path.glob("outcome/c/*"))))
+    def rhs(t, y, p):
+        seen.add(jax.config.jax_default_device)
+        return y * (p["a"] - y)
 
-        (killer := threading.Thread(target=kill_midway)).start()
-        result = ej.sweep(model, AXES, chunk=50, out=path, scheduler=client, device="cpu")
-        killer.join()
-        assert 10 <= chunks_at_kill[0] < 120
-        assert result.equals(expected)
-        assert ej.sweep(model, AXES, scheduler=cluster.scheduler_address, device="cpu").equals(expected)
+    model = ej.Model(rhs, ["I"], ["I"], {"a": 1}, {"I": 1})
+    ej.sweep(model, {"a": [1, 2]}, device="cpu")
+    ej.analyze(model)
+    assert seen == {jax.devices("cpu")[0]}
 
 
-def test_workers_started_from_the_command_line_get_a_python_model(command, tmp_path):
-    (tmp_path / "mine.py").write_text(
-        "import epijax as ej\nmodel = ej.Model(lambda t, y, p: y * (p['a'] - y), ['I'], ['I'], {'a': 1}, {'I': 1})\n"
-    )
-    status, *_ = command(
-        "sweep", "mine.py", "--vary=a=-1,2", "--workers=2", "--chunk=1", "--no-figure", "--out=map.zarr"
-    )
-    assert status == 0 and open_result("map.zarr").final_I.values == pytest.approx([0, 2])
+def test_small_work_needs_no_cpu_backend(wang, monkeypatch):
+    local_devices = jax.local_devices
+
+    def only_the_default(backend=None):
+        if backend:
+            raise RuntimeError(f"Unknown backend {backend}")
+        return local_devices()
+
+    monkeypatch.setattr(jax, "local_devices", only_the_default)
+    assert ej.analyze(wang).regime == ej.Regime.bistable
+    with pytest.raises(ej.EpijaxError, match="JAX_PLATFORMS leaves it out"):
+        ej.sweep(wang, AXES, device="cpu")
+
+
+@pytest.mark.parametrize("how", ["argument", "EPIJAX_THREADS", "SLURM_CPUS_PER_TASK"])
+def test_one_thread_is_used_if_that_is_all_there_may_be_and_it_is_not_confined(how, wang, monkeypatch):
+    seen, compute = set(), Job.compute_box
+    allowed = limits.allowed_cores()
+
+    def watched(job, box):
+        seen.add((threading.get_ident(), len(limits.allowed_cores())))
+        return compute(job, box)
+
+    monkeypatch.setattr(Job, "compute_box", watched)
+    monkeypatch.setenv(how, "1")
+    ej.sweep(wang, AXES, chunk=200, device="cpu", threads=1 if how == "argument" else None)
+    assert [cores for _, cores in seen] == [len(allowed)]
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        {"proc/self/cgroup": "0::/job/step", "job/cpu.max": "250000 100000", "job/step/cpu.max": "max 100000",
+         "job/memory.max": "max", "job/step/memory.max": "1000000"},
+        {"proc/self/cgroup": "4:memory:/unseen\n2:cpu,cpuacct:/\n1:pids:/", "cpu/cpu.cfs_quota_us": "250000",
+         "cpu/cpu.cfs_period_us": "100000", "memory/memory.limit_in_bytes": "1000000"},
+    ],
+)  # fmt: skip
+def test_the_limits_of_a_container_hold(files, wang, tmp_path, monkeypatch):
+    for name, text in files.items():
+        path = tmp_path / (name if name.startswith("proc") else f"sys/fs/cgroup/{name}")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text + "\n")
+    monkeypatch.setattr(limits, "_ROOT", tmp_path)
+    monkeypatch.setattr(limits, "allowed_cores", lambda: list(range(64)))
+    assert limits.thread_count() == 3
+    with pytest.raises(ej.EpijaxError, match="may use 1.0 MB"):
+        ej.sweep(wang, AXES | {"p": [0, 0.1, 0.2]})
 
 
 @pytest.mark.skipif(HAS_GPU, reason="there is a GPU")

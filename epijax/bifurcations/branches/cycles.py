@@ -88,7 +88,8 @@ class CycleFamily(Family):
     def at(self, z: np.ndarray) -> Local | None:
         chart, size, count, width = self.chart, self.system.size, self.count, self.width
         nodes, nudged = self.nodes(z), z.copy()
-        nudged[-1] += (nudge := chart.nudge(z[-1], 1e-5))
+        # After a deep trough, a small change of the parameter moves the next outbreak by much of its width.
+        nudged[-1] += (nudge := chart.nudge(z[-1], 1e-5 / (1 + self.amplitude(z) / 10)))
         # The last run repeats the first at another parameter. With the same tangent it takes nearly the same steps.
         is_last = np.arange(size + 1) == size
         spans = np.where(is_last, self.durations(nudged)[:, None], self.durations(z)[:, None])

@@ -48,9 +48,9 @@ def follow(branch: Branch, is_known_fn: Callable[[Sample], bool]) -> None:
             return
         there = _stepped(here, legs[-1] if on_this_mesh else None, step, room)
         leg = Leg(here, there) if there else None
-        angle = _angle(leg) if leg else np.inf
+        stray, angle = _angles(leg) if leg else (np.inf, np.inf)
         refused = "infeasible" if there and not there.measures.feasible else "lost"
-        if leg is None or refused != "lost" or (angle > 2 * _ANGLE and step > _CORNER) or not _is_sound(leg):
+        if leg is None or refused != "lost" or (max(stray, angle) > 2 * _ANGLE and step > _CORNER) or not _is_sound(leg):
             step = min(step, room) / (1.7 if leg else 3)
             if on_this_mesh > 1:
                 here = family.remeshed(here)
@@ -83,11 +83,12 @@ def _stepped(here: Sample, before: Leg | None, step: float, room: float) -> Samp
     return here.family.solved_in_place(guess, np.sign(root.tangent[-1]), step + 1e-4)
 
 
-def _angle(leg: Leg) -> float:
+def _angles(leg: Leg) -> np.ndarray:
+    """From the first tangent to the chord, and to the last. An inexact tangent strays from the chord of any step."""
     first, last = leg.first.root, leg.last.root
     vectors = np.array([first.tangent, last.z - first.z, last.tangent]) * first.weights
     cosines = vectors[1:] @ vectors[0] / np.linalg.norm(vectors[1:], axis=1)
-    return float(np.arccos(np.clip(cosines.min(), -1, 1)))
+    return np.arccos(np.clip(cosines, -1, 1))
 
 
 def _is_sound(leg: Leg) -> bool:

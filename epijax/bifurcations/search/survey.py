@@ -45,7 +45,9 @@ def with_branches(survey: Survey, atlas: Atlas) -> Survey:
     """Counting the stable cycles of the branches too, whose basins may be too small for any trial orbit."""
     system, census, counts = atlas.line.point.system, survey.census, []
     for value in survey.value:
-        cycles = [cycle for cycle in atlas.stable_near(value) if system.infection(cycle.states).any()]
+        if len(cycles := list(atlas.stable_near(value))) > 1:  # Only at one value can they be told apart.
+            cycles = [cycle for cycle in atlas.cycles_at(value) if not cycle.unstable]
+        cycles = [cycle for cycle in cycles if system.infection(cycle.states).any()]
         features = np.exp([cycle.measures.features[:-1] for cycle in cycles]).reshape(-1, 3)
         counts.append(len(distinct(np.zeros(len(cycles), int), features, 0.02)))
     # Under forcing that has no strength, the branch is an equilibrium.

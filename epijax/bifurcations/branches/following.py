@@ -11,6 +11,7 @@ from epijax.bifurcations.branches.family import Leg, Sample
 _MOST_STEPS = 1200
 _FIRST, _SHORTEST = 1e-2, 1e-7  # steps
 CLEAR = 0.2  # the distance at which a branch can be told from the one that it left
+_CRAWL = 60  # steps, which must get that far
 _ANGLE = 0.25  # by which the tangent should turn in a step, at most; twice this is refused
 _CORNER = 1e-5  # A branch that still turns in a step this short has a corner, where the equations have a kink.
 _REMESH_AFTER = 6  # steps
@@ -39,7 +40,7 @@ def follow(branch: Branch, is_known_fn: Callable[[Sample], bool]) -> None:
     """Fills in the legs and the ending. Once it is clear of where it began, it may prove to be "known"."""
     here, legs, chart = branch.first, branch.legs, branch.first.family.chart
     step, on_this_mesh, refused, travelled = _FIRST, 0, "lost", 0.0
-    while len(legs) < _MOST_STEPS and step > _SHORTEST:
+    while len(legs) < _MOST_STEPS and step > _SHORTEST and not _crawls(legs):
         root, family = here.root, here.family
         step = min(step, family.longest_step(root))
         room = ((chart.high if root.tangent[-1] > 0 else chart.low) - here.place) / (root.tangent[-1] or -1e-300)
@@ -68,6 +69,11 @@ def follow(branch: Branch, is_known_fn: Callable[[Sample], bool]) -> None:
         here = family.remeshed(leg.last) if on_this_mesh % _REMESH_AFTER == _REMESH_AFTER - 1 else leg.last
         on_this_mesh = (on_this_mesh + 1) * (here.family is family)
     branch.ending = refused
+
+
+def _crawls(legs: list[Leg]) -> bool:
+    """As on a canard, whose tangent is lost in the error of its orbits."""
+    return len(legs) % _CRAWL == 0 < len(legs) and sum(leg.length for leg in legs[-_CRAWL:]) < CLEAR
 
 
 def _stepped(here: Sample, before: Leg | None, step: float, room: float) -> Sample | None:

@@ -18,6 +18,19 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--gpu-strategy", action="store_true", help="run every map as on a GPU, in smaller blocks (slow)")
+
+
+@pytest.fixture(autouse=True)
+def _gpu_strategy(request, monkeypatch):
+    if request.config.getoption("--gpu-strategy"):
+        from epijax.kernels import devices
+
+        blocks = devices.GPU_BLOCKS._replace(lanes=16, capacity=4096, fewest=0)
+        monkeypatch.setattr(devices, "blocks_for", lambda device: blocks)
+
+
 @pytest.fixture(autouse=True)
 def _close_figures():
     yield

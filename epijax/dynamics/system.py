@@ -20,11 +20,11 @@ ROUNDING_SLACK = 1e-12  # the share of its size by which a state may lie outside
 
 
 class Cells(NamedTuple):
-    """Parameter points, each with a start."""
+    """Parameter points, each with a start. In a sweep the first two may be a `Product`."""
 
-    p: np.ndarray  # the parameters, then the conserved totals
-    start: np.ndarray
-    cured: np.ndarray  # the start with its infectives back among the susceptibles
+    p: Any  # the parameters, then the conserved totals
+    start: Any
+    cured: Any  # the start with its infectives back among the susceptibles
 
 
 class System:

@@ -15,6 +15,7 @@ from epijax.kernels.caching import remembered
 from epijax.kernels.devices import Blocks, float64, placement
 from epijax.kernels.native import machine_code
 from epijax.kernels.native.pool import NativePool
+from epijax.kernels.products import Product, Rows
 from epijax.kernels.routines import unrolled_size
 from epijax.kernels.scalar_graph import NotUnrollable
 from epijax.kernels.stages import Stages, trace_stages
@@ -44,7 +45,7 @@ def iterate(count: Any, step_fn: Callable[[Any], Any], state: Any, until: Callab
 class Pool(Protocol):
     """A kernel compiled for one device."""
 
-    def bind(self, tasks: Sequence[np.ndarray], results: Sequence[np.ndarray]) -> Callable[[int, int], np.ndarray]:
+    def bind(self, tasks: Sequence[Rows], results: Sequence[np.ndarray]) -> Callable[[int, int], np.ndarray]:
         """A function that fills the rows of `results` from `low` up to `high`, at most `Blocks.capacity` at a time.
 
         Both are float64 matrices with a row for each task; in `tasks`, one row stands for all. The function returns
@@ -88,15 +89,18 @@ class Kernel(Generic[Result]):
         self._lock = threading.Lock()
 
     def __call__(self, *tasks: Any) -> Result:
-        """Takes and returns pytrees of NumPy arrays with a row for each task. Scalars stand for all tasks."""
+        """Takes and returns pytrees of NumPy arrays with a row for each task. Scalars stand for all tasks.
+
+        A matrix of tasks may be a `Product`.
+        """
         leaves, tree = jax.tree.flatten(tasks)
-        arrays = [np.asarray(leaf, float) for leaf in leaves]
+        arrays = [leaf if isinstance(leaf, Product) else np.asarray(leaf, float) for leaf in leaves]
         # Machine code trusts these sizes, so arrays of unequal lengths must fail here.
         (count,) = {len(array) for array in arrays if array.ndim}
         device, blocks, idle_cores = placement(count)
         pool, blank = self._pools.get((device, blocks)) or self._compiled(tree, arrays, device, blocks)
         tables = [
-            array.reshape(count if array.ndim else 1, math.prod(shape))
+            array if isinstance(array, Product) else array.reshape(count if array.ndim else 1, math.prod(shape))
             for array, shape in zip(arrays, self._shapes, strict=True)
         ]
         shapes, result_tree = jax.tree.flatten(blank)
@@ -119,7 +123,7 @@ class Kernel(Generic[Result]):
             task = self._tree.unflatten(jax.ShapeDtypeStruct(shape, float) for shape in self._shapes)
             return trace_stages(task, self._start_fn, self._round_fns, self._finish_fn)
 
-    def _compiled(self, tree: Any, arrays: list[np.ndarray], device: Any, blocks: Blocks) -> _Compiled:
+    def _compiled(self, tree: Any, arrays: list[Rows], device: Any, blocks: Blocks) -> _Compiled:
         def compile_anew() -> _Compiled:
             with float64(), compiling(self.origin.name):
                 pool = compile_pool(self.stages, self.origin.fallback_fn, device, blocks)

@@ -1,6 +1,7 @@
 """The outcome of one run in each cell of a grid."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -10,10 +11,12 @@ from epijax.dynamics.labels import Outcome, Reason
 from epijax.dynamics.outcomes.outcomes import find_outcomes
 from epijax.dynamics.outcomes.table import Outcomes
 from epijax.dynamics.system import Cells
+from epijax.kernels.products import written_out
 from epijax.maps.execution.grid import make_grid
 from epijax.maps.execution.job import Job
 from epijax.maps.execution.running import MapOptions, run_job, settings_from
 from epijax.models.model import Model
+from epijax.results.boxes import Box
 from epijax.results.variables import Variable, label, measure
 
 
@@ -82,11 +85,22 @@ class SweepJob(Job):
             **{f"final_{name}": measure(f"{name} on the attractor") for name in self.model.states},
         }
 
+    def cells_of(self, box: Box) -> Cells:
+        """They are not written out, unless a conserved total changes from one to the next."""
+        system, count, whole = self.system, self.grid.parameter_count, self.grid.product(box)
+        if any(system.laws[:, column - count].any() for column in whole.varied if column >= count):
+            return super().cells_of(box)
+        p = replace(whole.columns(range(count)), base=system.cells(*self.grid.split(whole.base)).p)
+        return Cells(p, whole.columns((count + system.kept).tolist()), None)
+
     def compute(self, cells: Cells) -> dict[str, np.ndarray]:
         return self.columns(cells, find_outcomes(self.system, self.settings, cells.p, cells.start))
 
     def columns(self, cells: Cells, found: Outcomes) -> dict[str, np.ndarray]:
-        final = self.system.expand(found.x, cells.p, np.nan)
+        system = self.system
+        final = (
+            found.x if system.size == len(self.model.states) else system.expand(found.x, written_out(cells.p), np.nan)
+        )
         return {
             "outcome": found.outcome,
             "reason": found.reason,

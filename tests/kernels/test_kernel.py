@@ -6,9 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from epijax.kernels import devices
 from epijax.kernels.host.idle_cores import IdleCores
 from epijax.kernels.kernel import Kernel, iterate
 from epijax.kernels.native import machine_code
+from epijax.kernels.products import Product, written_out
+from epijax.kernels.xla.pool import fitted
 
 MATRIX = np.arange(9.0).reshape(3, 3) / 7
 WIDE = np.arange(2.0, 58).reshape(7, 8) / 50
@@ -104,6 +107,30 @@ def test_idle_cores_share_the_tasks_of_a_call(count):
     with ThreadPoolExecutor(3) as helpers:
         IdleCores(helpers, lambda: 3).share(run, count, 4000)
     assert (visits == 1).all() and (count >= 700 or threads <= {threading.main_thread()})
+
+
+def test_a_product_is_read_as_the_matrix_that_it_stands_for(compiler):
+    first, second = np.arange(7.0), np.linspace(1, 2, 2600)[::2]
+    product = Product(np.array([1.0, 2, 3]), ((2, first), (None, np.zeros(2)), (0, second)))
+    expected = np.array([(b, 2, a) for a in first for _ in range(2) for b in second])
+    np.testing.assert_array_equal(
+        Kernel(lambda x, y: x + y)(product, np.arange(18200.0)), expected + np.arange(18200)[:, None]
+    )
+    np.testing.assert_array_equal(written_out(product), expected)
+    np.testing.assert_array_equal(product.columns([2, 1]).take(np.array([9000, 5])), expected[[9000, 5]][:, [2, 1]])
+
+
+def test_a_gpu_gets_only_the_rows_in_use_and_fewer_lanes_for_a_large_kernel(monkeypatch):
+    kernel, sent, put = Kernel(lambda x: jnp.outer(x, x).sum(axis=0)), [], jax.device_put
+    monkeypatch.setattr(devices, "blocks_for", lambda device: devices.GPU_BLOCKS._replace(lanes=64))
+    monkeypatch.setattr(
+        jax, "device_put", lambda tree, to: sent.append(jax.tree.leaves(tree)[0].shape) or put(tree, to)
+    )
+    with devices.placed_on(jax.devices("cpu")[0]):
+        np.testing.assert_array_equal(kernel(np.ones((3000, 2))), 2)
+    assert sent[-1] == (4096, 2) and fitted(kernel.stages, devices.GPU_BLOCKS) == devices.GPU_BLOCKS
+    (large := Kernel(lambda x: jnp.outer(x, x).sum(axis=0)))(np.ones((1, 100)))
+    assert fitted(large.stages, devices.GPU_BLOCKS).lanes == 1024
 
 
 def test_tasks_are_read_in_any_layout_and_must_fit_together(compiler):

@@ -51,7 +51,12 @@ def follow(branch: Branch, is_known_fn: Callable[[Sample], bool]) -> None:
         leg = Leg(here, there) if there else None
         stray, angle = _angles(leg) if leg else (np.inf, np.inf)
         refused = "infeasible" if there and not there.measures.feasible else "lost"
-        if leg is None or refused != "lost" or (max(stray, angle) > 2 * _ANGLE and step > _CORNER) or not _is_sound(leg):
+        if (
+            leg is None
+            or refused != "lost"
+            or (max(stray, angle) > 2 * _ANGLE and step > _CORNER)
+            or not _is_sound(leg)
+        ):
             step = min(step, room) / (1.7 if leg else 3)
             if on_this_mesh > 1:
                 here = family.remeshed(here)

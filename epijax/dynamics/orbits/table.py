@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epijax.dynamics.settings import Settings
+from epijax.kernels.products import Product, Rows
 
 # The status of an orbit. Floats, as everything in a lane is, so that all of it vectorises alike.
 RUNNING, ARRIVED, AT_REST, CUT_OFF, LEFT, NOT_FINITE, INFEASIBLE = map(float, range(7))
@@ -33,6 +34,12 @@ class Options(NamedTuple):
 def orbits_from(x: np.ndarray) -> Orbit:
     t, step, steps, log10_trough, status = (np.full(len(x), value) for value in (0.0, 0.0, 0.0, np.inf, RUNNING))
     return Orbit(x.copy(), t, step, steps, np.zeros(x.shape), log10_trough, status)
+
+
+def unstarted(x: Rows) -> Orbit:
+    """The same for a kernel alone, with nothing written out."""
+    zeros = x.filled(np.zeros(x.shape[1])) if isinstance(x, Product) else np.broadcast_to(0.0, x.shape)
+    return Orbit(x, 0.0, 0.0, 0.0, zeros, np.inf, RUNNING)
 
 
 def continued(before: Orbit, after: Orbit) -> Orbit:

@@ -3,7 +3,7 @@
 Each attempt takes the orbits that have no label through all stages, and gives them more steps than the last.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -22,14 +22,15 @@ from epijax.dynamics.orbits.returns import (
     unit_of,
     within_face,
 )
-from epijax.dynamics.orbits.table import ARRIVED, CUT_OFF, INFEASIBLE, RUNNING, Orbit, continued, options
+from epijax.dynamics.orbits.table import ARRIVED, CUT_OFF, INFEASIBLE, RUNNING, Orbit, continued, options, unstarted
 from epijax.dynamics.outcomes import aperiodic, fading, periodic
-from epijax.dynamics.outcomes.settling import settle, steps_per_search
-from epijax.dynamics.outcomes.table import Outcomes, Progress, outcomes_of, unlabelled
+from epijax.dynamics.outcomes.settling import Settled, settle, steps_per_search
+from epijax.dynamics.outcomes.table import Outcomes, Progress, of_trapped, outcomes_of, unlabelled
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import System
+from epijax.kernels.products import Rows, written_out
 from epijax.numerics.methods import IMPLICIT
-from epijax.numerics.tables import take, update, where
+from epijax.numerics.tables import put, take, update, where
 
 _FIRST_BUDGET = 512  # steps, within which nearly all orbits that end at an equilibrium are trapped
 _FIRST_SEARCHES = 16  # for a trap, whose steps a large system gets before a costlier solver or stage is tried
@@ -46,28 +47,40 @@ _TRIAL_STEPS = 64  # in which the step size of a forced orbit finds its level
 _STABLE_STEP = 3  # of the explicit solver, times the fastest rate
 _STIFF_STEP = 1e-3  # of a forcing period: with longer steps the explicit solver is the faster, stiff or not
 
+_Stage = Callable[["_Attempt", Progress], Progress]
 
-def find_outcomes(
-    system: System, settings: Settings, p: np.ndarray, starts: np.ndarray, *, exploring: bool = False
-) -> Outcomes:
+
+def find_outcomes(system: System, settings: Settings, p: Rows, starts: Rows, *, exploring: bool = False) -> Outcomes:
     """Follows each start until there is evidence of its fate, or its budget is spent.
 
     Forcing tangles the basins, so its transients are followed finely, unless `exploring` makes any start as good.
     """
-    stages: list[Callable[..., Progress]]
-    if system.forced:
-        stages = [_check_starts, partial(_turn, finely=not exploring), _fade, _close_cycles]
-    else:
-        stages = [_settle_explicitly, _settle_implicitly, _fade, *([_turn, _close_cycles] if system.size > 1 else [])]
-    progress, attempt = unlabelled(p, starts), _Attempt(system, settings, 0)
+    attempt = _Attempt(system, settings, 0)
     with np.errstate(all="ignore"):  # An orbit that fails holds NaN, and is labelled for it.
-        while attempt.is_open(progress).any():
-            if attempt.number == _WARM_UP:
-                progress = progress._replace(record=aperiodic.blank_record(system, len(p)))
-            for stage_fn in stages:
-                progress = update(progress, attempt.is_open(progress), partial(stage_fn, attempt))
-            attempt = attempt._replace(number=attempt.number + 1)
-        return outcomes_of(progress)
+        if system.forced:
+            stages = _check_starts, partial(_turn, finely=not exploring), _fade, _close_cycles
+            return _through(stages, stages, attempt, unlabelled(written_out(p), written_out(starts)))
+        # Most orbits get their label from this one kernel. Only the others become a table on the host.
+        limits = options(settings, min(attempt.settling_budget, settings.max_steps))
+        settled = settle(system, settings.solver_for(False), p, unstarted(starts), limits)
+        outcomes = of_trapped(settled)
+        if len(rows := np.flatnonzero(settled.orbit.status != ARRIVED)):
+            progress = unlabelled(p.take(rows, axis=0), starts.take(rows, axis=0))
+            progress = _after_settling(attempt, progress, take(settled, rows), stiff=False)
+            later = _settle_implicitly, _fade, *([_turn, _close_cycles] if system.size > 1 else [])
+            put(outcomes, rows, _through(later, (_settle_explicitly, *later), attempt, progress))
+        return outcomes
+
+
+def _through(first: Sequence[_Stage], later: Sequence[_Stage], attempt: "_Attempt", progress: Progress) -> Outcomes:
+    """The stages of the first attempt, and those of the others."""
+    while attempt.is_open(progress).any():
+        if attempt.number == _WARM_UP:
+            progress = progress._replace(record=aperiodic.blank_record(attempt.system, len(progress.p)))
+        for stage_fn in later if attempt.number else first:
+            progress = update(progress, attempt.is_open(progress), partial(stage_fn, attempt))
+        attempt = attempt._replace(number=attempt.number + 1)
+    return outcomes_of(progress)
 
 
 class _Attempt(NamedTuple):
@@ -78,6 +91,12 @@ class _Attempt(NamedTuple):
     @property
     def fine(self) -> Settings:
         return self.settings.tightened(RETURN_TIGHTENING)
+
+    @property
+    def settling_budget(self) -> float:
+        search = steps_per_search(self.system, self.settings.solver_for(False))
+        first = np.clip(_FIRST_SEARCHES * search, _FIRST_BUDGET, max(_LONGEST_FIRST_BUDGET, 2 * search))
+        return min(first * 2.0 ** min(self.number, _SETTLING_DOUBLINGS), _FIRST_BUDGET * 2.0**_SETTLING_DOUBLINGS)
 
     def steps_left(self, progress: Progress) -> np.ndarray:
         return self.settings.max_steps - progress.orbit.steps
@@ -103,20 +122,23 @@ def _settle_implicitly(attempt: _Attempt, progress: Progress) -> Progress:
 def _settle(attempt: _Attempt, progress: Progress, *, stiff: bool) -> Progress:
     """Extinct or endemic: a stable equilibrium traps the orbit."""
     system, settings, number = attempt
-    search = steps_per_search(system, settings.solver_for(False))
-    first = np.clip(_FIRST_SEARCHES * search, _FIRST_BUDGET, max(_LONGEST_FIRST_BUDGET, 2 * search))
-    budget: Any = min(first * 2.0 ** min(number, _SETTLING_DOUBLINGS), _FIRST_BUDGET * 2.0**_SETTLING_DOUBLINGS)
+    budget: Any = attempt.settling_budget
     if number > _WARM_UP:  # An orbit that looks chaotic needs its steps for the record that shows it.
         budget = np.where(aperiodic.is_stretching(progress.record), _FIRST_BUDGET, budget)
     limits = options(settings, np.minimum(budget, attempt.steps_left(progress)))
-    orbit, is_stiff, beside_unstable = settle(system, settings.solver_for(stiff), progress.p, progress.orbit, limits)
+    settled = settle(system, settings.solver_for(stiff), progress.p, progress.orbit, limits)
+    return _after_settling(attempt, progress, settled, stiff=stiff)
+
+
+def _after_settling(attempt: _Attempt, progress: Progress, settled: Settled, *, stiff: bool) -> Progress:
+    settings, (orbit, is_stiff, beside_unstable, level, _) = attempt.settings, settled
     if stiff or settings.solver:
         # An implicit solver can damp a weakly unstable spiral onto its centre. Such a stretch is not kept.
         orbit = where(beside_unstable & (orbit.status == RUNNING), progress.orbit._replace(steps=orbit.steps), orbit)
     trapped = orbit.status == ARRIVED
     newly = is_stiff & ~progress.stiff & ~trapped & (settings.solver is None)
     progress = progress._replace(orbit=orbit, stiff=progress.stiff | newly, stiff_turns=progress.stiff_turns | newly)
-    return progress.at_equilibrium(trapped, system.infection(orbit.x)).with_failures(orbit.status)
+    return progress.at_equilibrium(trapped, level).with_failures(orbit.status)
 
 
 def _fade(attempt: _Attempt, progress: Progress) -> Progress:

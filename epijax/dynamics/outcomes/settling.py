@@ -11,6 +11,7 @@ from epijax.dynamics.orbits.table import ARRIVED, RUNNING, Options, Orbit
 from epijax.dynamics.outcomes.trapping import find_trap
 from epijax.dynamics.system import System, kernel_for
 from epijax.kernels.kernel import Kernel, iterate
+from epijax.kernels.products import Rows
 from epijax.kernels.routines import subroutine
 from epijax.numerics.methods import EXPLICIT
 
@@ -24,6 +25,8 @@ class Settled(NamedTuple):
     orbit: Orbit  # where it has arrived, its `x` is the equilibrium
     stiff: Any  # whether stability, not accuracy, limited the last step
     beside_unstable: Any
+    level: Any  # of infection at the equilibrium
+    log10_least: Any  # infection on the way, or there
 
 
 class _Lane(NamedTuple):
@@ -40,7 +43,7 @@ def steps_per_search(system: System, solver: Any) -> int:
     return min(max(steps // _ROUND, 1) * _ROUND, _LONGEST_WAIT)
 
 
-def settle(system: System, solver: Any, p: np.ndarray, orbit: Orbit, options: Options) -> Settled:
+def settle(system: System, solver: Any, p: Rows, orbit: Orbit, options: Options) -> Settled:
     return _kernel(system, solver)(p, orbit, options)
 
 
@@ -81,10 +84,12 @@ def _kernel(system: System, solver: Any) -> Kernel[Settled]:
 
     def finish(lane: _Lane) -> Settled:
         saved = integrator.end(lane.orbit)
-        return Settled(
+        saved, level = (
             saved._replace(x=jnp.where(saved.status == ARRIVED, lane.equilibrium, saved.x)),
-            lane.stiff,
-            lane.beside_unstable,
+            system.infection(lane.equilibrium),
+        )
+        return Settled(
+            saved, lane.stiff, lane.beside_unstable, level, jnp.minimum(saved.log10_trough, jnp.log10(level))
         )
 
     return Kernel(start, [advance, examine], lambda lane: ~lane.orbit.running, finish)

@@ -6,6 +6,7 @@ import numpy as np
 
 from epijax.dynamics.labels import Outcome, Reason
 from epijax.dynamics.orbits.table import CUT_OFF, INFEASIBLE, LEFT, NOT_FINITE, Orbit, orbits_from
+from epijax.dynamics.outcomes.settling import Settled
 
 _FAILURES = {LEFT: Reason.left_feasible_region, NOT_FINITE: Reason.not_finite, INFEASIBLE: Reason.infeasible_start}
 
@@ -85,3 +86,13 @@ def outcomes_of(progress: Progress) -> Outcomes:
     trough = np.where(labels.outcome == Outcome.invalid, np.nan, np.fmin(orbit.log10_trough, limit))
     x = np.where((labels.reason <= Reason.no_period)[:, None], orbit.x, np.nan)
     return Outcomes(*labels, x, trough, orbit.t, orbit.steps, progress.stiff_turns)
+
+
+def of_trapped(settled: Settled) -> Outcomes:
+    """Right for the orbits that have arrived at an equilibrium."""
+    orbit, level = settled.orbit, settled.level
+    period, lag, exponent = (np.full(len(level), np.nan) for _ in range(3))
+    return Outcomes(
+        (level > 0).view(np.int8), np.full(len(level), Reason.converged, np.int8), period, lag, level, level.copy(),
+        level.copy(), exponent, orbit.x, settled.log10_least, orbit.t, orbit.steps, np.zeros(len(level), bool),
+    )  # fmt: skip

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from epijax.dynamics.equilibria.search import SAME, Equilibria, EquilibriumSearch, same_floor
-from epijax.dynamics.orbits.table import ARRIVED, LEFT, options, orbits_from
+from epijax.dynamics.orbits.table import ARRIVED, LEFT, options, unstarted
 from epijax.dynamics.outcomes.settling import settle
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import System
@@ -80,7 +80,7 @@ def may_be_encircled(system: System, settings: Settings, p: np.ndarray, search: 
             system,
             settings.solver_for(False),
             p[cell],
-            orbits_from(starts.x),
+            unstarted(starts.x),
             options(settings, min(_BUDGET, settings.max_steps), direction),
         ).orbit
         end = np.where(orbit.status == ARRIVED, equilibrium_at(system, equilibria, cell, orbit.x), -1)

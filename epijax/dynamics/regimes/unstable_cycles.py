@@ -28,8 +28,9 @@ class Guesses(NamedTuple):
 
 def period_doubled(trials: Trials) -> Guesses:
     """An attractor of several returns, or of no period, has an unstable cycle of one return beside it."""
-    cell, _, found = one_for_each_attractor(trials)
-    return take(Guesses(cell, found.x, found.stiff), (found.outcome == Outcome.oscillating) & (found.lag != 1))
+    doubled = (trials.outcomes.outcome == Outcome.oscillating) & (trials.outcomes.lag != 1)
+    cell, _, found = one_for_each_attractor(take(trials, doubled))
+    return Guesses(cell, found.x, found.stiff)
 
 
 def on_basin_boundaries(

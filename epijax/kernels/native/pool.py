@@ -10,6 +10,7 @@ import numpy as np
 from epijax.kernels.native.machine_code import Processor, linked, object_code, this_processor
 from epijax.kernels.native.translation import translate
 from epijax.kernels.native.vectors import ATTRIBUTES
+from epijax.kernels.products import Product, Rows
 from epijax.kernels.stages import Stages
 from epijax.kernels.unrolling import unroll
 
@@ -33,7 +34,7 @@ class NativePool:
         """It stays loaded for as long as the pool lives."""
         return self._linked.get(code) or self._linked.setdefault(code, linked(code, name, *argument_types))
 
-    def bind(self, tasks: Sequence[np.ndarray], results: Sequence[np.ndarray]) -> Callable[[int, int], np.ndarray]:
+    def bind(self, tasks: Sequence[Rows], results: Sequence[np.ndarray]) -> Callable[[int, int], np.ndarray]:
         """See `Pool`. The caller keeps the matrices alive."""
         sources, sinks, pool_fn = _columns(tasks), _columns(results), self._function(self._code, "pool", *_ARGUMENTS)
 
@@ -50,13 +51,20 @@ class NativePool:
         return nullcontext(0)
 
 
-def _columns(tables: Sequence[np.ndarray]) -> bytes:
-    """The address of each column, and its stride in bytes."""
+def _columns(tables: Sequence[Rows]) -> bytes:
+    """The address of each column and its stride in bytes; for an axis, how long each value lasts, and their number."""
     widths = np.array([table.shape[1] for table in tables])
-    layouts = [(table.ctypes.data, table.strides[0] * (len(table) > 1), table.strides[1]) for table in tables]
+    firsts, matrices = (
+        np.cumsum(widths) - widths,
+        (own.base[None] if isinstance(own, Product) else own for own in tables),
+    )
+    layouts = [(own.ctypes.data, own.strides[0] * (len(own) > 1), own.strides[1], 0) for own in matrices]
     words = np.repeat(np.array(layouts, np.int64), widths, axis=0)
-    words[:, 0] += words[:, 2] * (np.arange(len(words)) - np.repeat(np.cumsum(widths) - widths, widths))
-    return words[:, :2].tobytes()
+    words[:, 0] += words[:, 2] * (np.arange(len(words)) - np.repeat(firsts, widths))
+    for table, first in zip(tables, firsts, strict=True):
+        for column, (values, lasting) in table.varied.items() if isinstance(table, Product) else ():
+            words[first + column] = values.ctypes.data, values.strides[0], lasting, len(values)
+    return words.tobytes()
 
 
 def assembly(stages: Stages, processor: Processor) -> str:
@@ -109,15 +117,27 @@ define internal void @copy(ptr %vectors, i64 %lane, ptr %columns, i64 %row, i64 
 entry:
   br label %test
 test:
-  %index = phi i64 [0, %entry], [%following, %one]
+  %index = phi i64 [0, %entry], [%following, %move]
   %more = icmp slt i64 %index, %size
   br i1 %more, label %one, label %end
 one:
-  %address_at = getelementptr {{ptr, i64}}, ptr %columns, i64 %index, i32 0
-  %stride_at = getelementptr {{ptr, i64}}, ptr %columns, i64 %index, i32 1
+  %length_at = getelementptr [4 x i64], ptr %columns, i64 %index, i64 3
+  %length = load i64, ptr %length_at, align 1
+  %is_axis = icmp ne i64 %length, 0
+  br i1 %is_axis, label %axis, label %move
+axis:
+  %lasting_at = getelementptr [4 x i64], ptr %columns, i64 %index, i64 2
+  %lasting = load i64, ptr %lasting_at, align 1
+  %passed = udiv i64 %row, %lasting
+  %on_axis = urem i64 %passed, %length
+  br label %move
+move:
+  %place = phi i64 [%row, %one], [%on_axis, %axis]
+  %address_at = getelementptr [4 x i64], ptr %columns, i64 %index, i64 0
+  %stride_at = getelementptr [4 x i64], ptr %columns, i64 %index, i64 1
   %address = load ptr, ptr %address_at, align 1
   %stride = load i64, ptr %stride_at, align 1
-  %offset = mul i64 %row, %stride
+  %offset = mul i64 %place, %stride
   %in_row = getelementptr i8, ptr %address, i64 %offset
   %in_lane = getelementptr [{lanes} x double], ptr %vectors, i64 %index, i64 %lane
   %from = select i1 %into_lane, ptr %in_row, ptr %in_lane

@@ -1,6 +1,8 @@
 """A pool of lanes as one XLA program: for GPUs, and for kernels that have no machine code of their own."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import chain
 from typing import Any
 
 import jax
@@ -9,36 +11,101 @@ import numpy as np
 from jax import Array, lax
 
 from epijax.kernels.devices import Blocks, float64
+from epijax.kernels.products import Product, Rows
 from epijax.kernels.stages import Stages
 from epijax.kernels.xla.lanes import merged, over_lanes, over_rows
 
 _MOST_COLUMNS = 300  # scalars into and out of a stage. XLA needs a minute to compile thousands, so those stay arrays.
+_MOST_BYTES = 4 * 2**30  # of a launch. Two threads feed a card, and JAX takes 12 GB of one that has 16.
+_LIVE_ARRAYS = 16  # as large as the largest of a lane; `benchmarks/gpu_compile.py` has what XLA needs
 
 
 class XlaPool:
     def __init__(self, stages: Stages, device: Any, blocks: Blocks) -> None:
-        sharding = jax.device_put(np.zeros(1), device).sharding
-        run, arguments = program(stages, blocks)
-        self._queue_shape, self._ones = arguments[0].shape, np.ones(blocks.lanes)
-        placed = [jax.ShapeDtypeStruct(shape.shape, shape.dtype, sharding=sharding) for shape in arguments]
+        self._device, self._blocks = device, fitted(stages, blocks)
+        self._ones = jax.device_put(np.ones(self._blocks.lanes), device)
+        run, arguments = program(stages, self._blocks)
+        placed = [jax.ShapeDtypeStruct(own.shape, own.dtype, sharding=self._ones.sharding) for own in arguments]
         self._run = run.lower(*placed).compile()
 
-    def bind(self, tasks: Sequence[np.ndarray], results: Sequence[np.ndarray]) -> Callable[[int, int], np.ndarray]:
+    def bind(self, tasks: Sequence[Rows], results: Sequence[np.ndarray]) -> Callable[[int, int], np.ndarray]:
         """See `Pool`."""
-        columns = [column for table in tasks for column in table.T]
-        splits = np.cumsum([table.shape[1] for table in results])[:-1]
+        splits, blocks = np.cumsum([table.shape[1] for table in results])[:-1], self._blocks
 
-        def run(low: int, high: int) -> np.ndarray:
-            count, queue = high - low, np.empty(self._queue_shape)
-            for row, column in zip(queue, columns, strict=True):
-                row[:count] = column[low:high] if len(column) > 1 else column
+        def launch(low: int, high: int) -> np.ndarray:
+            count, size = high - low, blocks.capacity if blocks.cpu else min(_padded(high - low), blocks.capacity)
             with float64():
-                rows, usage = map(np.asarray, self._run(queue, np.int32(count), self._ones))
+                sent = jax.device_put([_to_send(table, low, high, size) for table in tasks], self._device)
+                rows, usage = self._run(_queue(sent, np.int64(low), blocks.capacity), np.int32(count), self._ones)
+                rows = np.asarray(rows if size == blocks.capacity else _head(rows, size))
             for table, part in zip(results, np.split(rows[:count], splits, axis=1), strict=True):
                 table[low:high] = part
-            return usage
+            return np.asarray(usage)
+
+        def run(low: int, high: int) -> np.ndarray:
+            return np.sum(
+                [launch(own, min(own + blocks.capacity, high)) for own in range(low, high, blocks.capacity)], 0
+            )
 
         return run
+
+
+def fitted(stages: Stages, blocks: Blocks) -> Blocks:
+    """With as many lanes and tasks as fit, halved from those of a small model."""
+    if blocks.cpu:
+        return blocks
+    in_lane = _LIVE_ARRAYS * max(map(_largest_array, stages.jaxprs)) + 4 * _scalars(stages.start.out_avals)
+    in_task = 2 * (_scalars(stages.start.in_avals) + _scalars(stages.finish.out_avals))
+    lanes, capacity = (
+        min(most, 2 ** int(np.log2(_MOST_BYTES / 2 / (8 * size))))
+        for most, size in ((blocks.lanes, in_lane), (blocks.capacity, in_task))
+    )
+    return blocks._replace(lanes=min(lanes, capacity), capacity=capacity)
+
+
+def _scalars(avals: Any) -> int:
+    return sum(aval.size for aval in avals)
+
+
+def _largest_array(jaxpr: Any) -> int:
+    inner = (own for equation in jaxpr.eqns for own in jax.tree.leaves(equation.params) if hasattr(own, "eqns"))
+    sizes = (variable.aval.size for equation in jaxpr.eqns for variable in equation.outvars)
+    return max(chain(sizes, map(_largest_array, inner)), default=1)
+
+
+def _padded(count: int) -> int:
+    """The rows that are moved. Each number of them compiles a small program, so it is a power of two."""
+    return 1 << (count - 1).bit_length()
+
+
+def _to_send(table: Rows, low: int, high: int, size: int) -> tuple[np.ndarray, dict[int, Any]]:
+    if isinstance(table, Product):
+        return table.base[None], dict(table.varied)
+    return table if len(table) == 1 else np.pad(table[low:high], ((0, size + low - high), (0, 0))), {}
+
+
+@partial(jax.jit, static_argnums=2)
+def _queue(sent: list[tuple[Array, dict[int, Any]]], low: Array, capacity: int) -> Array:
+    """A column for each task."""
+    parts, numbers = [], low + jnp.arange(capacity)
+    for rows, varied in sent:
+        shape = capacity, rows.shape[1]
+        part = (jnp.broadcast_to(rows, shape) if len(rows) == 1 else jnp.zeros(shape).at[: len(rows)].set(rows)).T
+        for column, (values, lasting) in varied.items():
+            part = part.at[column].set(values[numbers // lasting % len(values)])
+        parts.append(part)
+    return jnp.concatenate(parts)
+
+
+@partial(jax.jit, static_argnums=1)
+def _head(rows: Array, size: int) -> Array:
+    return rows[:size]
+
+
+def bytes_moved(tasks: Sequence[Rows], results: Sequence[np.ndarray], count: int) -> int:
+    """To a GPU and back, in one launch."""
+    sent = jax.tree.leaves([_to_send(table, 0, count, _padded(count)) for table in tasks])
+    return 8 * (sum(map(np.size, sent)) + _padded(count) * sum(table.shape[1] for table in results))
 
 
 def program(stages: Stages, blocks: Blocks) -> tuple[Any, tuple[Any, ...]]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from epijax._errors import EpijaxError
+from epijax.kernels.products import Product, written_out
 from epijax.models.checks import finite_vector
 from epijax.models.model import Model, resolve
 from epijax.models.names import by_canonical_name
@@ -33,27 +34,20 @@ class Grid:
     def split(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return rows[..., : self.parameter_count], rows[..., self.parameter_count :]
 
+    def product(self, box: Box) -> Product:
+        """The parameters and then the start of each cell in a box, in C order."""
+        axes = zip(self.axes.items(), box, strict=True)
+        return Product(self.base, tuple((self.names.index(name), values[part]) for (name, values), part in axes))
+
     def points(self, box: Box) -> tuple[np.ndarray, np.ndarray]:
-        """The parameters and the start of each cell in a box, in C order."""
-        parts = [values[part] for values, part in zip(self.axes.values(), box, strict=True)]
-        return self._rows(np.meshgrid(*parts, indexing="ij", copy=False))
+        return self.split(written_out(self.product(box)))
 
     def sample(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """The same for cells scattered over the grid."""
-        shares = quasi_random(count, len(self.axes)).T
-        return self._rows(
-            [
-                values[(share * len(values)).astype(int)]
-                for values, share in zip(self.axes.values(), shares, strict=True)
-            ]
-        )
-
-    def _rows(self, columns: Any) -> tuple[np.ndarray, np.ndarray]:
-        varied = dict(zip(self.axes, columns, strict=True))
-        table = np.empty((len(self.names), *columns[0].shape))
-        for row, name, value in zip(table, self.names, self.base, strict=True):
-            row[...] = varied.get(name, value)
-        return self.split(table.reshape(len(self.names), -1).T)
+        """The `points` of cells scattered over the grid."""
+        rows, shares = np.tile(self.base, (count, 1)), quasi_random(count, len(self.axes)).T
+        for (name, values), share in zip(self.axes.items(), shares, strict=True):
+            rows[:, self.names.index(name)] = values[(share * len(values)).astype(int)]
+        return self.split(rows)
 
 
 def make_grid(model: Model, axes: Mapping[str, Any], params: Any, start: Any) -> Grid:

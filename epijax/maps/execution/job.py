@@ -50,6 +50,9 @@ class Job:
         """Settings of this kind of map alone."""
         return {}
 
+    def cells_of(self, box: Box) -> Cells:
+        return self.system.cells(*self.grid.points(box))
+
     def compute_box(self, box: Box) -> dict[str, np.ndarray]:
-        values = self.compute(self.system.cells(*self.grid.points(box)))
+        values = self.compute(self.cells_of(box))
         return {name: values[name].reshape(shape_of(box)) for name in self.variables()}

@@ -190,7 +190,7 @@ def audit(seed, side=10, checks=None):
 
 
 def on_core(core):
-    """epijax keeps its first thread on the first core that it may use, where all processes would meet."""
+    """With one core, a process starts one thread."""
     if hasattr(os, "sched_setaffinity"):
         cores = sorted(os.sched_getaffinity(0))
         os.sched_setaffinity(0, {cores[core % len(cores)]})

@@ -32,8 +32,9 @@ def float64() -> Iterator[None]:
 
     It stays off a GPU unless it is sent there, since its first array would take three quarters of the card.
     """
+    platforms = jax.config.values["jax_platforms"] or "cpu"
     with (
-        jax.default_device(host_device()),
+        jax.default_device("cpu" if "cpu" in platforms.split(",") else None),  # By name, it starts no backend yet.
         jax.enable_x64(True),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),

@@ -104,7 +104,7 @@ def test_a_model_is_never_probed_on_the_default_device():
     model = ej.Model(rhs, ["I"], ["I"], {"a": 1}, {"I": 1})
     ej.sweep(model, {"a": [1, 2]}, device="cpu")
     ej.analyze(model)
-    assert seen == {jax.devices("cpu")[0]}
+    assert seen == {"cpu"}
 
 
 def test_small_work_needs_no_cpu_backend(wang, monkeypatch):

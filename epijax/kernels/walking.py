@@ -109,6 +109,9 @@ class Walker(ABC):
         name, params = equation.primitive.name, equation.params
         if name in CALLS:
             return self.evaluate(params[CALLS[name]], arrays)
+        if name == "call_hi_primitive":  # JAX's own composite, such as searchsorted
+            shapes = params["_prim"].in_tree.unflatten(atom.aval for atom in equation.invars)
+            return self.evaluate(jax.make_jaxpr(params["_prim"].expand)(*shapes), arrays)
         if name == "while":
             return self.loop(equation, arrays)
         if not equation.outvars:
@@ -186,9 +189,12 @@ class Walker(ABC):
 
     def _scan(self, equation: Any, arrays: list[np.ndarray]) -> list[np.ndarray]:
         params = equation.params
-        if not 0 < params["length"] <= _LONGEST_SCAN or not {"num_consts", "num_carry"} <= params.keys():
+        if not 0 < params["length"] <= _LONGEST_SCAN:
             raise NotUnrollable("a long scan")
-        first, count = params["num_consts"], params["num_carry"]
+        # In newer JAX a tree stands in for the two counts.
+        first, count, *_ = (
+            map(len, params["ft_in"].unpack()) if "ft_in" in params else (params["num_consts"], params["num_carry"])
+        )
         carry, rows = arrays[first : first + count], {}
         for turn in range(params["length"])[:: -1 if params["reverse"] else 1]:
             slices = [array[turn, ...] for array in arrays[first + count :]]

@@ -131,8 +131,9 @@ class _Rules(NamedTuple):
             case "clamp":
                 return -self.greater(-self.greater(a, operands[1]), -b)
             case "select_n":
-                chosen = operands[1]
-                for index, case in enumerate(operands[2:], 1):
+                # A branch that is infinite or NaN would hide all others.
+                chosen, *cases = (_where(np.isfinite(case.value), case, _number(1)) for case in operands[1:])
+                for index, case in enumerate(cases, 1):
                     weight = a if node.operands[0].dtype.kind == "b" else self.is_zero(a - _number(index))
                     chosen = weight * case + _opposite(weight) * chosen
                 return chosen

@@ -108,6 +108,7 @@ MIXING -= np.diag(MIXING.sum(axis=0))
         lambda y: MIXING @ y,
         lambda y: jnp.zeros(3).at[np.array([1, 2, 0])].add(y * y[0]) - y * y[0],
         lambda y: jax.lax.fori_loop(0, 2, lambda _, x: MIXING @ x, y),
+        lambda y: jnp.where(y[0] < 0, np.nan, y[1]) * np.array([1, -3, 2]) + MIXING @ y,
         lambda y: jnp.convolve(y[:2] * y[2], np.array([1.0, -1.0])),
         lambda y: jnp.interp(y[2], np.arange(3.0), np.array([0, 1, 0.0])) * np.array([1, -3, 2]) + MIXING @ y,
     ],

@@ -18,6 +18,7 @@ from epijax.dynamics.linearisation import linearise
 from epijax.dynamics.system import System
 
 _NEAREST = 1e-5  # to a saddle, as a share of the orbit's size; the error of the ends is its cube, or less
+_MOST_STEPS = 2000  # in a segment. A stiffer orbit would take Newton's method minutes.
 _NEARER = np.arange(SEGMENTS) * 2 // SEGMENTS  # the saddle of each node
 
 
@@ -164,7 +165,7 @@ def _guess(system: System, p: np.ndarray, saddles: np.ndarray, path: Path, direc
     after = ((inwards * np.exp(late[:, None] * values[1, ~unstable[1]])) @ vectors[1][:, ~unstable[1]].T).real
     times = np.r_[path.t[head] + early, path.t[head : tail + 1], path.t[tail] + late]
     x = np.vstack([saddles[0] + size * np.vstack([before, offsets[0, head : tail + 1]]), saddles[1] + size * after])
-    if head >= tail or (mesh := mesh_of(system, p, Path(times, x))) is None:
+    if head >= tail or (mesh := mesh_of(system, p, Path(times, x))) is None or mesh.steps > _MOST_STEPS:
         return None
     inner = (mesh.nodes - saddles[_NEARER])[1:] / size
     ends = np.linalg.norm([before[0], after[-1]], axis=1) / np.sqrt(np.mean(inner**2))

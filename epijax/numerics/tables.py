@@ -53,8 +53,9 @@ def pairs_in_group(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.
 def alike(left: np.ndarray, right: np.ndarray, tolerance: Any, floor: Any = 0.0) -> np.ndarray:
     """Which rows agree in every column, relative to their own size plus `floor`."""
     close = np.ones(len(left), bool)
-    for a, b, least in zip(left.T, right.T, np.broadcast_to(floor, left.shape).T, strict=True):
-        close &= np.abs(a - b) <= tolerance * (np.maximum(np.abs(a), np.abs(b)) + least)
+    with np.errstate(invalid="ignore"):  # What is infinite is like nothing.
+        for a, b, least in zip(left.T, right.T, np.broadcast_to(floor, left.shape).T, strict=True):
+            close &= np.abs(a - b) <= tolerance * (np.maximum(np.abs(a), np.abs(b)) + least)
     return close
 
 

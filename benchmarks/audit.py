@@ -1,6 +1,7 @@
 """Checks outcomes, regimes, R0 and thresholds of seeded random models against SciPy, and against their disguises.
 
 python benchmarks/audit.py --models 300
+python benchmarks/audit.py --models 120 --kinds
 """
 
 import argparse
@@ -13,6 +14,7 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+from audit_kinds import KINDS, draw_kind
 from audit_models import as_text, draw
 from audit_oracle import Oracle
 
@@ -29,9 +31,10 @@ ALLOWED = {
 class Audit:
     """Of one model. `counts` says what was checked, and `findings` lists what is wrong or undecided."""
 
-    def __init__(self, seed, side):
-        self.seed, self.flows, self.random = seed, draw(seed), np.random.default_rng([seed, 1])
-        self.model = ej.Model.from_equations(**as_text(self.flows))
+    def __init__(self, seed, side, kind=None):
+        self.seed, self.random = f"{seed} {kind or ''}".strip(), np.random.default_rng([seed, 1])
+        self.flows, keywords, self.oracle_of = draw_kind(kind, seed) if kind else (draw(seed), {}, Oracle)
+        self.model = ej.Model.from_equations(**as_text(self.flows) | keywords)
         self.counts, self.findings = Counter(models=1), []
         second, jitter = str(self.random.choice(self.flows.rates)), self.random.uniform(0.8, 1.25)
         self.axes = {
@@ -42,7 +45,7 @@ class Audit:
     def cells(self, axes):
         for index in np.ndindex(*map(len, axes.values())):
             params = {name: float(values[k]) for (name, values), k in zip(axes.items(), index, strict=True)}
-            yield index, params, Oracle(self.flows, params)
+            yield index, params, self.oracle_of(self.flows, params)
 
     def note(self, kind, params, text):
         self.counts[kind] += 1
@@ -54,7 +57,11 @@ class Audit:
             outcome, fate = ej.Outcome(result.outcome.values[index]).name, oracle.fate()
             found = {"infection": result.infection_mean.values[index], "period": result.period.values[index]}
             self.counts.update(["cells", f"cells {outcome}"])
-            if fate.outcome == "unresolved" and outcome in ("endemic", "oscillating"):
+            # Under forcing the basins are tangled, so the two may part on the way to different attractors.
+            parted = (
+                "period_multiple" in result and fate.outcome == outcome and not np.isclose(fate.period, found["period"])
+            )
+            if (fate.outcome == "unresolved" or parted) and outcome in ("endemic", "oscillating"):
                 self.counts["cells that SciPy settles only from the attractor"] += 1
                 fate = oracle.fate_at(np.array([result[f"final_{name}"].values[index] for name in oracle.states]))
             if outcome == "undecided":
@@ -65,9 +72,24 @@ class Audit:
                 np.isfinite(value := getattr(fate, name)) and not abs(found[name] / value - 1) < 1e-4 for name in found
             ):
                 self.note("wrong", params, f"epijax has {outcome}, {found}, and SciPy {fate}")
+            else:
+                self.measures(result.isel(dict(zip(self.axes, index, strict=True))), params, oracle, fate)
+
+    def measures(self, cell, params, oracle, fate):
+        """Beside the outcome."""
+        expected = oracle.measures(fate) if hasattr(oracle, "measures") else {}
+        if len(self.flows.strains) > 1 and (fate.present or fate.outcome == "extinct"):
+            expected["strains"] = sum((name in fate.present) << bit for bit, name in enumerate(self.flows.strains))
+        for name, value in expected.items():
+            self.counts[f"values of {name}"] += 1
+            floor = 1e-8 * oracle.fastest if name == "growth_rate" else 0
+            if np.isnan(found := float(cell[name])):
+                self.note("undecided value", params, f"{name} is NaN, and SciPy's {value}")
+            elif not abs(found - value) <= 1e-4 * abs(value) + floor:
+                self.note("wrong", params, f"{name} is {found}, and SciPy's {value}")
 
     def reproduction(self):
-        found, expected = ej.r0(self.model), Oracle(self.flows, {}).r0()
+        found, expected = ej.r0(self.model), self.oracle_of(self.flows, {}).r0()
         self.counts["R0"] += 1
         if not abs(found / expected - 1) < 1e-7:
             self.note("wrong", {}, f"R0 is {found}, and SciPy's {expected}")
@@ -173,14 +195,15 @@ class Audit:
             self.note("wrong", {}, f"R0 is {ej.r0(self.model)}, and in disguise {ej.r0(twin)}")
 
 
-def audit(seed, side=10, checks=None):
+def audit(seed, side=10, checks=None, kind=None):
     """Unless `checks` names them, the costlier ones fall to some models only."""
-    own = Audit(seed, side)
+    own = Audit(seed, side, kind)
     usual = (
         ["regimes"] * (seed % 3 == 0)
         + ["reproduction", "disguise"] * (seed % 3 == 1)
         + ["thresholds"] * (seed % 3 == 2)
     )
+    usual = ["reproduction"] if kind else usual
     for check in ["outcomes", *usual] if checks is None else checks:
         try:
             getattr(own, check)()
@@ -204,13 +227,15 @@ def main():
     parser.add_argument(
         "--check", action="append", help="outcomes, reproduction, regimes or thresholds, for all models"
     )
+    parser.add_argument("--kinds", action="store_true", help=f"draw these in turn, on 5 by 5 cells: {', '.join(KINDS)}")
     given, total, began = parser.parse_args(), Counter(), time.monotonic()
     seeds, lock = iter(range(given.first, given.first + given.models)), threading.Lock()
 
     def work(core):
         with multiprocessing.get_context("spawn").Pool(1, on_core, (core,), maxtasksperchild=15) as process:
             for seed in seeds:
-                counts, findings = process.apply(audit, (seed,), {"checks": given.check})
+                kind = list(KINDS)[seed % len(KINDS)] if given.kinds else None
+                counts, findings = process.apply(audit, (seed, 5 if kind else 10, given.check, kind))
                 with lock:
                     total.update(counts)
                     print(

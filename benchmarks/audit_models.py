@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 MOST_STATES = 12
-# Hosts that dwindle for ever with a steady share infected, and vectors whose bites on the last hosts have no bound.
+# Hosts that dwindle for ever are drawn in `audit_kinds.py`. The bites of vectors on the last hosts have no bound.
 LEFT_OUT = [{"closed", "deadly", "frequency"}, {"logistic", "vector", "frequency"}]
 
 
@@ -36,6 +36,7 @@ class Compartments:
     hosts: list[str] = field(default_factory=list)
     tallies: dict[str, Flow] = field(default_factory=dict)
     rates: list[str] = field(default_factory=list)  # the parameters that are rates for one individual
+    strains: list[str] = field(default_factory=list)  # the first state of each
 
     def rate(self, name, value):
         self.params[name] = value
@@ -57,13 +58,13 @@ def draw(seed):
     # Without this, hardly any model would be small.
     most = random.integers(2, MOST_STATES + 3)
     while True:
-        model = _Builder(random).build()
+        model = Builder(random).build()
         supported = not any(features <= set(model.features) for features in LEFT_OUT)
         if 2 <= len(model.start) <= min(most, MOST_STATES) and supported:
             return model
 
 
-class _Builder:
+class Builder:
     def __init__(self, random):
         self.random, self.model = random, Compartments()
         self.size = self.choose("fractions", "counts") == "counts" and self.decades(3, 8) or 1.0
@@ -94,6 +95,7 @@ class _Builder:
         model.add("S", self.size * self.random.uniform(0.3, 1))
         immune = self.immunity()
         chains = [self.course(k, immune) for k in range(self.random.integers(2, 4) if route == "strains" else 1)]
+        model.strains = [chain[0] for chain in chains]
         susceptible = {"S": (), **self.vaccination()}
         if births != "balanced" and self.has("deadly", 0.4):
             model.move(chains[0][-1], None, self.rate("alpha", -2, 0))

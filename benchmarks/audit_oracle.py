@@ -44,6 +44,7 @@ class Fate(NamedTuple):
     outcome: str  # "unresolved" if the orbit had not settled when its evaluations ran out
     infection: float = np.nan  # at an equilibrium
     period: float = np.nan
+    present: tuple = ()  # the states that are, at an equilibrium
 
 
 class Oracle:
@@ -68,6 +69,9 @@ class Oracle:
         self.infected = np.isin(self.states, model.infected)
         self.start = np.array(list(model.start.values()))
         self.slowest, self.fastest = (extreme(values[name] for name in model.rates) for extreme in (min, max))
+
+    def log_slopes(self, u, t):
+        return _log_slopes(u, t, *self.arrays)
 
     def flow_rates(self, x):
         _, powers, coefficients, above, below = self.arrays
@@ -110,7 +114,7 @@ class Oracle:
         the same, Radau gets its turn.
         """
         x = self.start if start is None else start
-        u, population = np.log(np.maximum(x, 1e-9 * x[x > 0].min())), np.log(self.start.sum())
+        u, population = self.taken_over(np.log(np.maximum(x, 1e-9 * x[x > 0].min()))), np.log(self.start.sum())
         for path_fn in (self._path, self._radau_path):
             for span in 60 / self.slowest * 5.0 ** np.arange(11):
                 path, evaluations = path_fn(u, np.linspace(0, span, 41))
@@ -119,6 +123,10 @@ class Oracle:
                 if path is None or evaluations > _MOST_EVALUATIONS:
                     break
         return Fate("unresolved")
+
+    def taken_over(self, u):
+        """The logarithms once all one-off changes are over."""
+        return u
 
     def fate_at(self, x):
         """Of a point that is said to be on an attractor already. A state that is NaN has no effect on the others."""
@@ -131,14 +139,14 @@ class Oracle:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             path, report = odeint(
-                _log_slopes, u, times, self.arrays, rtol=1e-12, atol=1e-10, mxstep=50_000, full_output=True,
+                self.log_slopes, u, times, rtol=1e-12, atol=1e-10, mxstep=50_000, full_output=True,
                 h0=1e-12 / self.fastest,
             )  # fmt: skip
         return (path, report["nfe"][-1]) if "successful" in report["message"] and np.isfinite(path).all() else (None, 0)
 
     def _radau_path(self, u, times):
         def slopes(t, u):
-            return _log_slopes(u, t, *self.arrays)
+            return self.log_slopes(u, t)
 
         solver, path = Radau(slopes, 0, u, times[-1], rtol=1e-9, atol=1e-8, first_step=1e-12 / self.fastest), [u]
         while solver.status == "running" and solver.nfev < _MOST_EVALUATIONS / 10:
@@ -148,7 +156,7 @@ class Oracle:
         return (np.array(path), solver.nfev) if solver.status == "finished" else (None, 0)
 
     def _verdict(self, path, population):
-        late, slopes = path[len(path) // 2 :], _log_slopes(path[-1], 0.0, *self.arrays)
+        late, slopes = path[len(path) // 2 :], self.log_slopes(path[-1], 0.0)
         gone = (late < population - _GONE).all(axis=0) & (np.diff(late, axis=0) < 1e-9).all(axis=0) & (slopes < 0)
         x = np.exp(late)
         still = gone | (np.ptp(late, axis=0) < 1e-6) | (~self.infected & (np.ptp(x, axis=0) < 1e-9 * x.max()))
@@ -158,7 +166,11 @@ class Oracle:
         if still.all():
             values = np.linalg.eigvals(self.jacobian(x[-1])[np.ix_(~gone, ~gone)])
             stable = values.real.max() < 1e-9 * np.abs(values).max()
-            return Fate("endemic", infection[-1]) if stable else Fate("unresolved")
+            return (
+                Fate("endemic", infection[-1], present=tuple(np.array(self.states)[~gone]))
+                if stable
+                else Fate("unresolved")
+            )
         rises = np.diff(np.logaddexp.reduce(late[:, self.infected], axis=1))
         wavers = min(rises[-10:].max(), -rises[-10:].min()) > 1e-4
         return self._oscillation(path[-1]) if wavers else Fate("unresolved")
@@ -168,7 +180,7 @@ class Oracle:
 
         def peak(t, u):
             own = u[self.infected]
-            return np.exp(own - own.max()) @ _log_slopes(u, t, *self.arrays)[self.infected]
+            return np.exp(own - own.max()) @ self.log_slopes(u, t)[self.infected]
 
         def trough(t, u):
             return peak(t, u)
@@ -176,7 +188,7 @@ class Oracle:
         peak.direction, peak.terminal, trough.direction = -1, 7, 1
         try:
             orbit = solve_ivp(
-                lambda t, u: _log_slopes(u, t, *self.arrays), (0, 200 / self.slowest), u, "LSODA", rtol=1e-12,
+                lambda t, u: self.log_slopes(u, t), (0, 200 / self.slowest), u, "LSODA", rtol=1e-12,
                 atol=1e-10, events=(peak, trough),
             )  # fmt: skip
         except ValueError:  # At rest, the sign of a slope is rounding.

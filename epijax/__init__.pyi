@@ -13,7 +13,6 @@ from .bifurcations.threshold import Threshold as Threshold
 from .bifurcations.threshold import Thresholds as Thresholds
 from .bifurcations.thresholds import thresholds as thresholds
 from .dynamics.cycles.details import Cycle as Cycle
-from .dynamics.equilibria.reproduction import r0 as r0
 from .dynamics.labels import Outcome as Outcome
 from .dynamics.labels import Reason as Reason
 from .dynamics.labels import Regime as Regime
@@ -21,6 +20,8 @@ from .dynamics.orbits.simulation import simulate as simulate
 from .dynamics.regimes.analysis import Analysis as Analysis
 from .dynamics.regimes.analysis import Equilibrium as Equilibrium
 from .dynamics.regimes.invasion import critical_invasion as critical_invasion
+from .dynamics.reproduction.invasion_numbers import invasion_numbers as invasion_numbers
+from .dynamics.reproduction.r0 import r0 as r0
 from .maps.basins import basin_map as basin_map
 from .maps.fractions import basin_fractions as basin_fractions
 from .maps.orbit_diagrams import orbit_diagram as orbit_diagram

@@ -23,7 +23,7 @@ ORDER = {
     "epijax.studies": ["", "papers"],
     "epijax.maps": ["", "execution"],
     "epijax.bifurcations": ["", "search", "defining", "branches"],
-    "epijax.dynamics": ["regimes", "outcomes", "cycles", "equilibria", "orbits", ""],
+    "epijax.dynamics": ["regimes", "reproduction", "runs", "outcomes", "cycles", "equilibria", "orbits", ""],
     "epijax.models": ["", "formats"],
     "epijax.kernels": ["", "tape", "native", "xla", "host"],
 }

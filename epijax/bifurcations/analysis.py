@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from epijax.dynamics.cycles.table import Cycles
-from epijax.dynamics.points import Point, point_of
+from epijax.dynamics.orbits.points import Point, point_of
 from epijax.dynamics.regimes.analysis import Analysis, analysis_of
 from epijax.dynamics.regimes.portraits import Census, find_portraits
 from epijax.dynamics.settings import ATOL, MAX_STEPS, RTOL, Settings

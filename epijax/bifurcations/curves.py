@@ -20,7 +20,7 @@ from epijax.bifurcations.defining.problem import Linearisation, Solution, correc
 from epijax.bifurcations.search.details import by_state, hopf_frequency
 from epijax.bifurcations.search.listing import entries_of
 from epijax.bifurcations.search.search import Search
-from epijax.dynamics.points import Point, point_of
+from epijax.dynamics.orbits.points import Point, point_of
 from epijax.dynamics.settings import Settings
 from epijax.kernels.waiting import searching
 from epijax.models.checks import checked_bounds, whole_number

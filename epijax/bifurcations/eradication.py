@@ -10,7 +10,7 @@ from epijax.bifurcations.analysis import analyze
 from epijax.bifurcations.defining.following import follower
 from epijax.bifurcations.threshold import ERADICATED, Threshold
 from epijax.bifurcations.thresholds import thresholds
-from epijax.dynamics.points import point_of
+from epijax.dynamics.orbits.points import point_of
 from epijax.dynamics.regimes.analysis import Analysis
 from epijax.kernels.devices import float64
 from epijax.models.checks import finite_number

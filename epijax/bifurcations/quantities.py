@@ -1,5 +1,6 @@
 """Sensitivities of R0, of the endemic level and of the critical invasion."""
 
+import warnings
 from collections.abc import Mapping
 
 import jax
@@ -10,12 +11,15 @@ from jax import Array
 from epijax._errors import EpijaxError
 from epijax.bifurcations.defining.meshes import Path, advance, mesh_of
 from epijax.bifurcations.sensitivities import Sensitivity, without_noise
-from epijax.dynamics.equilibria.reproduction import disease_free_state, r0
-from epijax.dynamics.equilibria.search import find_equilibria
+from epijax.dynamics.differentiable import central_differences
+from epijax.dynamics.equilibria.search import find_equilibria, invaded_state
+from epijax.dynamics.orbits.points import Point, point_of
 from epijax.dynamics.orbits.time_series import time_series
 from epijax.dynamics.outcomes.outcomes import find_outcomes
-from epijax.dynamics.points import Point, point_of
+from epijax.dynamics.reduction import require_fixed_totals
 from epijax.dynamics.regimes.invasion import PRECISE, find_invasion
+from epijax.dynamics.reproduction.next_generation import disease_free_state
+from epijax.dynamics.reproduction.r0 import is_periodic, r0, r0_by_rows
 from epijax.kernels.devices import float64
 from epijax.models.model import Model
 from epijax.models.names import unknown
@@ -41,20 +45,35 @@ def sensitivity(
     if of not in quantities:
         raise unknown("quantity", str(of), quantities)
     point, (words, compute) = point_of(model, params, start), quantities[of]
+    require_fixed_totals(point.reduction)
     with float64():
         value, slopes = compute(point)
     return Sensitivity(without_noise(np.asarray(slopes), point.params, abs(value)), words, float(value), point.params)
 
 
 def _r0(point: Point) -> tuple[float, np.ndarray]:
-    model = point.system.model
+    model, system = point.model, point.system
     value = float(r0(model, params=point.params, start=point.start))
     # One at a time: the others keep their values, which decide what is conserved.
+    if is_periodic(system, invaded_state(system, point.cells))[0]:
+        return value, np.array([_along_orbit(point, varied) for varied in np.eye(len(point.params), dtype=bool)])
     slopes = [
         jax.jacfwd(lambda x, name=name: r0(model, params=point.params | {name: x}, start=point.start))(at)
         for name, at in point.params.items()
     ]
     return value, np.array(slopes)
+
+
+def _along_orbit(point: Point, varied: np.ndarray) -> float:
+    """NaN for a parameter whose change would leave the equations without their period."""
+    (values,), (start,) = point.given
+    rows, derivatives_fn = central_differences(values, varied)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", "The equations do not have the forcing period")
+            return float(derivatives_fn(r0_by_rows(point.model, values, start, varied)(rows))[0])
+    except (EpijaxError, UserWarning):
+        return np.nan
 
 
 def _endemic_level(point: Point) -> tuple[float, np.ndarray]:

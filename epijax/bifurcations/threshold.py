@@ -16,7 +16,8 @@ from epijax.bifurcations.defining.problem import Solution, gradient
 from epijax.bifurcations.sensitivities import Sensitivity, without_noise
 from epijax.dynamics.differentiable import differentiable_in_params
 from epijax.dynamics.labels import Regime
-from epijax.dynamics.reduction import require_same_totals
+from epijax.dynamics.periods import sets_a_ratio
+from epijax.dynamics.reduction import require_same_system
 from epijax.models.model import Model, overrides
 from epijax.results.text import Parts, Printed, Table
 
@@ -28,9 +29,9 @@ class Threshold(Printed):
     """A value of one parameter at which the phase portrait changes.
 
     Attributes:
-        kind: "transcritical", "fold", "hopf", "pitchfork", "fold_of_cycles", "period_doubling", "torus", "homoclinic"
-            or "heteroclinic"; or "unidentified" for a change within `error` of `value` that has no equations, such as
-            the onset of chaos.
+        kind: "transcritical", "fold", "hopf", "pitchfork", "fold_of_cycles", "period_doubling", "torus", "homoclinic",
+            "heteroclinic" or "zero_growth"; or "unidentified" for a change within `error` of `value` that has no
+            equations, such as the onset of chaos.
         parameter: the name of the parameter.
         value: its value at the threshold.
         error: an estimate of the absolute error of `value`.
@@ -58,6 +59,8 @@ class Threshold(Printed):
         where = f"{self.parameter} = {self.value:g}"
         if self.kind == "unidentified":
             raise EpijaxError(f"The change at {where} is unidentified, so it has no equations to follow.")
+        if self.kind == "zero_growth" and "period" in self.details:
+            raise EpijaxError(f"The zero growth at {where} lies on a cycle, where epijax has no derivatives of it.")
         if (solution := self._solution_fn()) is None:
             raise EpijaxError(
                 f"The equations of the {self.kind.replace('_', ' ')} threshold at {where} could not be solved, so it "
@@ -69,9 +72,14 @@ class Threshold(Printed):
         return origin_of(self._solved(), self._line.column, self._line.scale_at(self.value))
 
     def sensitivity(self) -> Sensitivity:
-        """The derivative of the threshold in each other parameter; NaN in one that would break a pitchfork."""
+        """The derivative of the threshold in each other parameter; NaN in one that would break a pitchfork.
+
+        So it is in a period that has to keep its ratio to another.
+        """
         line, solution, params = self._line, self._solved(), self._line.point.params
-        slopes = without_noise(gradient(solution, line.column), params, line.scale_at(self.value), solution.error)
+        by_params = gradient(solution, line.column)[: len(params)]
+        by_params[sets_a_ratio(line.point.model, solution.p[: len(params)])] = np.nan
+        slopes = without_noise(by_params, params, line.scale_at(self.value), solution.error)
         del slopes[self.parameter]
         return Sensitivity(slopes, f"{self.kind.replace('_', ' ')} threshold in {self.parameter}", self.value, params)
 
@@ -81,15 +89,15 @@ class Threshold(Printed):
         It is pure JAX, so `jax.grad`, `jax.vmap` and `jax.jit` apply.
         """
         point = self._line.point
-        given = overrides(point.system.model, "parameter", params)
+        given = overrides(point.model, "parameter", params)
         traced = np.array([isinstance(given.get(name), Tracer) for name in point.params])
         fn = value_function(self._solved().problem, self._origin(), traced)
 
         def prepare(values: np.ndarray, concrete: bool) -> Any:
-            require_same_totals(point.system, values)
+            require_same_system(point.reduction, values)
             return fn
 
-        return differentiable_in_params(point.system.model, params, prepare, point.params)
+        return differentiable_in_params(point.model, params, prepare, point.params)
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +146,7 @@ class Thresholds(Printed, Sequence[Threshold]):
     @property
     def model(self) -> Model:
         """The model."""
-        return self._atlas.line.point.system.model
+        return self._atlas.line.point.model
 
     @property
     def eradication(self) -> Threshold | None:
@@ -165,6 +173,8 @@ def _table(parameter: str, items: Sequence[Threshold]) -> Table:
     for item in items:
         details = item.details
         words = [details.get("criticality") or details.get("direction"), "no period" * ("no_period" in details)]
+        words.append(f"strain {details['strain']}" if "strain" in details else "")
+        words.append(f"hosts grow {details['grows']}" if "grows" in details else "")
         words.append(f"period {details['period']:.4g}" if "period" in details else "")
         kind = f"{item.kind} ({', '.join(filter(None, words))})" if any(words) else item.kind
         digits = 5 if item.kind == "unidentified" and item.error > 1e-4 * abs(item.value) else 11

@@ -10,7 +10,7 @@ from epijax.bifurcations.branches.line import Line
 from epijax.bifurcations.search.listing import entries_of, notes_on, regimes_beside
 from epijax.bifurcations.search.search import Search
 from epijax.bifurcations.threshold import Threshold, Thresholds
-from epijax.dynamics.points import point_of
+from epijax.dynamics.orbits.points import point_of
 from epijax.dynamics.settings import ATOL, MAX_STEPS, RTOL, Settings
 from epijax.kernels.waiting import searching
 from epijax.models.checks import checked_bounds

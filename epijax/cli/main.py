@@ -86,6 +86,9 @@ def simulate(
 @app.command("basins", help="The attractor that each start goes to.")
 def runs(
     context: typer.Context, model: o.ModelName, vary: o.Axes, params: o.Set = None, start: o.Start = None,
+    peak: Annotated[
+        bool, Option("--peak", help="Add the peak, its time and the final size, as one-off interventions do.")
+    ] = False,
     cutoff: o.Cutoff = None, out: o.Out = None, overwrite: o.Overwrite = False,
     as_json: o.Json = False, figures: o.Figures = None, no_figure: o.NoFigure = False,
     show: o.Show = None, at: o.At = None, share: o.Share = None,

@@ -14,6 +14,8 @@ from epijax.kernels.double_precision import in_float64
 from epijax.models.checks import finite_number
 from epijax.models.model import Model, overrides
 
+_DIFFERENCE = 1e-3  # of a parameter: its fourth power, and the error of a value over it, are both about 1e-10
+
 
 def differentiable_in_params(
     model: Model,
@@ -58,3 +60,44 @@ def differentiable_in_params(
         return narrowed(*primals), (in_float64(jax.jacfwd(of_traced), *primals) * tangents[0]).sum()
 
     return narrowed(vector)
+
+
+def central_differences(values: Any, varied: np.ndarray) -> tuple[Any, Callable[[Any], Any]]:
+    """Rows of parameters, and what gives the derivatives in those that are `varied` from a function's values there.
+
+    They are of order 4, or of order 2 from one side if the function is NaN on the other.
+    """
+    xp = jnp if isinstance(values, Array) else np
+    steps = _DIFFERENCE * xp.where(values == 0, 0.1, values)[varied]
+    rows = values + np.array([-2, -1, 0, 1, 2])[:, None, None] * (steps[:, None] * np.eye(len(varied))[varied])
+
+    def derivatives(results: Any) -> Any:
+        far_below, below, here, above, far_above = results.reshape(5, -1)
+        central = (8 * (above - below) - (far_above - far_below)) / 12
+        upper, lower = (4 * above - far_above - 3 * here) / 2, (3 * here - 4 * below + far_below) / 2
+        return xp.where(xp.isnan(central), xp.where(xp.isnan(upper), lower, upper), central) / steps
+
+    return rows.reshape(-1, len(varied)), derivatives
+
+
+def by_differences(rows_fn: Callable[[np.ndarray], np.ndarray], varied: np.ndarray) -> Callable[[Array], Array]:
+    """A JAX function of all the parameters, from one that the host computes for rows of them to nearly all digits."""
+
+    def on_host(bits: Any) -> np.ndarray:  # As bits, since the thread of a callback would round float64 to float32.
+        rows = np.ascontiguousarray(bits).view(float)[..., 0]
+        return np.ascontiguousarray(rows_fn(rows.reshape(-1, len(varied)))).view(np.uint32).reshape(*rows.shape[:-1], 2)
+
+    @jax.custom_jvp
+    def fn(values: Array) -> Array:
+        bits, shape = jax.lax.bitcast_convert_type(values, np.uint32), jax.ShapeDtypeStruct((2,), np.uint32)
+        return jax.lax.bitcast_convert_type(
+            jax.pure_callback(on_host, shape, bits, vmap_method="expand_dims"), np.float64
+        )
+
+    @fn.defjvp
+    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        rows, derivatives_fn = central_differences(primals[0], varied)
+        results = jax.vmap(fn)(rows)
+        return results[2 * varied.sum()], derivatives_fn(results) @ tangents[0][varied]
+
+    return fn

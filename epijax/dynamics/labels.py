@@ -26,6 +26,8 @@ class Reason(IntEnum):
     infeasible_start = 4
     left_feasible_region = 5
     not_finite = 6
+    unbounded = 7
+    infeasible_pulse = 8
 
 
 class Regime(IntEnum):

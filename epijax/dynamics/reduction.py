@@ -1,21 +1,88 @@
-"""From a model and the parameters that it will take to its system, if its long-run outcomes have a meaning."""
+"""From a model, and the parameters that it will take, to the system that governs its long run.
+
+On the way it may lose its one-off pulses, and all dependence on t that ends or fades, and go over to shares.
+"""
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from epijax._errors import EpijaxError
+from epijax.dynamics import timing
+from epijax.dynamics.periods import pulse_times
 from epijax.dynamics.structure import Structure, law_as_text, read_structure
-from epijax.dynamics.system import System, kernel_for, system_with
-from epijax.kernels.kernel import Kernel
+from epijax.dynamics.system import System, system_with
+from epijax.models.derived import at_late_times, in_shares, with_lasting_pulses
 from epijax.models.model import Model
-from epijax.models.program import compiled_functions
+from epijax.numerics.late_times import Limit
 from epijax.numerics.sampling import quasi_random
 
-_OFFSETS = np.array([0.1031, 0.3819, 0.7071, 0.9041])  # shares of a stretch of time, away from round numbers
-_PERIODIC, _APERIODIC = 1e-6, 0.05  # changes of a slope from one period to the next, as shares of its variation
+
+class Reduction(NamedTuple):
+    """Holds nothing compiled, so that it can be sent to a worker."""
+
+    model: Model
+    whole: Structure  # of the model as it is given
+    lasting: Structure  # without its one-off pulses
+    limit: Limit | None
+    counts: Structure  # at late times
+    structure: Structure  # in shares, if it needs them
+
+    @property
+    def system_in_counts(self) -> System:
+        model = with_lasting_pulses(self.model)
+        return system_with(at_late_times(model, self.lasting.idle, self.limit) if self.limit else model, self.counts)
+
+    @property
+    def hosts(self) -> tuple[int, ...]:
+        """The states of whose sum the system has shares, if it does."""
+        return self.counts.hosts
+
+    @property
+    def system(self) -> System:
+        counted = self.system_in_counts
+        if not self.hosts:
+            return counted
+        return system_with(in_shares(counted.model, self.hosts, self.counts.idle), self.structure)
+
+    @property
+    def has_lead_in(self) -> bool:
+        """Whether the system takes over only some time after the start."""
+        return self.limit is not None or with_lasting_pulses(self.model) is not self.model
+
+    @property
+    def is_one_off(self) -> bool:
+        return self.limit is not None or any("at" in pulse for pulse in self.model.pulses)
+
+    @property
+    def keeps_totals(self) -> bool:
+        """Whether those that the system conserves are still those of the start when it takes over."""
+        return not self.has_lead_in or _broken_law(self.system_in_counts, self.whole) is None
+
+    def lead_in_times(self, params: np.ndarray) -> np.ndarray:
+        """When the system takes over: its own t = 0. NaN if that was not found."""
+        end, origins = np.zeros(len(params)), []
+        trains = self.model._pulses.trains if self.model._pulses else ()
+        for train, first in zip(trains, pulse_times(self.model, params)[0], strict=True):
+            end = np.maximum(end, first * train.placed)
+            origins += [first * train.placed] * train.periodic
+        origin = origins[0] if origins else 0.0
+        if self.limit:
+            lasting = system_with(with_lasting_pulses(self.model), self.lasting)
+            end = np.maximum(end, origin + timing.settling_times(lasting, self.limit, params))
+        if not self.system.forced:
+            return end
+        period = self.system.forcing_period(params)
+        return origin + period * np.ceil((end - origin) / period)
+
+    def scaled(self, states: np.ndarray) -> np.ndarray:
+        """All the model's states, in the system's units."""
+        if not self.hosts:
+            return states
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return states / np.abs(states[..., self.hosts].sum(axis=-1, keepdims=True))
 
 
 def spanning_rows(model: Model, values: np.ndarray, varied: Mapping[str, Any]) -> np.ndarray:
@@ -28,69 +95,77 @@ def spanning_rows(model: Model, values: np.ndarray, varied: Mapping[str, Any]) -
     return rows
 
 
-def reduced_system(model: Model, params: np.ndarray) -> System:
-    return system_with(model, long_run_structure(model, params))
+def reduce(model: Model, params: np.ndarray) -> Reduction:
+    """It raises if long-run outcomes have no meaning."""
+    rows = np.unique(params, axis=0) if np.ndim(params) > 1 and model.params else np.atleast_2d(params)
+    whole = read_structure(model, rows)
+    if model._pulses or whole.timed:
+        timing.check_periods(system_with(model, whole), rows)
+    lasting = with_lasting_pulses(model)
+    structure = read_structure(lasting, rows)
+    limit = _limit_of(system_with(lasting, structure), rows) if structure.timed else None
+    late = at_late_times(lasting, structure.idle, limit.tame) if limit else lasting
+    counts = reduced = read_structure(late, rows)
+    if counts.hosts:
+        reduced = read_structure(in_shares(late, counts.hosts, counts.idle), rows)._replace(strains=counts.strains)
+    return Reduction(model, whole, structure, limit, counts, reduced)
 
 
-def long_run_structure(model: Model, params: np.ndarray) -> Structure:
-    structure = read_structure(model, params)
-    if structure.timed and model.forcing_period is None:
-        raise EpijaxError(
-            "The equations depend on t, so long-run outcomes need the period of that dependence: give the model a "
-            "forcing_period. Without one, only simulate applies."
-        )
-    if structure.timed:
-        _check_period(system_with(model, structure), np.unique(np.atleast_2d(params), axis=0))
-    return structure
+def _limit_of(system: System, rows: np.ndarray) -> Limit | None:
+    """None if the equations are periodic from the start."""
+    if not system.forced:
+        if (limit := timing.find_limit(system, rows)) is None:
+            raise EpijaxError(
+                "The equations depend on t, and that dependence neither ends nor fades. If it is periodic, give the "
+                "model a forcing_period. If not, only simulate applies."
+            )
+        return limit
+    change, where = timing.aperiodicity(system, rows)
+    limit = timing.find_limit(system, rows) if change else None
+    if limit and timing.settling_times(system, limit, rows).any():
+        late = at_late_times(system.model, system.structure.idle, limit)
+        structure = read_structure(at_late_times(system.model, system.structure.idle, limit.tame), rows)
+        change, where = timing.aperiodicity(system_with(late, structure), rows) if structure.timed else (0, "")
+    else:
+        limit = None
+    if change > timing.APERIODIC:
+        raise EpijaxError(f"{where} Give their true period. If they have none, only simulate applies.")
+    if change:
+        warnings.warn(f"{where} The difference is small, and results are as if there were none.", stacklevel=2)
+    return limit
 
 
-def _check_period(system: System, params: np.ndarray) -> None:
-    """Compares the slopes a period apart: in the first period, between all switches, and at ever later times."""
-    period = system.forcing_period(params)[:, None]
-    if not (period > 0).all():
-        raise EpijaxError(f"The forcing period must be positive, not {period.min():g}.")
-    moments = np.nan_to_num(_moments(system)(params), posinf=0, neginf=0).clip(0, 1e6 * period)
-    edges = np.sort(
-        np.hstack([moments, moments + 1e-5 * period, period * np.r_[np.linspace(0, 1, 9), np.geomspace(2, 1e3, 10)]]),
-        axis=1,
-    )
-    times = (edges[:, :-1, None] + np.diff(edges)[..., None] * _OFFSETS).reshape(len(params), -1)
-    # Between two moments that coincide there is only the switch itself.
-    apart = np.repeat(np.diff(edges) > 1e-12 * edges[:, 1:], len(_OFFSETS), axis=1)[..., None]
-    states = np.tile(system.full_scale * (1 + np.cos(np.arange(len(system.full_scale))) / 3), (times.size, 1))
-    now, later = (
-        compiled_functions(system.model)(t.ravel(), states, np.repeat(params, t.shape[1], axis=0)).reshape(*t.shape, -1)
-        for t in (times, times + period)
-    )
-    with np.errstate(all="ignore"):
-        early = np.where((times < period)[..., None], now, now[:, :1])
-        variation = np.ptp(early, axis=1, keepdims=True) + 1e-3 * np.abs(now)
-        change = np.where(apart, np.nan_to_num(np.abs(later - now) / variation), 0)
-    change[..., system.structure.idle] = 0
-    if change.max() > _PERIODIC:
-        row, column, _ = np.unravel_index(change.argmax(), change.shape)
-        t, length = times[row, column], period[row, 0]
-        message = (
-            f"The equations do not have the forcing period {length:g}: they differ at t = {t:g} and {t + length:g}."
-        )
-        if change.max() > _APERIODIC:
-            raise EpijaxError(f"{message} Give their true period. If they have none, only simulate applies.")
-        warnings.warn(f"{message} The difference is small, and results are as if there were none.", stacklevel=2)
-
-
-@kernel_for("the switches in time")
-def _moments(system: System) -> Kernel[Any]:
-    assert system.switches is not None
-    return Kernel(system.switches.first_moments)
-
-
-def require_same_totals(system: System, params: np.ndarray) -> None:
-    """Raises unless what was derived on `system` holds for these parameters too."""
-    structure = long_run_structure(system.model, params)
+def _broken_law(system: System, structure: Structure) -> np.ndarray | None:
+    """A total that the system rests on, and that does not hold in the other structure."""
     laws = np.array(structure.laws).reshape(-1, len(system.model.states))
     for state, law in zip(system.structure.eliminated, system.laws, strict=True):
         if state not in structure.idle and np.linalg.matrix_rank(np.vstack([laws, law]), 1e-9) > len(laws):
-            raise EpijaxError(
-                f"This was found for parameters at which {law_as_text(system.model, law)} is conserved, and at the new "
-                "ones it is not. Search for the threshold there."
-            )
+            return law
+    return None
+
+
+def require_fixed_totals(reduction: Reduction) -> None:
+    """For what follows a parameter, and holds the conserved totals fixed."""
+    if not reduction.keeps_totals:
+        law = _broken_law(reduction.system_in_counts, reduction.whole)
+        assert law is not None
+        raise EpijaxError(
+            f"The one-off changes alter {law_as_text(reduction.model, law)}, which is conserved after them, so it "
+            "cannot be held fixed along a parameter. Use a sweep or a regime map, or leave those changes out."
+        )
+
+
+def require_same_system(reduction: Reduction, params: np.ndarray) -> None:
+    """Raises unless what was derived on the reduction's system holds for these parameters too."""
+    other = reduce(reduction.model, params)
+    if (law := _broken_law(reduction.system_in_counts, other.counts)) is not None:
+        raise EpijaxError(
+            f"This was found for parameters at which {law_as_text(reduction.model, law)} is conserved, and at the new "
+            "ones it is not. Search for the threshold there."
+        )
+    if reduction.limit:
+        differs = np.isnan(reduction.lead_in_times(np.atleast_2d(params))).any()
+    else:
+        differs = other.limit is not None
+    if differs or bool(other.hosts) > bool(reduction.hosts):
+        raise EpijaxError("At these parameters the long run has other equations. Search for the threshold there.")

@@ -1,16 +1,18 @@
 """The structure of a model, read from its traced program: time, tallies, conserved sums, strains and troughs."""
 
-from functools import partial
+from functools import cached_property, partial
 from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from epijax.dynamics.homogeneity import has_degree_one
+from epijax.dynamics.strains import Strain
 from epijax.dynamics.transfers import origins
 from epijax.kernels.caching import compiled_once, remembered
 from epijax.kernels.scalar_graph import Graph, ancestors, descendants
 from epijax.models.model import Model
-from epijax.models.program import compiled_functions, key_of, program_of
+from epijax.models.program import compiled_functions, key_of, outputs_by_role, program_of
 from epijax.numerics.generic import ROUNDING, Generic, argument, evaluate_generically
 
 _SPARE_POINTS = 48  # beyond two for each state
@@ -21,7 +23,7 @@ _MOST_STRAINS = 5  # of which every combination is listed; with more, each alone
 class Structure(NamedTuple):
     """States are given by their positions in the model."""
 
-    timed: bool = False
+    timed: bool = False  # whether the equations read t; pulses alone do not count
     idle: tuple[int, ...] = ()  # no other state, and no condition, depends on them: they change no result
     eliminated: tuple[int, ...] = ()  # each is fixed by one of `laws`
     laws: tuple[tuple[float, ...], ...] = ()  # the weights of the conserved sums
@@ -34,6 +36,9 @@ class Structure(NamedTuple):
     homogeneous: bool = False  # whether the equations are the same at every size of the population
     faces: tuple[tuple[int, ...], ...] = ()  # the infected states that are present when some strains are absent
     face_laws: tuple[tuple[tuple[int, ...], int, tuple[float, ...]], ...] = ()  # sums conserved on a face, with pivots
+    strains: tuple[Strain, ...] = ()
+    hosts: tuple[int, ...] = ()  # if they may have no equilibrium size, and the equations are homogeneous
+    lively: bool = False  # whether the uninfected states may oscillate by themselves
 
     @property
     def tallies(self) -> tuple[int, ...]:
@@ -66,7 +71,8 @@ def _read(model: Model, signs: tuple[float, ...], twins: tuple[int, ...]) -> Str
 
 
 def _read_anew(model: Model, signs: tuple[float, ...], twins: tuple[int, ...]) -> Structure:
-    reader = _Reader(model, signs, twins)
+    reader = _Reader(model, signs, twins, bool(model._pulses))
+    plain = _Reader(model, signs, twins, False) if model._pulses else reader
     infected, graph = reader.infected, reader.graph
     idle = reader.idle()
     # Tallies go first, then the last uninfected states, which are seldom the susceptibles.
@@ -83,18 +89,26 @@ def _read_anew(model: Model, signs: tuple[float, ...], twins: tuple[int, ...]) -
     shares = reader.in_vanishing_divisors(supplied)
     faces, kept = reader.faces(), free | infected
     presences = [~infected | np.isin(np.arange(reader.count), face) for face in faces]
+    sources = origins(graph, infected, ~idle, np.array(list(model.start.values())))
+    roles = outputs_by_role(model, plain.graph)
+    watched = [node for role in ("rhs", "_jumps") for k, node in enumerate(roles[role]) if not idle[k % reader.count]]
+    homogeneous = has_degree_one(plain.graph, reader.count, watched)
+    # With no births, hosts that stay immune for good keep the population from dwindling.
+    has_limit = closed[free].all() and (plain.slope_signs(np.ones((1, reader.count)))[0, free] > 0).any()
+    drifts = has_degree_one(plain.graph, reader.count, watched + roles["feasible"]) and free.any()
+    drifts = drifts and idle[list(laws)].all() and not has_limit
     return Structure(
-        timed=graph.inputs[0] in ancestors(graph, graph.outputs[: reader.conditions]),
+        timed=plain.graph.inputs[0] in ancestors(plain.graph, roles["rhs"] + roles["feasible"] + roles["_jumps"]),
         idle=_positions(idle),
         eliminated=tuple(laws),
         laws=tuple(laws.values()),
         resting=tuple(resting.items()),
-        origins=origins(graph, infected, ~idle, np.array(list(model.start.values()))),
+        origins=sources,
         regrowing=_positions(reader.regrowing(free, closed, supplied) | (free & shares)),
-        imported=bool((reader.slope_signs(~infected[None])[0, infected] != 0).any()),
+        imported=bool((plain.slope_signs(~infected[None])[0, infected] != 0).any()),
         rough=any(node.name in _ROUGH for node in descendants(graph, graph.inputs[1 : 1 + reader.count])),
         collapsible=bool(shares.any()),
-        homogeneous=reader.is_homogeneous(~idle),
+        homogeneous=homogeneous,
         faces=faces,
         face_laws=tuple(
             (face, pivot, law)
@@ -102,6 +116,9 @@ def _read_anew(model: Model, signs: tuple[float, ...], twins: tuple[int, ...]) -
             for pivot, law in reader.conserved([k for k in order if kept[k] and present[k]], present).items()
             if not infected[pivot]
         ),
+        strains=reader.strains(),
+        hosts=_positions((free | (np.array(sources) >= 0)) & drifts),
+        lively=bool(free.sum() - len(resting) + model._is_forced > 1 and not reader.is_affine(~infected, free)),
     )
 
 
@@ -110,10 +127,12 @@ def _positions(flags: np.ndarray) -> tuple[int, ...]:
 
 
 class _Reader:
-    def __init__(self, model: Model, signs: tuple[float, ...], twins: tuple[int, ...]) -> None:
-        self.graph, self.signs, self.twins = program_of(model, tuple(sign == 0 for sign in signs)), signs, twins
+    def __init__(self, model: Model, signs: tuple[float, ...], twins: tuple[int, ...], with_pulses: bool) -> None:
+        self.graph = program_of(model, tuple(sign == 0 for sign in signs), with_pulses)
+        self.signs, self.twins, self.order = signs, twins, [model.states.index(name) for name in model.infected]
         self.count, self.infected = len(model.states), np.isin(model.states, model.infected)
-        self.conditions = len(self.graph.outputs) - (len(model.infected) if model.new_infections else 0)
+        self.conditions = self.count + len(outputs_by_role(model)["feasible"]) if model.feasible else self.count
+        self.knows_infections = model.new_infections is not None
 
     def outputs(self, factors: np.ndarray, points: np.ndarray, graph: Graph | None = None) -> Generic:
         """At the generic point of each number in `points`, with its states multiplied by a row of `factors`."""
@@ -177,12 +196,13 @@ class _Reader:
         used = ancestors(graph, [divisor for divisor, sign in zip(divisors, signs, strict=False) if sign == 0])
         return np.array([node in used for node in graph.inputs[1 : 1 + self.count]])
 
-    def is_homogeneous(self, active: np.ndarray) -> bool:
-        single, double = (self.outputs(np.full(self.count, factor), np.arange(8)) for factor in (1.0, 2.0))
+    def is_affine(self, present: np.ndarray, rows: np.ndarray) -> bool:
+        """Whether some slopes are, while only the `present` states are not zero."""
+        factors = present * (1 + np.outer([0, 1, 2], 1 + np.cos(np.arange(self.count))))
+        found = self.outputs(np.tile(factors, (4, 1)), np.repeat(np.arange(4), 3))
+        value, size = (part[:, : self.count][:, rows].reshape(4, 3, -1) for part in (found.value, found.size))
         with np.errstate(invalid="ignore"):
-            return bool(
-                (np.abs(double.value - 2 * single.value) <= ROUNDING * double.size)[:, : self.count][:, active].all()
-            )
+            return bool((np.abs(np.diff(value, 2, axis=1)[:, 0]) <= 4 * ROUNDING * size.max(axis=1)).all())
 
     def feeds(self, among: np.ndarray, present: np.ndarray) -> np.ndarray:
         """Whether each of some states can raise each, in time, with only the `present` states beside them."""
@@ -191,9 +211,32 @@ class _Reader:
             feeds |= feeds @ feeds
         return feeds
 
+    @cached_property
+    def infects(self) -> np.ndarray:
+        return self.feeds(self.infected, ~self.infected)
+
+    def strains(self) -> tuple[Strain, ...]:
+        """Sets of infected states that feed each other, and through new infections. In the order of `infected`."""
+        groups = dict.fromkeys(_positions((self.infects & self.infects.T)[index]) for index in self.order)
+        cores = [core for group in groups if group and self._is_renewed(core := np.isin(np.arange(self.count), group))]
+        strains = []
+        for core in cores:
+            present = ~self.infected | (np.any(cores, axis=0) & ~core)
+            while (more := ~present & (self.slope_signs(present[None])[0] != 0)).any():
+                present = present | more
+            strains.append(Strain(_positions(core), _positions(~present & ~present[core].any())))
+        return tuple(strains)
+
+    def _is_renewed(self, group: np.ndarray) -> bool:
+        present = group | ~self.infected
+        if not self.knows_infections:  # Mere transitions are linear.
+            return not self.is_affine(present, group)
+        signs = self.outputs(present[None], np.zeros(1, int)).sign[0, self.conditions :][: len(self.order)]
+        return bool((signs[group[self.order]] != 0).any())
+
     def faces(self) -> tuple[tuple[int, ...], ...]:
-        """A strain is a set of infected states that renews itself, with all that it feeds."""
-        feeds = self.feeds(self.infected, ~self.infected)
+        """Each set of infected states that renews itself comes with all that it feeds."""
+        feeds = self.infects
         strains = sorted({_positions(row) for row in feeds[np.diag(feeds)]})
         counts = range(1, len(strains)) if len(strains) <= _MOST_STRAINS else (1, len(strains) - 1)
         faces = {tuple(sorted(set().union(*some))) for count in counts for some in combinations(strains, count)}

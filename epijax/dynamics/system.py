@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from epijax.dynamics.periods import common_period, pulses_at
 from epijax.dynamics.structure import Structure
 from epijax.kernels.caching import Builder, compiled_once
 from epijax.kernels.kernel import Kernel
@@ -43,7 +44,9 @@ class System:
         counted = start[self._active] if start[self._active].any() else start
         self.full_scale = np.where(start > 0, start, counted.max())
         self.scale, self.population = self.full_scale[self.kept], float(counted.sum())
-        self.forced = model.forcing_period is not None
+        self.forced, self.pulsed = model._is_forced, model._pulses is not None
+        self.planar = self.size <= 2 and not self.forced
+        self.autonomous = not (structure.timed or self.pulsed)
         self.switches = Switches(whole_program(model), count) if structure.timed else None
         self._compiled: dict[Any, Any] = {}
 
@@ -97,6 +100,14 @@ class System:
         y = self.expand(x, p)
         return self._kept(evaluate(self.model, self.model.rhs, t, jnp.where(y < 0, 0, y), p))
 
+    def after_pulses(self, x: Array, p: Array, t: Array) -> Array:
+        """Those that come at this time, in their order."""
+        y, jumps = self.expand(x, p), self.model._jumps
+        assert jumps is not None
+        for number, comes in enumerate(pulses_at(self.model, t, p)):
+            y = jnp.where(comes, evaluate(self.model, jumps, t, y, p).reshape(-1, len(y))[number], y)
+        return self._kept(y)
+
     def _kept(self, y: Array) -> Array:
         return y if self.size == len(y) else jnp.stack([y[index] for index in self.kept.tolist()])
 
@@ -119,19 +130,19 @@ class System:
         size = xp.abs(x)
         return xp.maximum(size + share * xp.where(self.infected, self.infection(size)[..., None], self.scale), 1e-300)
 
-    def forcing_period(self, p: np.ndarray) -> np.ndarray:
-        period = self.model.forcing_period
-        return p[:, list(self.model.params).index(period)] if isinstance(period, str) else np.full(len(p), period)
+    def forcing_period(self, p: Any) -> Any:
+        return common_period(self.model, p)
 
 
 def kernel_for(purpose: str) -> Callable[[Builder], Builder]:
-    """For a `builder(system, *solver)`: its kernel is kept with the system, and on disk for the next process."""
+    """For a `builder(system, *options)`: its kernel is kept with the system, and on disk for the next process."""
 
     def decorate(builder: Builder) -> Builder:
-        def build(system: System, *solver: Any) -> Kernel[Any]:
-            kernel = builder(system, *solver)
-            kernel.origin = origin_of(system.model, purpose, builder.__module__, purpose, system.structure, solver)
-            if not all(isinstance(own, Method) for own in solver):  # Nothing spells out all that another solver does.
+        def build(system: System, *options: Any) -> Kernel[Any]:
+            kernel = builder(system, *options)
+            kernel.origin = origin_of(system.model, purpose, builder.__module__, purpose, system.structure, options)
+            # Nothing spells out all that a solver of diffrax does.
+            if any(hasattr(own, "step") and not isinstance(own, Method) for own in options):
                 kernel.origin = kernel.origin._replace(key=None)
             return kernel
 

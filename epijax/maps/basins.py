@@ -9,13 +9,14 @@ import xarray as xr
 
 from epijax._errors import EpijaxError
 from epijax.dynamics.labels import PERSISTING, Outcome
+from epijax.dynamics.orbits.points import point_of
 from epijax.dynamics.outcomes.outcomes import find_outcomes
-from epijax.dynamics.points import point_of
+from epijax.dynamics.outcomes.survivors import has_strains, strain_names, survivors
 from epijax.dynamics.regimes.analysis import analysis_of
 from epijax.dynamics.regimes.manifolds import saddle_manifolds
 from epijax.dynamics.regimes.portraits import find_portraits
 from epijax.dynamics.regimes.trials import SAME_ATTRACTOR, attractor_features, off_the_faces
-from epijax.dynamics.system import Cells
+from epijax.kernels.products import Rows
 from epijax.maps.execution.grid import make_grid
 from epijax.maps.execution.running import MapOptions, run_job, settings_from
 from epijax.maps.sweeps import SweepJob
@@ -37,6 +38,7 @@ def basin_map(
     params: Mapping[str, float] | None = None,
     start: Mapping[str, float] | None = None,
     cutoff: float = 0.0,
+    peak: bool | None = None,
     **options: Unpack[MapOptions],
 ) -> xr.Dataset:
     """A sweep over starts that also tells the attractors apart. States off the axes keep their start.
@@ -56,7 +58,7 @@ def basin_map(
             f"The axes of a basin map are states ({', '.join(model.states)}), and {varied[0]!r} is a parameter. "
             "Use a sweep, or basin fractions over parameters."
         )
-    return run_job(BasinJob(model, settings_from(options, cutoff), grid), options, _fractions)
+    return run_job(BasinJob(model, settings_from(options, cutoff), grid, peak), options, _fractions)
 
 
 def _fractions(result: xr.Dataset) -> dict[str, str]:
@@ -80,7 +82,7 @@ class BasinJob(SweepJob):
             dict(zip(self.model.params, values, strict=True)),
             dict(zip(self.model.states, start, strict=True)),
         )
-        system, sample = self.system, self.system.cells(*self.grid.sample(256))
+        system, sample = self.system, self.cells(*self.grid.sample(256))
         self.attractors: list[dict[str, Any]] = []
         self.features = np.zeros((0, 0))
         self.portrait: dict[str, Any] = {}
@@ -102,8 +104,14 @@ class BasinJob(SweepJob):
             own = take(found, row)
             word = "equilibrium" if own.outcome == Outcome.endemic else "oscillation"
             number = 1 + int((found.outcome[:row] == own.outcome).sum())
-            measures = {"period": own.period, "infection_min": own.lowest, "infection_max": own.highest}
+            measures: dict[str, Any] = {"period": own.period, "infection_min": own.lowest, "infection_max": own.highest}
+            if has_strains(system):
+                (bits,) = survivors(system, self.settings, point.cells.p, take(found, [row])).clip(0)
+                measures["strains"] = [name for bit, name in enumerate(strain_names(system)) if bits >> bit & 1]
             self.attractors.append({"name": f"{word}_{number}", "state": point.state(own.x), **measures})
+        if self.reduction.has_lead_in or self.reduction.hosts:
+            self.portrait = {"equilibria": []}  # Those of the long run do not lie in the plane of the starts.
+            return
         analysis = analysis_of(point, self.settings, portrait)
         separatrices = saddle_manifolds(point, portrait.search).stable if system.size == 2 else []
         self.portrait = {
@@ -122,10 +130,11 @@ class BasinJob(SweepJob):
         names = ["disease_free", *(attractor["name"] for attractor in self.attractors), *_UNLISTED]
         return {"attractor": label("attractor", names)} | super().variables()
 
-    def compute(self, cells: Cells) -> dict[str, np.ndarray]:
-        found = find_outcomes(self.system, self.settings, cells.p, cells.start)
+    def compute(self, params: Rows, starts: Rows) -> dict[str, np.ndarray]:
+        runs = self.runs(params, starts)
+        found = runs.outcomes
         attractor = np.where(found.outcome == Outcome.extinct, 0, len(self.features) + found.outcome)
         features = attractor_features(found)
         for index, known in enumerate(self.features):
             attractor[alike(features, known, SAME_ATTRACTOR)] = 1 + index
-        return {"attractor": attractor} | self.columns(cells, found)
+        return {"attractor": attractor} | self.columns(runs)

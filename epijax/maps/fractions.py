@@ -12,7 +12,10 @@ from epijax.dynamics.equilibria.search import find_equilibria
 from epijax.dynamics.labels import Outcome, Reason
 from epijax.dynamics.linearisation import linearise
 from epijax.dynamics.outcomes.outcomes import find_outcomes
+from epijax.dynamics.outcomes.table import Outcomes
+from epijax.dynamics.runs.runs import find_runs
 from epijax.dynamics.system import Cells, System
+from epijax.kernels.products import Rows, written_out
 from epijax.maps.execution.grid import make_grid
 from epijax.maps.execution.job import Job
 from epijax.maps.execution.running import MapOptions, run_job, settings_from
@@ -74,8 +77,10 @@ class FractionJob(Job):
             **{f"fraction_{outcome.name}": measure(f"share of starts that are {outcome.name}") for outcome in Outcome},
         }
 
-    def compute(self, cells: Cells) -> dict[str, np.ndarray]:
-        system, each = self.system, -(-self.samples // _REPLICATES)
+    def compute(self, params: Rows, starts: Rows) -> dict[str, np.ndarray]:
+        # The starts come before any one-off change, so their region is that of the totals at t = 0.
+        system, each, (params, given) = self.system, -(-self.samples // _REPLICATES), map(written_out, (params, starts))
+        cells = system.cells(params, self.reduction.scaled(given))
         cube = np.vstack(
             [quasi_random(each, system.size, self.seed * _REPLICATES + shift) for shift in range(_REPLICATES)]
         )
@@ -84,17 +89,25 @@ class FractionJob(Job):
         counts = np.zeros((len(cells.p), _REPLICATES, len(Outcome)))
         for low in range(0, len(cells.p) * len(cube), _RUNS_AT_ONCE):
             cell, point = np.divmod(np.arange(low, min(low + _RUNS_AT_ONCE, len(cells.p) * len(cube))), len(cube))
-            found = find_outcomes(
-                system, self.settings, cells.p[cell], shapes[is_simplex[cell].astype(int), point] * extent[cell]
+            found = self._outcomes(
+                cells.p[cell], shapes[is_simplex[cell].astype(int), point] * extent[cell], given[cell]
             )
             np.add.at(counts, take((cell, point // each, found.outcome), found.reason != Reason.infeasible_start), 1)
-        starts, persisting = (counts.sum(axis=2), counts[..., Outcome.endemic] + counts[..., Outcome.oscillating])
-        total = starts.sum(axis=1)
+        feasible, persisting = (counts.sum(axis=2), counts[..., Outcome.endemic] + counts[..., Outcome.oscillating])
+        total = feasible.sum(axis=1)
         with np.errstate(invalid="ignore"):  # A cell with no feasible start has no shares.
             share = persisting.sum(axis=1) / total
-            spread = ((persisting - share[:, None] * starts) ** 2).sum(axis=1) * _REPLICATES / (_REPLICATES - 1)
+            spread = ((persisting - share[:, None] * feasible) ** 2).sum(axis=1) * _REPLICATES / (_REPLICATES - 1)
             shares = {f"fraction_{outcome.name}": counts[..., outcome].sum(axis=1) / total for outcome in Outcome}
             return {"starts": total, "persistence": share, "persistence_error": np.sqrt(spread) / total, **shares}
+
+    def _outcomes(self, p: np.ndarray, x: np.ndarray, given: np.ndarray) -> Outcomes:
+        reduction = self.reduction
+        if not (reduction.has_lead_in or reduction.hosts):
+            return find_outcomes(self.system, self.settings, p, x)
+        size = given[:, reduction.hosts].sum(axis=1, keepdims=True) if reduction.hosts else 1
+        starts = size * self.system.expand(x, p)
+        return find_runs(reduction, self.settings, p[:, : len(self.model.params)], starts, final=False).outcomes
 
 
 def _region(system: System, cells: Cells) -> tuple[np.ndarray, np.ndarray]:

@@ -6,15 +6,21 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
-from epijax.dynamics.equilibria.reproduction import r0_of_cells
 from epijax.dynamics.labels import Regime
-from epijax.dynamics.regimes.portraits import find_portraits
-from epijax.dynamics.system import Cells
+from epijax.dynamics.outcomes.survivors import has_strains, strain_names
+from epijax.dynamics.regimes.portraits import find_portraits, strains_of
+from epijax.dynamics.reproduction.r0 import r0_of_cells
+from epijax.kernels.products import Rows
 from epijax.maps.execution.grid import make_grid
 from epijax.maps.execution.job import Job
 from epijax.maps.execution.running import MapOptions, run_job, settings_from
 from epijax.models.model import Model
-from epijax.results.variables import Variable, label, measure
+from epijax.results.variables import Variable, label, mask, measure
+
+_STRAINS = {
+    "strains": "strains that persist from some start",
+    "common_strains": "strains that persist whenever the disease does",
+}
 
 
 def regime_map(
@@ -28,8 +34,8 @@ def regime_map(
     """What can happen in each cell of a grid, over all starts.
 
     The arguments are those of `sweep`. The Dataset has `regime`, the counts `endemic_equilibria`, `stable_cycles`
-    and `unstable_cycles`, and `r0`, which is NaN where there is none. A cell has the answer of `analyze`, which
-    beyond the plane searches further for cycles.
+    and `unstable_cycles`, and `r0`, which is NaN where there is none; with several strains, also `strains` and
+    `common_strains`. A cell has the answer of `analyze`, which beyond the plane searches further for cycles.
 
     >>> import epijax as ej
     >>> result = ej.regime_map(ej.load_model("wang-quadratic"), {"gamma": [1.0, 1.2, 1.4]})
@@ -51,9 +57,16 @@ class RegimeJob(Job):
             "stable_cycles": measure("stable cycles", "int8"),
             "unstable_cycles": measure("unstable cycles", "int8"),
             "r0": measure("R0"),
+            **{
+                name: mask(meaning, strain_names(self.system))
+                for name, meaning in _STRAINS.items()
+                if has_strains(self.system)
+            },
         }
 
-    def compute(self, cells: Cells) -> dict[str, np.ndarray]:
+    def compute(self, params: Rows, starts: Rows) -> dict[str, np.ndarray]:
+        cells = self.cells(params, starts)
         found = find_portraits(self.system, self.settings, cells)
-        r0 = r0_of_cells(self.system, cells.p, found.search.disease_free)
-        return found.census._asdict() | {"regime": found.regime, "r0": r0}
+        r0 = r0_of_cells(self.system, cells, found.search.disease_free)
+        masks = strains_of(self.system, self.settings, cells.p, found) if has_strains(self.system) else ()
+        return found.census._asdict() | {"regime": found.regime, "r0": r0} | dict(zip(_STRAINS, masks, strict=False))

@@ -1,23 +1,22 @@
 """The outcome of one run in each cell of a grid."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
 
+from epijax._errors import EpijaxError
 from epijax.dynamics.labels import Outcome, Reason
-from epijax.dynamics.outcomes.outcomes import find_outcomes
-from epijax.dynamics.outcomes.table import Outcomes
-from epijax.dynamics.system import Cells
-from epijax.kernels.products import written_out
+from epijax.dynamics.outcomes.survivors import has_strains, strain_names, survivors
+from epijax.dynamics.runs.runs import Runs, find_runs
+from epijax.kernels.products import Rows, written_out
 from epijax.maps.execution.grid import make_grid
 from epijax.maps.execution.job import Job
 from epijax.maps.execution.running import MapOptions, run_job, settings_from
 from epijax.models.model import Model
-from epijax.results.boxes import Box
-from epijax.results.variables import Variable, label, measure
+from epijax.results.variables import Variable, label, mask, measure
 
 
 def sweep(
@@ -27,6 +26,7 @@ def sweep(
     params: Mapping[str, float] | None = None,
     start: Mapping[str, float] | None = None,
     cutoff: float = 0.0,
+    peak: bool | None = None,
     **options: Unpack[MapOptions],
 ) -> xr.Dataset:
     """Runs the model once in each cell of a grid, until there is evidence of the outcome.
@@ -37,6 +37,8 @@ def sweep(
         params: values in place of the model's defaults.
         start: the same for the start.
         cutoff: total infection below which the disease counts as extinct. 0 turns this off.
+        peak: whether to add `peak_infection`, `peak_time` and `final_size`, for which each run is followed a second
+            time. By default, if the model has a one-off intervention.
         rtol: the relative error allowed in a step; 1e-6 by default.
         atol: the absolute error allowed, as a share of each state's scale; 1e-9 by default.
         solver: a diffrax solver with an error estimate, or its name. By default each run starts with an explicit
@@ -61,51 +63,76 @@ def sweep(
     ['endemic', 'extinct']
     """
     grid = make_grid(model, axes, params, start)
-    return run_job(SweepJob(model, settings_from(options, cutoff), grid), options)
+    return run_job(SweepJob(model, settings_from(options, cutoff), grid, peak), options)
 
 
+@dataclass(eq=False)
 class SweepJob(Job):
     kind = "sweep"
     cells_per_chunk = 32768
 
+    peak: bool | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.peak, bool | np.bool_ | None):
+            raise EpijaxError(f"peak must be True or False, not {self.peak!r:.40}.")
+        self.has_peak = bool(self.reduction.is_one_off if self.peak is None else self.peak)
+        self.has_size = self.has_peak and self.model.new_infections is not None and "size" not in self.model.states
+
+    def options(self) -> dict[str, Any]:
+        return {"peak": True} if self.has_peak else {}
+
     def variables(self) -> dict[str, Variable]:
-        forced = {"period_multiple": measure("period, in forcing periods")} if self.system.forced else {}
+        system, in_shares = self.system, bool(self.reduction.hosts)
+        infection = "share infected" if in_shares else "infection"
+        finals = {
+            name: f"limit of {name}"
+            if index in self.reduction.counts.tallies
+            else f"{name} on the attractor{', as a share unless the growth rate is 0' * in_shares}"
+            for index, name in enumerate(self.model.states)
+        }
+        optional = {
+            "period_multiple": system.forced and measure("period, in forcing periods"),
+            "strains": has_strains(system) and mask("strains that persist", strain_names(system)),
+            "growth_rate": in_shares and measure("growth rate of the hosts"),
+            "peak_infection": self.has_peak and measure("most infection at any time"),
+            "peak_time": self.has_peak and measure("time of the peak"),
+            "final_size": self.has_size and measure("final size: all new infections"),
+        }
         return {
             "outcome": label("outcome", Outcome),
             "reason": label("reason for the outcome", Reason),
             "period": measure("period"),
-            **forced,
-            "infection_mean": measure("mean infection on the attractor"),
-            "infection_min": measure("least infection on the attractor"),
-            "infection_max": measure("most infection on the attractor"),
-            "log10_trough": measure("log10 of the least infection on the way"),
+            **{name: variable for name, variable in optional.items() if variable},
+            "infection_mean": measure(f"mean {infection} on the attractor"),
+            "infection_min": measure(f"least {infection} on the attractor"),
+            "infection_max": measure(f"most {infection} on the attractor"),
+            "log10_trough": measure(f"log10 of the least {infection} on the way"),
             "lyapunov_exponent": measure("largest Lyapunov exponent, where there is no period"),
             "decision_time": measure("time at which the outcome was decided"),
             "steps": measure("steps taken", "int64"),
-            **{f"final_{name}": measure(f"{name} on the attractor") for name in self.model.states},
+            **{f"final_{name}": measure(meaning) for name, meaning in finals.items()},
         }
 
-    def cells_of(self, box: Box) -> Cells:
-        """They are not written out, unless a conserved total changes from one to the next."""
-        system, count, whole = self.system, self.grid.parameter_count, self.grid.product(box)
-        if any(system.laws[:, column - count].any() for column in whole.varied if column >= count):
-            return super().cells_of(box)
-        p = replace(whole.columns(range(count)), base=system.cells(*self.grid.split(whole.base)).p)
-        return Cells(p, whole.columns((count + system.kept).tolist()), None)
+    def compute(self, params: Rows, starts: Rows) -> dict[str, np.ndarray]:
+        return self.columns(self.runs(params, starts))
 
-    def compute(self, cells: Cells) -> dict[str, np.ndarray]:
-        return self.columns(cells, find_outcomes(self.system, self.settings, cells.p, cells.start))
+    def runs(self, params: Rows, starts: Rows) -> Runs:
+        return find_runs(self.reduction, self.settings, params, starts, peak=self.has_peak)
 
-    def columns(self, cells: Cells, found: Outcomes) -> dict[str, np.ndarray]:
-        system = self.system
-        final = (
-            found.x if system.size == len(self.model.states) else system.expand(found.x, written_out(cells.p), np.nan)
-        )
+    def columns(self, runs: Runs) -> dict[str, Any]:
+        system, found = self.system, runs.outcomes
         return {
             "outcome": found.outcome,
             "reason": found.reason,
             "period": found.period,
             "period_multiple": found.lag,
+            "strains": survivors(system, self.settings, written_out(runs.p), found) if has_strains(system) else None,
+            "growth_rate": runs.growth,
+            "peak_infection": runs.peak,
+            "peak_time": runs.peak_time,
+            "final_size": runs.final_size,
             "infection_mean": found.mean,
             "infection_min": found.lowest,
             "infection_max": found.highest,
@@ -113,5 +140,5 @@ class SweepJob(Job):
             "lyapunov_exponent": found.exponent,
             "decision_time": found.time,
             "steps": found.steps,
-            **{f"final_{name}": final[:, index] for index, name in enumerate(self.model.states)},
+            **{f"final_{name}": runs.final[:, index] for index, name in enumerate(self.model.states)},
         }

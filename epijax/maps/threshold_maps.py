@@ -11,7 +11,8 @@ from epijax._errors import EpijaxError
 from epijax.bifurcations.defining.following import follower
 from epijax.bifurcations.defining.problem import Problem
 from epijax.bifurcations.threshold import Threshold
-from epijax.dynamics.reduction import require_same_totals, spanning_rows
+from epijax.dynamics.orbits.lead_in import cells_of
+from epijax.dynamics.reduction import require_same_system, spanning_rows
 from epijax.kernels.caching import compiled_once
 from epijax.kernels.devices import float64
 from epijax.kernels.host.limits import thread_count
@@ -30,12 +31,12 @@ def threshold_map(threshold: Threshold, axes: Mapping[str, Any]) -> xr.Dataset:
     if not isinstance(threshold, Threshold):
         raise EpijaxError(f"Expected one item of the result of ej.thresholds, not {threshold!r:.80}.")
     line, origin = threshold._line, threshold._origin()
-    model = line.point.system.model
+    model = line.point.model
     if threshold.parameter in overrides(model, "parameter", axes):
         raise EpijaxError(f"{threshold.parameter} is what the threshold is a value of, so it cannot be an axis.")
     grid = make_grid(model, axes, line.point.params, line.point.start)
-    require_same_totals(line.point.system, spanning_rows(model, grid.split(grid.base)[0], grid.axes))
-    p = line.point.system.cells(*grid.points((slice(None),) * len(grid.shape))).p
+    require_same_system(line.point.reduction, spanning_rows(model, grid.split(grid.base)[0], grid.axes))
+    p = cells_of(line.point.reduction, line.settings, *grid.points((slice(None),) * len(grid.shape))).p
     block = 8 if len(origin.z) > 50 else 256  # A block waits for its slowest cell, and orbits are slow.
     follow = _batched(threshold._solved().problem)
 

@@ -22,6 +22,8 @@ _KEYS = (
     "new_infections",
     "feasible",
     "forcing_period",
+    "pulse",
+    "pulses",
     "name",
     "description",
     "format",
@@ -65,6 +67,10 @@ def _from_toml(text: str, stem: str) -> Model:
     )
     opening = re.search(r"""(?im)^[ \t]*"?equations"?[ \t]*=[ \t]*(?:(?:\"\"\"|''')\n)?""", text)
     first_line = text[: opening.end()].count("\n") + 1 if opening else 1
+    if "pulse" in keys:
+        if "pulses" in keys:
+            raise EpijaxError("There are both [[pulse]] and [[pulses]] tables. Call them all [[pulse]].")
+        keys["pulses"] = keys.pop("pulse")
     return from_text(keys.pop("equations"), **keys, first_line=first_line)
 
 

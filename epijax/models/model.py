@@ -1,6 +1,7 @@
 """The model type."""
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import deepcopy
 from functools import partial
 from types import MappingProxyType
 from typing import Any
@@ -17,9 +18,10 @@ from epijax.kernels.routines import subroutine
 from epijax.models.checks import check_states, finite_number, name_list
 from epijax.models.formats.text import NO_CLEAR_INFECTIONS, read_model
 from epijax.models.names import by_canonical_name, canonical, unknown
+from epijax.models.pulses import read_pulses
 
 ModelFunction = Callable[[Any, Any, Mapping[str, Any]], Any]
-_ROLES = ("rhs", "feasible", "new_infections")
+ROLES = ("rhs", "feasible", "new_infections", "_jumps")
 
 
 class _Parameters(dict[str, Any]):
@@ -47,6 +49,9 @@ class Model:
         feasible: `feasible(t, y, p)`, one or more quantities, in the units of the states, that are negative
             exactly outside the feasible region; for example `p["C"] - I - R`.
         forcing_period: the period of the equations in `t`, as a number or the name of a parameter.
+        pulses: jumps of the state. Each is a dict of `every`, a period with an optional first time `offset`, or `at`,
+            a time or a list; and `set`, which maps states to formulas or functions of `(t, y, p)` for their new
+            values. Times are numbers, or formulas in the parameters.
         name: a title for tables and figures.
         description: longer text, such as the equations and their source.
 
@@ -73,6 +78,7 @@ class Model:
         new_infections: ModelFunction | None = None,
         feasible: ModelFunction | None = None,
         forcing_period: float | str | None = None,
+        pulses: Sequence[Mapping[str, Any]] | None = None,
         name: str = "model",
         description: str = "",
     ) -> None:
@@ -91,9 +97,14 @@ class Model:
         self._no_new_infections = "R0 needs to know which terms are new infections: give the model `new_infections`."
         self.infection_terms: dict[str, str] = {}
         self._equations = ""  # the text, if the model was given as text
+        self._split_from_text = False  # whether the new infections were worked out, and not declared
+        self._growth_fn: Any = None  # of a model in shares: the hosts' rate, from the states and the parameters
         self._notes: tuple[str, ...] = ()  # on how R0 is to be read
         self._compiled: dict[Any, Any] = {}  # Kernels live as long as their model.
         self._check_names()
+        self._pulses = read_pulses(pulses, rhs, self.states, list(self._params))
+        if self._pulses:
+            self._pulses.check_times(list(self._params), np.array(list(self._params.values())))
         self._check_functions()
 
     @staticmethod
@@ -106,6 +117,7 @@ class Model:
         new_infections: Mapping[str, str] | None = None,
         feasible: str | Sequence[str] | None = None,
         forcing_period: float | str | None = None,
+        pulses: Sequence[Mapping[str, Any]] | None = None,
         name: str = "model",
         description: str = "",
     ) -> "Model":
@@ -124,7 +136,7 @@ class Model:
         """
         return from_text(
             equations, infected, params, start, new_infections=new_infections, feasible=feasible,
-            forcing_period=forcing_period, name=name, description=description,
+            forcing_period=forcing_period, pulses=pulses, name=name, description=description,
         )  # fmt: skip
 
     @property
@@ -136,6 +148,19 @@ class Model:
     def start(self) -> Mapping[str, float]:
         """The default start."""
         return MappingProxyType(self._start)
+
+    @property
+    def pulses(self) -> tuple[dict[str, Any], ...]:
+        """The pulses as they were read, with their formulas as text."""
+        return deepcopy(self._pulses.described) if self._pulses else ()
+
+    @property
+    def _jumps(self) -> ModelFunction | None:
+        return self._pulses.jumps if self._pulses else None
+
+    @property
+    def _is_forced(self) -> bool:
+        return self.forcing_period is not None or any("every" in pulse for pulse in self.pulses)
 
     def __repr__(self) -> str:
         return f"Model({self.name!r}, states={list(self.states)}, params={self._params})"
@@ -176,6 +201,8 @@ class Model:
                 raise EpijaxError(
                     f"{role} returns {length} values, but it needs {len(names)}: one for each of {', '.join(names)}."
                 )
+        if self._jumps and self._traced_length("a pulse", self._jumps) != len(self.states) * len(self.pulses):
+            raise EpijaxError("Each function in a pulse's `set` must return one number.")
 
     def _traced_length(self, role: str, fn: ModelFunction) -> int:
         if not callable(fn):
@@ -198,18 +225,20 @@ class Model:
             ) from error
 
 
-def from_text(*arguments: Any, name: str = "model", description: str = "", **keywords: Any) -> Model:
+def from_text(
+    *arguments: Any, pulses: Any = None, name: str = "model", description: str = "", **keywords: Any
+) -> Model:
     """The other arguments are those of `read_model`."""
     parts = read_model(*arguments, **keywords)
-    model = Model(**parts.arguments, name=name, description=description)
+    model = Model(**parts.arguments, pulses=pulses, name=name, description=description)
     model._equations, model.infection_terms, model._notes = parts.text, parts.infection_terms, parts.notes
-    model._no_new_infections = NO_CLEAR_INFECTIONS
+    model._no_new_infections, model._split_from_text = NO_CLEAR_INFECTIONS, keywords.get("new_infections") is None
     return model
 
 
 def evaluate(model: Model, fn: ModelFunction, t: Any, y: Array, values: Any) -> Array:
     """One of a model's functions as a vector. `values` begins with the parameters, in the order of `model.params`."""
-    role = next(role for role in _ROLES if getattr(model, role) is fn)
+    role = next(role for role in ROLES if getattr(model, role) is fn)
     return _traced_once(model, role)(lax.convert_element_type(t, np.float64), y, values[: len(model.params)])
 
 

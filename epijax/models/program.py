@@ -19,7 +19,7 @@ from epijax.kernels.kernel import Kernel, Origin
 from epijax.kernels.scalar_graph import Graph, Node
 from epijax.kernels.unrolling import read
 from epijax.models.formats.equations import Formulas
-from epijax.models.model import Model, evaluate
+from epijax.models.model import ROLES, Model, evaluate
 from epijax.numerics.sampling import quasi_random
 
 _POINTS = 16
@@ -28,23 +28,34 @@ _AGREEMENT = {np.dtype(np.float64): 1e-9, np.dtype(np.float32): 1e-4}  # far abo
 
 
 def all_functions(model: Model, t: Array, y: Array, values: Array) -> Array:
-    """The slopes, then the margins of the feasible region, then the new infections."""
+    """The slopes, then the margins of the feasible region, then the new infections, then the pulses' jumps."""
     return jnp.concatenate([evaluate(model, fn, t, y, values) for fn in _functions(model) if fn is not None])
 
 
 def _functions(model: Model) -> tuple[Any, ...]:
-    return model.rhs, model.feasible, model.new_infections
+    return tuple(getattr(model, role) for role in ROLES)
+
+
+def _with_pulses_as_flows(model: Model, t: Array, y: Array, values: Array) -> Array:
+    """What holds for these slopes, whatever the weight of each pulse, holds for the equations and for each pulse."""
+    assert model._jumps is not None
+    slopes, *others, jumps = (evaluate(model, fn, t, y, values) for fn in _functions(model) if fn is not None)
+    for number, after in enumerate(jumps.reshape(-1, len(y))):
+        slopes += jnp.exp(t + (number + 1)) * (after - y)
+    return jnp.concatenate([slopes, *others])
 
 
 @compiled_once
-def program_of(model: Model, zero: tuple[bool, ...]) -> Graph:
+def program_of(model: Model, zero: tuple[bool, ...], pulses_as_flows: bool) -> Graph:
     """`all_functions`, without the terms that the parameters marked as `zero` switch off.
 
     The inputs are the time, the states and the parameters.
     """
 
+    fn = _with_pulses_as_flows if pulses_as_flows else all_functions
+
     def switched_off(t: Array, y: Array, values: Array) -> Array:
-        return all_functions(model, t, y, jnp.where(np.array(zero, bool), 0, values))
+        return fn(model, t, y, jnp.where(np.array(zero, bool), 0, values))
 
     with float64():
         return read(_traced(model, switched_off))
@@ -57,7 +68,16 @@ def _traced(model: Model, fn: Callable[..., Array]) -> Any:
 
 
 def whole_program(model: Model) -> Graph:
-    return program_of(model, (False,) * len(model.params))
+    return program_of(model, (False,) * len(model.params), False)
+
+
+def outputs_by_role(model: Model, graph: Graph | None = None) -> dict[str, list[Any]]:
+    """Of a program of `all_functions`; by default the whole one."""
+    outputs, count = (graph or whole_program(model)).outputs, len(model.states)
+    jumps = len(outputs) - count * len(model.pulses)
+    infections = jumps - (len(model.infected) if model.new_infections else 0)
+    parts = outputs[:count], outputs[count:infections], outputs[infections:jumps], outputs[jumps:]
+    return dict(zip(ROLES, parts, strict=True))
 
 
 def _with_derivative(model: Model, t: Array, y: Array, values: Array) -> Array:
@@ -85,6 +105,8 @@ def digest_of(model: Model) -> str | None:
         # JAX's own text leaves out long constants, but a fault in `read` cannot make it equal to that of another model.
         program += [re.sub("0x[0-9a-f]+", "", f"{traced} {traced.consts}")]
     parts = program, model.infected, dict(model.start), list(model.params), model.forcing_period
+    if pulses := model._pulses:
+        program += [pulses.schedule.equations, pulses.schedule.trees, pulses.trains]
     return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 

@@ -97,14 +97,19 @@ def _rough_power(x: Array, exponent: float, scale: float) -> Array:
 
 
 def turning_value(
-    y0: Array, y1: Array, slope0: Array, slope1: Array, step: Array, bulge: Any = np.inf
+    y0: Array, y1: Array, slope0: Array, slope1: Array, step: Array, bulge: Any = np.inf, *, timed: bool = False
 ) -> tuple[Array, Array]:
     """The value at the turning point of a step, from the Hermite cubic, and its fraction of the step.
 
     A step with no turning point gives its end. So does one whose cubic bulges by more than the share `bulge`:
     over the long steps of an implicit solver, the slopes are mostly error.
+    If `timed`, the fraction is as accurate as the cubic.
     """
     a, b, rise = step * slope0, step * slope1, y1 - y0
     turns = ((a < 0) != (b < 0)) & (jnp.abs(a - b) / 8 <= bulge * jnp.abs(y0) + jnp.abs(rise))
     s = jnp.where(turns, a / jnp.where(turns, a - b, 1), 1)
-    return jnp.where(turns, y0 + s * (a + s * (3 * rise - 2 * a - b + s * (a + b - 2 * rise))), y1), s
+    square, cube = 3 * rise - 2 * a - b, a + b - 2 * rise
+    if timed:
+        better = s - (a + s * (2 * square + 3 * s * cube)) / (2 * square + 6 * s * cube)
+        s = jnp.where(turns & (better > 0) & (better < 1), better, s)
+    return jnp.where(turns, y0 + s * (a + s * (square + s * cube)), y1), s

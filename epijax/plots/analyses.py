@@ -9,9 +9,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from epijax.dynamics.orbits.points import Point, point_of
 from epijax.dynamics.orbits.time_series import time_series
 from epijax.dynamics.outcomes.outcomes import find_outcomes
-from epijax.dynamics.points import Point, point_of
 from epijax.dynamics.regimes.analysis import Analysis
 from epijax.dynamics.settings import Settings
 from epijax.plots import style

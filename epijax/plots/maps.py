@@ -17,6 +17,7 @@ from epijax.models.checks import finite_number
 from epijax.models.names import by_canonical_name, canonical, unknown
 from epijax.plots import style
 from epijax.plots.portraits import draw_boundaries
+from epijax.plots.strains import as_label
 from epijax.results.counting import counts_along, label_words
 from epijax.results.words import WORDS
 
@@ -49,6 +50,7 @@ def plot_map(
         result = result.isel({axis: int(np.abs(along - wanted).argmin())})
     palette = style.COLOURS | dict(colours or {})
     if share is not None:
+        result, palette = _with_strains(result, name, palette)
         return _shares(result[name], canonical(share), style.new_axes(ax), palette)
     single = [axis for axis in result[name].dims if result.sizes[axis] == 1]
     result = result.squeeze(single[: result[name].ndim - 1])
@@ -64,6 +66,7 @@ def plot_map(
             for index, axis in enumerate(axes)
         }
     )
+    result, palette = _with_strains(result, name, palette)
     if len(axes) > 2:
         return _small_multiples(result, name, axes, palette)
     ax = style.new_axes(ax, height=2.4 if len(axes) == 1 and _is_label(result[name]) else 4.4)
@@ -85,6 +88,13 @@ def plot_map(
     if fixed := [f"{style.symbol(key)} = {float(value):.4g}" for key, value in result.coords.items() if not value.ndim]:
         ax.set_title(", ".join(fixed), fontsize=10, loc="right")
     return ax
+
+
+def _with_strains(result: xr.Dataset, name: str, palette: dict[str, str]) -> tuple[xr.Dataset, dict[str, str]]:
+    if "flag_masks" not in result[name].attrs:
+        return result, palette
+    label = as_label(result, name)
+    return result.assign({name: label}), label.attrs["colours"] | palette
 
 
 def _shown(values: np.ndarray, most: int) -> np.ndarray:
@@ -119,7 +129,7 @@ def _labels(result: xr.Dataset, name: str, ax: Axes, palette: Mapping[str, str])
     colours = [palette.get(word, style.SERIES[index % len(style.SERIES)]) for index, word in enumerate(words)]
     x, y = _frame(array, ax)
     ax.pcolormesh(x, y, to_rgba_array(colours)[codes], rasterized=True)
-    texts = WORDS | (_attractor_words(result) if name == "attractor" else {})
+    texts = WORDS | array.attrs.get("texts", {}) | (_attractor_words(result) if name == "attractor" else {})
     present = np.unique(codes) % len(words)
     handles = {
         int(code): _patch(colours[code], texts.get(words[code], words[code].replace("_", " ").capitalize()))
@@ -164,6 +174,8 @@ def _attractor_words(result: xr.Dataset) -> dict[str, str]:
                 if attractor["period"]
                 else "Oscillates with no period"
             )
+        if strains := attractor.get("strains"):
+            words[attractor["name"]] += f", with {' and '.join(map(style.symbol, strains))}"
     shares = json.loads(result.attrs.get("basin_fractions", "{}"))
     return words | {name: f"{(WORDS | words)[name]} ({100 * share:.1f}\u00a0%)" for name, share in shares.items()}
 
@@ -178,7 +190,7 @@ def _norm(array: xr.DataArray) -> Normalize:
     values = _finite(array)
     if np.isnan(values).all():
         return Normalize(0, 1)
-    if str(array.name).startswith("derivative_"):
+    if str(array.name).startswith(("derivative_", "growth_rate")):
         return CenteredNorm(0, np.nanmax(np.abs(values)) or 1)
     return Normalize(np.nanmin(values), np.nanmax(values))
 
@@ -254,7 +266,7 @@ def _shares(labels: xr.DataArray, axis: str, ax: Axes, palette: Mapping[str, str
                 color=colour,
                 linewidth=0,
             )
-            handles.append(_patch(colour, WORDS.get(word, word)))
+            handles.append(_patch(colour, (WORDS | labels.attrs.get("texts", {})).get(word, word)))
     style.label_axis(ax, "x", axis, x)
     ax.set(ylabel="share of cells (%)", ylim=(0, 100), xlim=style.cell_edges(x)[[0, -1]])
     style.add_legend(ax, handles[::-1])

@@ -10,8 +10,8 @@ from matplotlib.patheffects import withStroke
 
 from epijax._errors import EpijaxError
 from epijax.dynamics.equilibria.search import find_equilibria
+from epijax.dynamics.orbits.points import Point, point_of
 from epijax.dynamics.outcomes.outcomes import find_outcomes
-from epijax.dynamics.points import Point, point_of
 from epijax.dynamics.regimes.analysis import Analysis
 from epijax.dynamics.regimes.manifolds import Manifolds, flow_on, orbits, saddle_manifolds
 from epijax.dynamics.settings import Settings

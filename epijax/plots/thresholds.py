@@ -13,8 +13,8 @@ from epijax.bifurcations.curves import BifurcationCurves
 from epijax.bifurcations.diagram import Stroke, strokes_of
 from epijax.bifurcations.sensitivities import Sensitivity
 from epijax.bifurcations.threshold import Thresholds
-from epijax.dynamics.equilibria.reproduction import r0_of_cells
 from epijax.dynamics.equilibria.search import invaded_state
+from epijax.dynamics.reproduction.r0 import r0_of_cells
 from epijax.models.checks import checked_bounds
 from epijax.models.names import canonical, unknown
 from epijax.plots import style
@@ -31,6 +31,7 @@ _DASHES: dict[str, Any] = {
     "pitchfork": (0, (9, 1.5, 2, 1.5)),
     "torus": (0, (2.5, 1.2)),
     "heteroclinic": (0, (1, 1, 1, 3)),
+    "zero_growth": (0, (3, 3)),
 }
 _MARKERS = {"bogdanov_takens": "o", "bautin": "s", "cusp": "^"}
 _MOST_NAMED = 24  # thresholds in a legend
@@ -52,7 +53,11 @@ def plot_diagram(
     names, across = _summed_states(found, show), found.parameter if against is None else canonical(str(against))
     strokes = list(strokes_of(found._atlas, np.isin(found.model.states, names).astype(float)))
     diagram = _Diagram(found, strokes, _horizontal(found, across, low, high))
-    band = [item.value for item in found if low <= item.value <= high and item.kind not in ("fold", "transcritical")]
+    band = [
+        item.value
+        for item in found
+        if low <= item.value <= high and item.kind not in ("fold", "transcritical", "zero_growth")
+    ]
     width = max(band, default=0) - min(band, default=0)
     if ax is None and 0 < width < 0.04 * (high - low):  # Cycles in so narrow a band get a panel of their own.
         ax, last = plt.subplots(1, 2, figsize=(10.4, 4.4), layout="constrained", sharey=True)[1]
@@ -88,9 +93,7 @@ def _horizontal(found: Thresholds, across: str, low: float, high: float) -> Call
 
     def r0_at(values: Any) -> Any:
         cells = line.cells(np.atleast_1d(values))
-        return r0_of_cells(line.point.system, cells.p, invaded_state(line.point.system, cells)).reshape(
-            np.shape(values)
-        )
+        return r0_of_cells(line.point.system, cells, invaded_state(line.point.system, cells)).reshape(np.shape(values))
 
     r0 = r0_at(np.linspace(low, high, 200))
     changes = np.diff(r0) / np.abs(r0).max()
@@ -162,6 +165,7 @@ def _draw_diagram(diagram: _Diagram, ax: Axes, low: float, high: float) -> list[
             arrowprops={"arrowstyle": "-", "color": "#999999", "linewidth": 0.6, "shrinkA": 0, "shrinkB": 0},
         )  # fmt: skip
         word = "Onset of no period" if "no_period" in item.details else KIND_WORDS[item.kind]
+        word += f" ({style.symbol(item.details['strain'])})" if "strain" in item.details else ""
         value = f"≈\u00a0{item.value:.4g}" if item.kind == "unidentified" else f"=\u00a0{item.value:.7g}"
         entries[number] = Line2D(
             [], [], linestyle="", marker=f"${number}$", markersize=7 if number < 10 else 11, markeredgewidth=0,

@@ -19,6 +19,15 @@ def label_words(labels: xr.DataArray | xr.Variable) -> list[str]:
     return [*labels.attrs["flag_meanings"].split(), NOT_COMPUTED_WORD]
 
 
+def names_in_mask(masks: xr.DataArray | xr.Variable, value: int) -> list[str]:
+    return [name for bit, name in enumerate(masks.attrs["flag_meanings"].split()) if value > 0 and value >> bit & 1]
+
+
+def mask_as_text(masks: xr.DataArray | xr.Variable, value: int) -> str:
+    """Empty if it is not known."""
+    return "none" if value == 0 else "+".join(names_in_mask(masks, value))
+
+
 def counts_along(labels: xr.DataArray, axis: str) -> np.ndarray:
     """For each value of the axis, the number of cells with each of `label_words`."""
     words, position = len(label_words(labels)), labels.dims.index(axis)

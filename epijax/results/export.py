@@ -10,7 +10,7 @@ import xarray as xr
 
 from epijax._errors import EpijaxError
 from epijax.results.boxes import box_shape, boxes, in_boxes, shape_of
-from epijax.results.counting import label_words
+from epijax.results.counting import label_words, mask_as_text
 from epijax.results.store import open_result
 from epijax.results.variables import NOT_COMPUTED
 
@@ -67,6 +67,10 @@ def _cells(part: xr.Variable, is_stored: bool) -> list[Any]:
     values, missing = part.values.ravel(), part.isnull().values.ravel()
     if values.dtype.kind not in "biuf":
         cells = np.array([as_text(str(value)) for value in values], object)
+    elif "flag_masks" in part.attrs and values.dtype.kind != "b":
+        codes, places = np.unique(np.where(missing, NOT_COMPUTED, values), return_inverse=True)
+        texts = [as_text(mask_as_text(part, int(code))) if code == int(code) else code for code in codes.tolist()]
+        cells = np.array(texts, object)[places]
     elif "flag_meanings" in part.attrs and values.dtype.kind != "b":
         words = np.array([as_text(word) for word in label_words(part)], object)
         is_code = np.isin(values, np.arange(NOT_COMPUTED, len(words) - 1))

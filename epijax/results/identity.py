@@ -74,5 +74,9 @@ def _probes(model: Model, attrs: Mapping[str, Any]) -> list[float | None]:
     points = quasi_random(24, 1 + count + len(values))
     states = max(model.start.values()) * 10 ** (1 - 6 * points[:, 1 : 1 + count] ** 2)
     factors = 0.8 + 0.4 * points[:, 1 + count :]
-    results = reference_values(model, 100 * points[:, 0], states, np.where(values == 0, factors / 10, values * factors))
+    params = np.where(values == 0, factors / 10, values * factors)
+    results = reference_values(model, 100 * points[:, 0], states, params)
+    if model._pulses:
+        firsts, periods = model._pulses.times(dict(zip(model.params, params.T, strict=True)))
+        results = np.column_stack([results, *np.broadcast_arrays(points[:, 0], *firsts, *periods)[1:]])
     return [float(value) if np.isfinite(value) else None for value in results.ravel()]

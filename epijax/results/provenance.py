@@ -25,6 +25,7 @@ def provenance(
         "forcing_period": model.forcing_period,
         "description": model.description,
         "source": _source(model),
+        **({"pulses": model.pulses} if model.pulses else {}),
     }
     return {
         "epijax_format": FORMAT_VERSION,

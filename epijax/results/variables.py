@@ -1,6 +1,6 @@
 """The variables of a map: measures, and labels with their CF attributes."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -28,3 +28,9 @@ def label(meaning: str, names: type[IntEnum] | Iterable[str]) -> Variable:
     return Variable(
         "int8", {"long_name": meaning, **flags, "comment": f"{NOT_COMPUTED} marks a cell that is not computed yet"}
     )
+
+
+def mask(meaning: str, names: Sequence[str]) -> Variable:
+    flags = {"flag_masks": [1 << bit for bit in range(len(names))], "flag_meanings": " ".join(names)}
+    comment = f"{NOT_COMPUTED} marks a cell that is undecided, invalid, or not computed yet"
+    return Variable("int16" if len(names) < 16 else "int64", {"long_name": meaning, **flags, "comment": comment})

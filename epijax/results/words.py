@@ -22,6 +22,6 @@ WORDS = REGIME_WORDS | {
 KIND_WORDS = {
     "transcritical": "Transcritical", "fold": "Fold", "hopf": "Hopf", "homoclinic": "Homoclinic",
     "fold_of_cycles": "Fold of cycles", "period_doubling": "Period doubling", "unidentified": "Unidentified change",
-    "pitchfork": "Pitchfork", "torus": "Torus", "heteroclinic": "Heteroclinic",
+    "pitchfork": "Pitchfork", "torus": "Torus", "heteroclinic": "Heteroclinic", "zero_growth": "Zero growth",
     "bogdanov_takens": "Bogdanov–Takens point", "bautin": "Bautin point", "cusp": "Cusp point",
 }  # fmt: skip

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections import Counter
 from dataclasses import dataclass, field
 from itertools import groupby
 from pathlib import Path
@@ -10,7 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epijax.results.counting import label_counts, label_words
+from epijax.results.boxes import in_boxes
+from epijax.results.counting import label_counts, label_words, mask_as_text
 from epijax.results.text import Parts
 
 if TYPE_CHECKING:  # A command pays only for what it uses.
@@ -40,9 +42,13 @@ class Report:
 
 
 def of_model(model: Model) -> Report:
+    from epijax.models.pulses import in_words  # The list of the catalogue needs no JAX.
+
     summary = {key: getattr(model, key) for key in ("name", "description", "states", "infected", "forcing_period")}
     summary |= {"params": dict(model.params), "start": dict(model.start), "new_infections": model.infection_terms}
-    parts: Parts = [text for text in (model.name, model.description, model._equations.strip(), *model._notes) if text]
+    summary |= {"pulses": model.pulses}
+    texts = *map(in_words, model.pulses), *model._notes
+    parts: Parts = [text for text in (model.name, model.description, model._equations.strip(), *texts) if text]
     parts.append([["parameter", "default"], *map(list, model.params.items())])
     parts.append(
         [
@@ -60,6 +66,8 @@ def of_analysis(found: Analysis) -> Report:
         "equilibria": [vars(equilibrium) for equilibrium in found.equilibria],
         "cycles": [{key: value for key, value in vars(cycle).items() if key != "orbit"} for cycle in found.cycles],
         "lyapunov_exponent": found.lyapunov_exponent,
+        "growth_rate": found.growth_rate,
+        "invasion_numbers": found.invasion_numbers,
         "notes": found.notes,
     }
     return Report(found, summary, found._parts())
@@ -108,6 +116,9 @@ def of_map(result: xr.Dataset) -> Report:
     ):
         summary["reasons"] = reasons
         parts.append([["reason", "cells"], *([word, f"{count:,}"] for word, count in reasons.items())])
+    if "strains" in result.data_vars:
+        summary["strains"] = strains = _strain_counts(result.strains)
+        parts.append([["strains", "cells"], *([text, f"{count:,}"] for text, count in strains.items())])
     if kind == "basin_map" and "basin_fractions" in result.attrs:
         summary |= {key: json.loads(result.attrs[key]) for key in ("attractors", "basin_fractions")}
         known = {one["name"]: one for one in summary["attractors"]}
@@ -151,11 +162,23 @@ def _cells(result: xr.Dataset, main: xr.DataArray) -> list[dict[str, Any]]:
     loaded, cells = result.load(), []
     for index in np.ndindex(main.shape):
         cell = loaded.isel(dict(zip(main.dims, index, strict=True)))
-        cells.append({
-            str(key): label_words(cell[key])[int(cell[key])] if "flag_meanings" in cell[key].attrs else cell[key].item()
-            for key in (*main.dims, *result.data_vars)
-        })  # fmt: skip
+        cells.append({str(key): _entry(cell[key]) for key in (*main.dims, *result.data_vars)})
     return cells
+
+
+def _entry(value: xr.DataArray) -> Any:
+    if "flag_masks" in value.attrs:
+        return mask_as_text(value, int(value))
+    return label_words(value)[int(value)] if "flag_meanings" in value.attrs else value.item()
+
+
+def _strain_counts(masks: xr.DataArray) -> dict[str, int]:
+    counts: Counter[int] = Counter()
+    for box in in_boxes(masks):
+        counts.update(
+            dict(zip(*(part.tolist() for part in np.unique(masks.variable[box], return_counts=True)), strict=True))
+        )
+    return {mask_as_text(masks, value) or "unknown": count for value, count in sorted(counts.items())}
 
 
 def of_thresholds(found: Thresholds, with_sensitivity: bool) -> Report:

@@ -39,7 +39,7 @@ class Task:
         for name in self.options:
             if name not in allowed:
                 raise unknown(f"option of {self.command}", name, allowed)
-        for name in ("overwrite", "curves", "sensitivity", "invasion"):
+        for name in ("overwrite", "curves", "sensitivity", "invasion", "peak"):
             if not isinstance(self.options.get(name, False), bool):
                 raise EpijaxError(f"{name} must be true or false, without quotes, not {self.options[name]!r:.40}.")
         self.params = {
@@ -182,8 +182,8 @@ def _eradicate(task: Task) -> Report:
 COMMANDS: dict[str, tuple[Callable[[Task], Report], Callable[[Any, str], Any] | None, tuple[str, ...]]] = {
     "analyze": (_analyze, None, (*_SETTINGS, "invasion")),
     "simulate": (_simulate, None, (*_SETTINGS, "until", "points", "cutoff", "out")),
-    "sweep": (_map("sweep", "cutoff"), specs.axis, (*_MAP, "cutoff")),
-    "basins": (_map("basin_map", "cutoff"), specs.axis, (*_MAP, "cutoff")),
+    "sweep": (_map("sweep", "cutoff", "peak"), specs.axis, (*_MAP, "cutoff", "peak")),
+    "basins": (_map("basin_map", "cutoff", "peak"), specs.axis, (*_MAP, "cutoff", "peak")),
     "regimes": (_regimes, specs.axis, (*_MAP, "curves")),
     "fractions": (
         _map("basin_fractions", "cutoff", "samples", "seed"),

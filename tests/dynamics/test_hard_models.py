@@ -181,7 +181,8 @@ def test_periodic_forcing():
     analysis = ej.analyze(SEASONAL)
     assert analysis.regime == ej.Regime.oscillating
     assert [(cycle.period, cycle.stable) for cycle in analysis.cycles] == [(2, True), (1, False)]
-    for call in (ej.r0, ej.critical_invasion, lambda model: ej.sensitivity(model, "endemic_level")):
+    assert analysis.r0 == pytest.approx(17, rel=1e-9)
+    for call in (ej.critical_invasion, lambda model: ej.sensitivity(model, "endemic_level")):
         with pytest.raises(ej.EpijaxError, match="no meaning under periodic forcing"):
             call(SEASONAL)
 

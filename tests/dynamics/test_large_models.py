@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 
 import epijax as ej
 from epijax.dynamics.outcomes import settling
-from epijax.dynamics.reduction import reduced_system
+from epijax.dynamics.reduction import reduce
 from epijax.kernels.devices import GPU_BLOCKS
 from epijax.kernels.native import machine_code
 from epijax.kernels.tape.pool import TapePool
@@ -21,7 +21,7 @@ native_only = pytest.mark.skipif(not machine_code.SUPPORTED, reason="XLA runs th
 
 
 def settling_kernel(model):
-    return settling._kernel(reduced_system(model, np.array(list(model.params.values()))), EXPLICIT)
+    return settling._kernel(reduce(model, np.array(list(model.params.values()))).system, EXPLICIT)
 
 
 def settling_pools(model):

@@ -13,8 +13,10 @@ from epijax.bifurcations.branches.equilibria import equilibrium_guess
 from epijax.bifurcations.branches.family import Leg, Sample
 from epijax.bifurcations.branches.following import CLEAR, Branch, Trace, follow, resolve_dips
 from epijax.bifurcations.branches.line import Chart, Line
+from epijax.bifurcations.branches.zero_growth import turns_of_growth
 from epijax.dynamics.cycles.table import Cycles
 from epijax.dynamics.equilibria.search import Equilibria
+from epijax.dynamics.system import System
 from epijax.numerics.tables import take
 
 MOST_DOUBLINGS = 3  # of a cascade. The next would lie within a twentieth of the way from the first.
@@ -113,6 +115,10 @@ class Atlas:
         self._traces[branch] = Trace(branch.legs)
         for crossing in crossings_on(branch.legs):
             self._note(branch, crossing)
+        for crossing in turns_of_growth(branch.legs) if self.line.point.reduction.hosts else ():
+            self.events.append(
+                Event(crossing.kind, crossing, branch, {"grows": "above" if crossing.rising else "below"})
+            )
         if branch.ending == "face":
             self._both_ways(switching.on_face(branch.last))
         if branch.ending == "parent":
@@ -136,6 +142,8 @@ class Atlas:
                 return
             kind, invader = "transcritical", profiles[0]
             details = {"direction": _direction(crossing, invader)}
+            if names := _strains_of(self.line.point.system, profiles):
+                details["strain"] = ", ".join(names)
             if details["direction"] != "degenerate":
                 starts = [switching.from_invasion(crossing, own, 2 * sample.family.least_share) for own in profiles]
         self.events.append(Event(kind, crossing, branch, details, invader))
@@ -170,6 +178,15 @@ def _solved_at(leg: Leg, share: float, place: float) -> Sample | None:
 def _unstable(found: Equilibria) -> np.ndarray:
     rates = found.eigenvalues
     return (rates.real > 1e-12 * np.abs(rates).max(axis=-1, keepdims=True)).sum(axis=-1)
+
+
+def _strains_of(system: System, profiles: list[np.ndarray]) -> list[str]:
+    """Those that invade, and not those that they give rise to."""
+    names, strains = [], system.structure.strains
+    for profile in profiles if len(strains) > 1 else []:
+        present = [own for own in strains if profile[:, np.isin(system.kept, own.states)].any()]
+        names += [own.name(system.model) for own in [own for own in present if own.carriers] or present]
+    return list(dict.fromkeys(names))
 
 
 def _branching(crossing: Crossing, sides: list[Sample]) -> tuple[str, dict[str, Any]]:

@@ -12,6 +12,7 @@ from epijax.bifurcations.branches.family import Family, Measures, Sample
 from epijax.bifurcations.branches.line import Chart
 from epijax.bifurcations.branches.segments import Segment, Stretch, follow_segments
 from epijax.dynamics.linearisation import linearise
+from epijax.dynamics.periods import pulse_phases
 from epijax.numerics.continuation import Local, Root
 from epijax.numerics.methods import EXPLICIT, IMPLICIT
 from epijax.numerics.stacks import largest_of_product
@@ -29,7 +30,10 @@ class _Extra(NamedTuple):
 
 
 class CycleFamily(Family):
-    """`lag` counts forcing periods, or roughly the peaks. Under forcing, `shares` are the segments' shares of it."""
+    """`lag` counts forcing periods, or roughly the peaks. Under forcing, `shares` are the segments' shares of it.
+
+    Those are shares of a time that is stretched so that the pulses come evenly, and so none moves past a node.
+    """
 
     is_cycle = True
     accuracy = 1e-8  # of the orbits, as a share of the cycle's size
@@ -48,7 +52,9 @@ class CycleFamily(Family):
     def durations(self, z: np.ndarray) -> np.ndarray:
         if not self.system.forced:
             return np.exp(z[self.size : -1])
-        return self.shares * self.lag * self.system.forcing_period(self.chart.line.params(self.chart.value(z[-1])))
+        value = self.chart.value(z[-1])
+        shares = _stretched(self.chart, value, self.lag, self.shares, back=True)
+        return shares * self.lag * self.system.forcing_period(self.chart.line.params(value))
 
     def unknowns(self, nodes: np.ndarray, durations: np.ndarray, place: float) -> np.ndarray:
         return np.r_[nodes.ravel(), [] if self.system.forced else np.log(durations), place]
@@ -209,6 +215,20 @@ class CycleFamily(Family):
         return sample if new is None else new._replace(measures=sample.measures)
 
 
+def _stretched(chart: Chart, value: float, lag: int, shares: np.ndarray, *, back: bool = False) -> np.ndarray:
+    model, (p,) = chart.system.model, chart.line.params(value)
+    if len(model._pulses.trains if model._pulses else ()) < 2 or np.isnan(chart.system.forcing_period(p)):
+        return shares
+    knots = np.r_[0, (np.arange(lag)[:, None] + pulse_phases(model, p)).ravel() / lag]
+    ends = (knots, np.linspace(0, 1, len(knots)))[:: -1 if back else 1]
+    return np.diff(np.interp(np.r_[0, shares.cumsum()], ends[0], ends[1]))
+
+
+def family_at(chart: Chart, value: float, durations: np.ndarray, lag: int, stiff: bool) -> CycleFamily:
+    """Whose segments have these durations at this value."""
+    return CycleFamily(chart, _stretched(chart, value, lag, durations / durations.sum()), lag, stiff)
+
+
 def cycle_features(period: Any, highest: Any, mean: Any, place: Any) -> np.ndarray:
     """They are the same wherever a cycle begins, and for its mirror image."""
     return np.stack([np.log(period), np.log(highest + 1e-60) / 2, np.log(mean + 1e-60) / 2, place], axis=-1)
@@ -240,4 +260,4 @@ def on_mesh(chart: Chart, value: float, times: np.ndarray, nodes: np.ndarray, la
     wanted = np.linspace(0, progress[-1], segment_count(len(chart.present), lag) + 1)
     rows = np.unique(np.interp(wanted, progress, np.arange(len(times))).round().astype(int))
     stiff = is_stiff(chart, value, x[rows[:-1]], times[-1] / lag)
-    return CycleFamily(chart, np.diff(times[rows]) / times[-1], lag, stiff), rows
+    return family_at(chart, value, np.diff(times[rows]), lag, stiff), rows

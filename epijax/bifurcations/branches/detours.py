@@ -9,8 +9,8 @@ from epijax.bifurcations.branches.line import Line
 from epijax.bifurcations.branches.switching import from_cycle
 from epijax.dynamics.cycles.multiple_shooting import refine
 from epijax.dynamics.cycles.table import SEGMENTS, Cycles, cycles_at, without_repeats
+from epijax.dynamics.orbits.points import Point, point_of
 from epijax.dynamics.orbits.returns import RETURN_TIGHTENING
-from epijax.dynamics.points import Point, point_of
 from epijax.dynamics.settings import Settings
 from epijax.numerics.continuation import many_small_solves
 from epijax.numerics.tables import join, take
@@ -44,7 +44,7 @@ def _line(point: Point, settings: Settings, column: int) -> Line | None:
     name, value = list(point.params.items())[column]
     ends = np.sort([value / _FACTOR, value * _FACTOR])
     try:
-        same = value and point_of(point.system.model, point.params, point.start, {name: ends}).system is point.system
+        same = value and point_of(point.model, point.params, point.start, {name: ends}).system is point.system
     except EpijaxError:
         return None
     return Line(point, column, ends[0], ends[1], settings) if same else None

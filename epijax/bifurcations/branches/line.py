@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from epijax.dynamics.points import Point
+from epijax.dynamics.orbits.points import Point
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import Cells, System
 from epijax.numerics.tables import take

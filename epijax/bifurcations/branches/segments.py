@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from epijax.bifurcations.branches.line import LINEAR_BELOW
+from epijax.dynamics.periods import is_reached, next_pulse
 from epijax.dynamics.system import System, kernel_for
 from epijax.kernels.kernel import Kernel, iterate, select
 from epijax.kernels.routines import subroutine
@@ -49,6 +50,7 @@ class _Lane(NamedTuple):
     infection: Array
     highest: Array
     integral: Array
+    due: Any  # the time of the next pulse, if the system has pulses
 
 
 def follow_segments(system: System, solver: Any, segments: Segment) -> Stretch:
@@ -88,16 +90,21 @@ def _kernel(system: System, solver: Any) -> Kernel[Stretch]:
         both, length, zero = jnp.concatenate([task.y, task.tangent]), jnp.abs(task.span), jnp.zeros(())
         now = stepping.begin(solver, field(task), task.begin, both, length / 8, jnp.where(task.span < 0, -1.0, 1.0))
         infection = system.infection(states(task, task.y)[0])
-        return _Lane(task, now, length, zero, now.slope[:size], infection, infection, zero)
+        due = next_pulse(system.model, task.begin, task.p) if system.pulsed else None
+        return _Lane(task, now, length, zero, now.slope[:size], infection, infection, zero, due)
 
     def done(lane: _Lane) -> Array:
         return ~((lane.left > 0) & (lane.steps < _MOST_STEPS) & (lane.now.step > 1e-290))
 
+    def waits(lane: _Lane) -> Array:
+        return done(lane) | is_reached(lane.due, lane.now.t) if system.pulsed else done(lane)
+
     def step(lane: _Lane) -> _Lane:
-        task, old = lane.task, lane.now._replace(step=jnp.minimum(lane.now.step, lane.left))
+        room = jnp.minimum(lane.left, lane.due - lane.now.t) if system.pulsed else lane.left
+        task, old = lane.task, lane.now._replace(step=jnp.minimum(lane.now.step, room))
         new, accurate, length = stepping.attempt_until_switch(
             solver, field(task), old, jnp.where(task.span < 0, -1.0, 1.0), lambda sizes: tolerance(task, sizes),
-            not system.structure.timed, system.switches, task.p,
+            system.autonomous, system.switches, task.p,
         )  # fmt: skip
         infection = system.infection(states(task, new.y[:size])[0])
         moved = lane._replace(
@@ -107,11 +114,35 @@ def _kernel(system: System, solver: Any) -> Kernel[Stretch]:
             highest=jnp.maximum(lane.highest, infection),
             integral=lane.integral + length * (lane.infection + infection) / 2,
         )
-        going = ~done(lane)
+        going = ~waits(lane)
         lane = select(accurate & going, moved, lane)
         return lane._replace(
             now=lane.now._replace(step=jnp.where(going, new.step, lane.now.step)), steps=lane.steps + going
         )
+
+    def jumped(lane: _Lane) -> _Lane:
+        task, now = lane.task, lane.now
+
+        def jump(y: Array) -> Array:
+            x, logged = states(task, y)
+            after = system.after_pulses(x, task.p, lane.due)
+            # What a pulse brings from outside has its true size, however far the infection was lifted.
+            return jnp.where(logged, jnp.log(after) + jnp.where(after > 1e30 * x, 0, y - jnp.log(x)), after)
+
+        both = jnp.concatenate(jax.jvp(jump, (now.y[:size],), (now.y[size:],)))
+        infection = system.infection(states(task, both[:size])[0])
+        after = lane._replace(
+            now=stepping.begin(solver, field(task), now.t, both, jnp.abs(task.span) / 8, jnp.ones(())),
+            infection=infection,
+            highest=jnp.maximum(lane.highest, infection),
+            due=next_pulse(system.model, lane.due, task.p),
+        )
+        return select(is_reached(lane.due, now.t), after, lane)
+
+    @subroutine
+    def advance(lane: _Lane) -> _Lane:
+        lane = iterate(8, step, lane, until=waits)
+        return jumped(lane) if system.pulsed else lane
 
     def finish(lane: _Lane) -> Stretch:
         now, task = lane.now, lane.task
@@ -119,4 +150,4 @@ def _kernel(system: System, solver: Any) -> Kernel[Stretch]:
         margin = system.margin(states(task, y)[0], task.p, now.t)
         return Stretch(y, now.y[size:], now.slope[:size], lane.first_slope, lane.highest, lane.integral, margin)
 
-    return Kernel(start, [subroutine(lambda lane: iterate(8, step, lane, until=done))], done, finish)
+    return Kernel(start, [advance], done, finish)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from epijax.bifurcations.branches.crossings import Crossing
-from epijax.bifurcations.branches.cycles import CycleFamily, is_stiff, on_mesh, segment_count
+from epijax.bifurcations.branches.cycles import CycleFamily, family_at, is_stiff, on_mesh, segment_count
 from epijax.bifurcations.branches.family import Family, Leg, Sample
 from epijax.bifurcations.branches.following import vanishing
 from epijax.bifurcations.branches.line import Chart, Line
@@ -132,7 +132,7 @@ def from_cycle(line: Line, value: float, cycle: Cycles) -> Sample | None:
     chart = Chart(line, system.floorless & (cycle.x == 0))
     if np.isfinite(cycle.times).all():
         durations = np.diff(cycle.times)
-        family = CycleFamily(chart, durations / cycle.period, lag, bool(cycle.stiff))
+        family = family_at(chart, value, durations, lag, bool(cycle.stiff))
         times, nodes = family.path(family.unknowns(chart.coordinates(cycle.nodes), durations, chart.place(value)))
     else:
         family, count = CycleFamily(chart, np.ones(1), lag, bool(cycle.stiff)), 3 * segment_count(system.size, lag)

@@ -100,6 +100,17 @@ class Exchange(Pitchfork):
     kind = "transcritical"
 
 
+class ZeroGrowth(_AtEquilibrium):
+    """f = 0 in the shares, and the hosts neither grow nor decline."""
+
+    kind = "zero_growth"
+
+    def residual(self, z: Array, p: Array, frame: Frame) -> Array:
+        system, x = self.system, self.state(z, frame)
+        slope = jnp.where(frame.absent > 0, z, self.slope(x / frame.unit, p, frame))
+        return jnp.append(slope, system.model._growth_fn(system.expand(x, p), p) / frame.rate)
+
+
 class Critical(NamedTuple):
     """An equilibrium at a threshold."""
 
@@ -131,4 +142,6 @@ def guess(system: System, kind: type[_AtEquilibrium], point: Critical) -> Soluti
         by_p = moving * (slopes[2] - slopes[0]) / (1e-7 * unit * rate)
         more = np.r_[np.linalg.lstsq(np.vstack([scaled, vector]), np.r_[-by_p, 0], rcond=1e-12)[0], 0]
     frame = Frame(unit, rate, absent, pull, x, moving, gauge, free)
-    return Solution(problem_of(system, kind), np.r_[x / unit, vector, more], p, frame)
+    return Solution(
+        problem_of(system, kind), x / unit if kind is ZeroGrowth else np.r_[x / unit, vector, more], p, frame
+    )

@@ -11,6 +11,7 @@ from jax import Array, lax
 from epijax.dynamics.cycles.table import SEGMENTS
 from epijax.dynamics.linearisation import linearise
 from epijax.dynamics.orbits.time_series import time_series
+from epijax.dynamics.periods import is_reached, next_pulse
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import System
 from epijax.numerics.methods import dormand_prince
@@ -46,10 +47,27 @@ def advance(field: Callable[[Array, Array], Array], y: Array, begin: Array, span
     return jax.lax.fori_loop(0, steps.astype(int), step, (y, by_share(0.0, y)))[0]
 
 
-def advance_in_pieces(
-    system: System, p: Array, field: Callable[[Array, Array], Array], y: Array, begin: Array, span: Array, steps: Array
-) -> Array:
+def advance_with_pulses(system: System, p: Array, y: Array, begin: Array, span: Array, steps: Array) -> Array:
+    """Through the pulses after `begin`, up to and with one at the end. They move with `p`, as the switches do."""
+    if not system.pulsed:
+        return _in_pieces(system, p, y, begin, span, steps)
+
+    def to_next(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        y, left, _ = state
+        due = next_pulse(system.model, left, p)
+        right = jnp.where(comes := is_reached(due, begin + span), due, begin + span)
+        y = _in_pieces(system, p, y, left, right - left, steps)
+        return jnp.where(comes, system.after_pulses(y, p, due), y), right, comes
+
+    return lax.while_loop(lambda state: state[2], to_next, (y, begin, jnp.array(True)))[0]
+
+
+def _in_pieces(system: System, p: Array, y: Array, begin: Array, span: Array, steps: Array) -> Array:
     """`advance` from each switch of the system to the next. The switches move with `p`, and derivatives follow them."""
+
+    def field(t: Array, y: Array) -> Array:
+        return system.rhs(y, p, t)
+
     if not (switches := system.switches):
         return advance(field, y, begin, span, steps)
     fixed_p, fixed_span, end = lax.stop_gradient((p, span, begin + span))

@@ -9,7 +9,7 @@ from jax import Array
 
 from epijax.bifurcations.defining.meshes import (
     Path,
-    advance_in_pieces,
+    advance_with_pulses,
     mesh_of,
     path_through,
     rolled,
@@ -51,10 +51,6 @@ class _OnCycle(Problem):
     def finer(self, frame: Frame, factor: Any) -> Frame:
         return frame._replace(steps=frame.steps * factor)
 
-    def _forcing_period(self, p: Array) -> Any:
-        period = self.system.model.forcing_period
-        return p[list(self.system.model.params).index(period)] if isinstance(period, str) else period
-
     def _shot(self, nodes: Array, period: Array, tangents: Array, p: Array, frame: Frame) -> tuple[Array, Array]:
         """The ends of the segments, and the images of the tangents. At a pitchfork the last one changes `p` too."""
         system, size, count = self.system, self.system.size, self.tangents
@@ -65,10 +61,8 @@ class _OnCycle(Problem):
             begin, span, steps, lag, free = fixed
 
             def end(x: Array, p: Array) -> Array:
-                whole = lag * self._forcing_period(p) if system.forced else period
-                return advance_in_pieces(
-                    system, p, lambda t, y: system.rhs(y, p, t), x, whole * begin, whole * span, steps
-                )
+                whole = lag * system.forcing_period(p) if system.forced else period
+                return advance_with_pulses(system, p, x, whole * begin, whole * span, steps)
 
             changes = jnp.outer(np.arange(count) * float(self.unfolded), free)
             reached, images = jax.vmap(lambda *change: jax.jvp(end, (x, p), change), out_axes=(None, 0))(
@@ -103,7 +97,7 @@ class _OnCycle(Problem):
         following = jnp.concatenate([tangents[:, 1:], self.closure(tangents[:, :1], numbers)], axis=1)
         misses, conditions = images / next_unit - following, self.conditions(tangents, numbers, frame)
         if system.forced:
-            phase = (period - frame.lag * self._forcing_period(p)) / frame.period
+            phase = (period - frame.lag * system.forcing_period(p)) / frame.period
         else:
             phase = frame.peak @ system.rhs(nodes[0], p) * frame.period / (frame.peak @ frame.unit[0])
         if (shifts := self.shifts(numbers)) is not None and system.forced:

@@ -15,6 +15,7 @@ _LOCAL: dict[str, Any] = {
     "hopf": local.Hopf,
     "pitchfork": local.Pitchfork,
     "transcritical": local.Exchange,
+    "zero_growth": local.ZeroGrowth,
 }
 _ON_CYCLES: dict[str, Any] = {
     "fold_of_cycles": on_cycles.FoldOfCycles, "period_doubling": on_cycles.PeriodDoubling, "torus": on_cycles.Torus,
@@ -27,6 +28,8 @@ def solution_of(event: Event) -> Solution | None:
     line, system, absent = family.chart.line, family.system, family.chart.absent
     p, scale = line.params(crossing.value)[0], line.scale_at(crossing.value)
     free = scale * np.eye(len(p))[line.column]
+    if family.is_cycle and event.kind not in _ON_CYCLES:
+        return None
     with many_small_solves():
         if family.is_cycle:
             kind = _ON_CYCLES[event.kind] if event.invader is None else on_cycles.Invasion

@@ -22,6 +22,7 @@ from epijax.dynamics.cycles.table import cycles_at
 from epijax.dynamics.equilibria.search import find_equilibria
 from epijax.dynamics.labels import Outcome, Regime
 from epijax.dynamics.outcomes.outcomes import find_outcomes
+from epijax.dynamics.outcomes.table import Outcomes
 from epijax.numerics.continuation import many_small_solves
 from epijax.numerics.tables import join, take
 
@@ -40,7 +41,7 @@ class Search:
 
     def __init__(self, line: Line, report_fn: Callable[[str], None]) -> None:
         self.line, self.system = line, line.point.system
-        self.planar = self.system.size <= 2 and not self.system.forced
+        self.planar = self.system.planar
         self._report_fn = report_fn
         self.atlas, self._survey = Atlas(line, self._report), no_survey()
         self.connections: list[connections.Connection] = []
@@ -106,12 +107,16 @@ class Search:
         values = self.line.grid(4)[1:-1]
         cells = self.line.cells(values)
         found = find_outcomes(self.system, self.line.settings, cells.p, cells.cured)
-        rows = np.flatnonzero(found.outcome == Outcome.extinct)
+        rows = np.flatnonzero((found.outcome == Outcome.extinct) & np.isnan(found.period))
         self._from_steady_under_forcing(values, rows, found.x[rows])
 
     def _from_steady_under_forcing(self, values: np.ndarray, cell: np.ndarray, x: np.ndarray) -> None:
         level, period = self.system.infection(x), self.system.forcing_period(self.line.cells(values[cell]).p)
         self.atlas.add_cycles(values, cycles_at(cell, x, period=period, highest=level, mean=level, stable=True))
+
+    def _from_cycles_of_hosts(self, values: np.ndarray, cell: np.ndarray, ends: Outcomes) -> None:
+        cell, ends = take((cell, ends), (ends.outcome == Outcome.extinct) & np.isfinite(ends.period))
+        self.atlas.add_cycles(values, cycles_at(cell, ends.x, lag=ends.lag, period=ends.period, highest=0, mean=0))
 
     def _look(self, values: np.ndarray) -> None:
         """Just past a cascade, an orbit starts from its last cycle."""
@@ -128,6 +133,7 @@ class Search:
             self._from_steady_under_forcing(values, equilibria.cell, equilibria.x)
         else:
             self.atlas.add_equilibria(values, equilibria)
+        self._from_cycles_of_hosts(values, found.trials.cell, found.trials.outcomes)
         in_window = np.zeros(len(values), bool)
         for doubling, limit in self.cascades():
             in_window |= (values - doubling.crossing.value) * (values - _just_past(doubling, limit)) <= 0

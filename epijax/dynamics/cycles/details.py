@@ -6,9 +6,9 @@ import numpy as np
 
 from epijax.dynamics.cycles import multiple_shooting
 from epijax.dynamics.cycles.table import Cycles
+from epijax.dynamics.orbits.points import Point
 from epijax.dynamics.orbits.returns import RETURN_TIGHTENING, Target, return_with_jacobian
 from epijax.dynamics.orbits.time_series import time_series
-from epijax.dynamics.points import Point
 from epijax.dynamics.settings import MAX_STEPS, Settings
 from epijax.dynamics.system import system_with
 from epijax.numerics.stacks import eigenvalues

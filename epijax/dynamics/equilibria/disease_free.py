@@ -11,8 +11,11 @@ from jax import Array
 from epijax.dynamics.system import ROUNDING_SLACK, System, kernel_for
 from epijax.kernels.kernel import Kernel, iterate
 from epijax.numerics.linalg import solve
+from epijax.numerics.sampling import quasi_random
 
 _ROUNDING = 1e-13  # of a slope beside its terms, and of a state beside its scale
+
+_SCATTERED, _MOST_SCATTERED = 3, 12  # seeds for each state, and in all
 
 
 class Root(NamedTuple):
@@ -73,8 +76,13 @@ def relax(system: System, p: Array, seed: Array, anchor: Array) -> Root:
 
 
 def seeds(system: System, cured: Any) -> list[Any]:
-    """Where to look from: the start first, then below and far above it, for populations with a carrying capacity."""
-    return [cured, 0 * cured, *(factor * (cured + system.scale) for factor in (3.0, 1e4))]
+    """Where to look from: the start first, then below and far above it, for populations with a carrying capacity.
+
+    Species that act on each other have equilibria anywhere in between too.
+    """
+    scattered = quasi_random(min(_SCATTERED * system.size, _MOST_SCATTERED), system.size)
+    factors = [3.0, 1e4, *(10 ** (0.5 - 2 * point) for point in scattered if system.structure.lively)]
+    return [cured, 0 * cured, *(factor * (cured + system.scale) for factor in factors)]
 
 
 def relax_each(system: System, p: np.ndarray, seed: np.ndarray, anchor: np.ndarray) -> Root:

@@ -195,7 +195,10 @@ def _newton_kernel(system: System) -> Kernel[Root]:
         return state.found | (state.tries >= 32) | ~(system.infection(state.x) > 1e-3 * _LOWEST * system.population)
 
     def finish(state: _Newton) -> Root:
-        return Root(state.x, state.found & (system.infection(state.x) > 0))
+        x, trace = state.x, system.floorless & ~system.infected & (state.x < 1e-12 * system.scale)
+        if (system.floorless & ~system.infected).any():  # A predator, say, that is not at this equilibrium
+            x = jnp.where(trace & (system.rhs(jnp.where(trace, 0, x), state.p) == 0), 0, x)
+        return Root(x, state.found & (system.infection(x) > 0))
 
     return Kernel(
         lambda p, seed: _Newton(p, seed, jnp.zeros(()), jnp.array(False)),

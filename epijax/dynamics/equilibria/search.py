@@ -73,6 +73,8 @@ def find_equilibria(system: System, cells: Cells) -> EquilibriumSearch:
 
 def invaded_state(system: System, cells: Cells) -> np.ndarray:
     """`EquilibriumSearch.disease_free` alone."""
+    if system.forced:
+        return cells.cured
     return _invaded(system, _disease_free_equilibria(system, cells), len(cells.p))
 
 

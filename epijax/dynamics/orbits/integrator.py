@@ -8,8 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from epijax.dynamics.orbits.magnification import decay_rates, depth, log10_infection, magnification
-from epijax.dynamics.orbits.table import CUT_OFF, INFEASIBLE, LEFT, NOT_FINITE, RUNNING, Options, Orbit
+from epijax.dynamics.orbits.magnification import after_jump, decay_rates, depth, log10_infection, magnification
+from epijax.dynamics.orbits.table import (
+    ARRIVED,
+    CUT_OFF,
+    INFEASIBLE,
+    JUMPED_OUT,
+    LEFT,
+    NOT_FINITE,
+    RUNNING,
+    UNBOUNDED,
+    Options,
+    Orbit,
+)
+from epijax.dynamics.periods import is_reached, next_pulse
 from epijax.dynamics.system import ROUNDING_SLACK, System
 from epijax.kernels.kernel import select
 from epijax.numerics import stepping
@@ -19,6 +31,7 @@ _STALLED = 1e-15  # A step that is this share of the time no longer advances it.
 # A state that stalls the steps has reached zero if it is below this share of the population, and that many steps away.
 _VANISHED, _STEPS_TO_ZERO = 1e-12, 1e5
 _LONGEST = 1e100  # step, so that the time stays finite at rest
+_BOUNDLESS = 1e15  # times the population, or 1 if that is less: a state that grows past this has no bound
 _LARGEST_TANGENT = 1e200  # One that overflowed would stall the steps of a sound orbit.
 
 
@@ -41,6 +54,7 @@ class ActiveOrbit(NamedTuple):
     lowest: Array  # the least infection since `log10_trough` was brought up to date
     status: Array
     time_scale: Array  # a hundred times the step that the equations allowed at the start of this call
+    due: Any  # the time of the next pulse, if the system has pulses
 
     @property
     def running(self) -> Array:
@@ -63,10 +77,10 @@ class ActiveOrbit(NamedTuple):
 
 
 class Integrator:
-    """The operations on an `ActiveOrbit`, for one system and solver."""
+    """The operations on an `ActiveOrbit`, for one system and solver. If `bounded`, an orbit with no bound is ended."""
 
-    def __init__(self, system: System, solver: Any) -> None:
-        self.system, self.solver, self.autonomous = system, solver, not system.structure.timed
+    def __init__(self, system: System, solver: Any, *, bounded: bool = True) -> None:
+        self.system, self.solver, self.autonomous, self.bounded = system, solver, system.autonomous, bounded
 
     def _field(self, p: Array, direction: Array, decay: Any = 0.0) -> stepping.Field:
         size = self.system.size
@@ -97,11 +111,15 @@ class Integrator:
         outside = (x.min() < 0) | (system.margin(x, p, saved.t) < -ROUNDING_SLACK * largest)
         status = jnp.where(jnp.isfinite(now.slope[: system.size]).all(), RUNNING, NOT_FINITE)
         status = jnp.where(outside & (saved.steps == 0), INFEASIBLE, status)
-        return ActiveOrbit(
+        orbit = ActiveOrbit(
             p, options, floor, now, saved.steps, saved.steps + options.budget, saved.magnified,
             jnp.zeros(system.size), saved.t, jnp.array(np.inf), jnp.zeros(()), jnp.zeros(()), saved.log10_trough,
-            system.infection(x), status, 100 * guess,
+            system.infection(x), status, 100 * guess, next_pulse(system.model, saved.t, p) if system.pulsed else None,
         )  # fmt: skip
+        if not (pulses := system.model._pulses) or not any(train.placed for train in pulses.trains):
+            return orbit
+        at_start = orbit._replace(due=jnp.where((saved.t == 0) & (saved.steps == 0), 0, orbit.due))
+        return self._jumped(at_start)._replace(steps=jnp.maximum(saved.steps, 1))
 
     def _tolerance(self, orbit: ActiveOrbit, size: Array) -> Array:
         system, (rtol, atol, *_) = self.system, orbit.options
@@ -115,7 +133,20 @@ class Integrator:
         return jnp.concatenate([tolerance, 10 * rtol * weights * (size[system.size :] / weights).max()])
 
     def step(self, orbit: ActiveOrbit) -> tuple[ActiveOrbit, Array, Array]:
-        """Tries one step if the orbit is running. With it come whether it was taken, and its length."""
+        """Tries one step if the orbit is running. With it come whether it was taken, and its length.
+
+        At a pulse, it waits for the next review.
+        """
+        if not self.system.pulsed:
+            return self._step(orbit)
+        old = orbit.now
+        short = old._replace(step=jnp.minimum(old.step, orbit.due - old.t))
+        moved, taken, length = self._step(orbit._replace(now=short))
+        step = jnp.where(taken & is_reached(orbit.due, moved.now.t), old.step, moved.now.step)
+        waiting = is_reached(orbit.due, old.t)
+        return select(waiting, orbit, moved._replace(now=moved.now._replace(step=step))), taken & ~waiting, length
+
+    def _step(self, orbit: ActiveOrbit) -> tuple[ActiveOrbit, Array, Array]:
         system, old = self.system, orbit.now
         size = system.size
         new, accurate, length = stepping.attempt_until_switch(
@@ -126,7 +157,7 @@ class Integrator:
         x, slope = new.y[:size], new.slope[:size]
         # Below zero with the flow pointing back is an overshoot. With the flow pointing out, the model has left.
         left = ((x < -jnp.where(system.floorless, 0, orbit.floor)) & (slope < 0)).any()
-        left |= system.margin(x, orbit.p, new.t) < -10 * orbit.options.rtol * jnp.abs(x).max() - orbit.floor.max()
+        left |= self._is_outside(orbit, x, new.t)
         new = new._replace(y=jnp.concatenate([jnp.where((x < 0) & (slope >= 0), 0, x), new.y[size:]]))
         now = select(taken, new, old)._replace(
             step=jnp.where(orbit.running, jnp.minimum(new.step, orbit.longest), old.step)
@@ -143,6 +174,27 @@ class Integrator:
             length,
         )
 
+    def _is_outside(self, orbit: ActiveOrbit, x: Array, t: Array) -> Array:
+        return self.system.margin(x, orbit.p, t) < -10 * orbit.options.rtol * jnp.abs(x).max() - orbit.floor.max()
+
+    def _jumped(self, orbit: ActiveOrbit) -> ActiveOrbit:
+        """Past the pulse that it has reached, if any. No decay may have been taken out since the last review."""
+        system, now, size, p = self.system, orbit.now, self.system.size, orbit.p
+        jump_fn, before = partial(system.after_pulses, p=p, t=orbit.due), jnp.maximum(now.y[:size], 0)
+        x, tangent = jax.jvp(jump_fn, (before,), (now.y[-size:],))
+        outside = (x < -ROUNDING_SLACK * before).any() | self._is_outside(orbit, x, orbit.due)
+        x = jnp.where(outside, x, jnp.maximum(x, 0))
+        y = jnp.concatenate([x, tangent][: len(now.y) // size])
+        jumped = orbit._replace(
+            now=stepping.begin(self.solver, self._field(p, jnp.ones(())), now.t, y, now.step, jnp.ones(())),
+            magnified=after_jump(system, jump_fn, before, orbit.magnified),
+            decay=0 * orbit.decay,
+            lowest=system.infection(x),
+            status=jnp.where(jnp.isfinite(x).all(), jnp.where(outside, JUMPED_OUT, orbit.status), NOT_FINITE),
+            due=next_pulse(system.model, orbit.due, p),
+        )
+        return select(is_reached(orbit.due, now.t) & (orbit.status <= ARRIVED), jumped, orbit)
+
     def turning_infection(self, orbit: ActiveOrbit, old: SolverState, new: SolverState, length: Array) -> Array:
         total = self.system.infection
         return stepping.turning_value(
@@ -151,6 +203,10 @@ class Integrator:
 
     def review(self, orbit: ActiveOrbit) -> ActiveOrbit:
         """What needs doing only now and then: at least once in 32 steps."""
+        orbit = self._reviewed(orbit)
+        return self._reviewed(self._jumped(orbit)) if self.system.pulsed else orbit
+
+    def _reviewed(self, orbit: ActiveOrbit) -> ActiveOrbit:
         system, now = self.system, orbit.now
         x, old = now.y[: system.size], orbit.magnified_now
         level = log10_infection(system, x, old)
@@ -173,6 +229,9 @@ class Integrator:
         vanishes &= x < -_STEPS_TO_ZERO * now.step * orbit.true_slope
         status = jnp.where(stalled & ~vanishes.any(), NOT_FINITE, orbit.status)
         status = jnp.where(running & (least < jnp.log10(orbit.options.cutoff)), CUT_OFF, status)
+        if self.bounded:
+            escapes = ((x > _BOUNDLESS * max(system.population, 1)) & (orbit.true_slope > 0)).any()
+            status = jnp.where(running & escapes & (orbit.options.direction > 0), UNBOUNDED, status)
         magnified = magnification(system, x, old)
         factor = jnp.where(vanishes, 0, jnp.exp(np.log(10) * (magnified - old)))
         repeats = len(now.y) // system.size

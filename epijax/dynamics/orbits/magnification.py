@@ -6,8 +6,10 @@ and are magnified together, which keeps the linear equations among them exact. E
 then taken out of its equations and counted too, so that a trough costs few steps however deep it is.
 """
 
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -55,6 +57,15 @@ def decay_rates(system: System, x: Array, slope: Array, magnified: Array) -> tup
     closing = jnp.where(above, decay, 0).max(axis=1) - decay
     digits = magnified - jnp.where(above, magnified, 0).max(axis=1) + _SLACK
     return decay, (np.log(10) / _STEPS) / jnp.where(system.floorless, jnp.maximum(closing, 0) / digits, 0).max()
+
+
+def after_jump(system: System, jump_fn: Callable[[Array], Array], x: Array, magnified: Array) -> Array:
+    """The magnification of each state is then that of its largest source."""
+    is_small = system.floorless & (magnified > 0)
+    parts = jnp.where(is_small, jnp.abs(jax.jacfwd(jump_fn)(x) * x), 0)
+    of_source = jnp.where(is_small & (parts == parts.max(axis=1, keepdims=True)), magnified, np.inf).min(axis=1)
+    plain = ~system.floorless | (jump_fn(jnp.where(is_small, 0, x)) != 0) | (of_source == np.inf)
+    return jnp.where(plain, 0, of_source)
 
 
 def log10_infection(system: System, x: Array, magnified: Array) -> Array:

@@ -177,6 +177,8 @@ def _kernel(system: System, solver: Any) -> Kernel[Return]:
     def advance(lane: _Lane) -> _Lane:
         lane = steps(lane)
         orbit = integrator.review(lane.orbit)
+        if system.pulsed:
+            lane = lane._replace(highest=jnp.maximum(lane.highest, infection(orbit.now.y)))
         if not system.forced:
             searching = (orbit.status == RUNNING) & (lane.left > 0) & (lane.end == np.inf)
             status = jnp.where(searching & at_rest(lane), AT_REST, orbit.status)

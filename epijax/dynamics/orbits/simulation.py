@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epijax._errors import EpijaxError
-from epijax.dynamics.orbits.table import ARRIVED, CUT_OFF, INFEASIBLE, LEFT, NOT_FINITE, RUNNING
+from epijax.dynamics.orbits.table import ARRIVED, CUT_OFF, INFEASIBLE, JUMPED_OUT, LEFT, NOT_FINITE, RUNNING
 from epijax.dynamics.orbits.time_series import TimeSeries, time_series
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.structure import read_structure
@@ -39,6 +39,7 @@ def simulate(
 
     Each variable's attributes hold its `minimum` and `maximum`, also between the given times, with
     `time_of_minimum` and `time_of_maximum`. The Dataset's hold `log10_trough`, the least total infection.
+    At the time of a pulse, the values are those after it.
     If the orbit stops early, later values are NaN, a warning is given, and the attributes `status`,
     `stopped_at` and `message` say why. The settings are those of `sweep`, with tighter defaults.
 
@@ -53,6 +54,8 @@ def simulate(
     times = finite_vector(times, "times")
     if times[0] < 0 or (np.diff(times) < 0).any():
         raise EpijaxError("The times must rise, and none may be negative: the start is at t = 0.")
+    if model._pulses:
+        model._pulses.check_times(list(model.params), values)
     system = system_with(model, read_structure(model, values).unreduced())
     for floor in _FLOORS if atol is None else (atol,):
         settings = Settings(rtol, floor, solver, max_steps, cutoff)
@@ -93,6 +96,11 @@ def _ending(model: Model, run: TimeSeries, settings: Settings) -> tuple[str, str
         LEFT: (
             "left_feasible_region",
             f"The run is invalid: {negative or 'the orbit'} leaves the feasible region at {time}.",
+        ),
+        JUMPED_OUT: (
+            "infeasible_pulse",
+            f"The run is invalid: the pulse at {time} "
+            + (f"makes {negative} negative." if negative else "takes the orbit out of the feasible region."),
         ),
         NOT_FINITE: ("not_finite", f"The run is invalid: the equations or their solution are not finite at {time}."),
         RUNNING: ("out_of_steps", f"The run used up its {settings.max_steps} steps at {time}. Raise max_steps."),

@@ -8,7 +8,7 @@ from epijax.dynamics.settings import Settings
 from epijax.kernels.products import Product, Rows
 
 # The status of an orbit. Floats, as everything in a lane is, so that all of it vectorises alike.
-RUNNING, ARRIVED, AT_REST, CUT_OFF, LEFT, NOT_FINITE, INFEASIBLE = map(float, range(7))
+RUNNING, ARRIVED, AT_REST, CUT_OFF, LEFT, NOT_FINITE, INFEASIBLE, UNBOUNDED, JUMPED_OUT = map(float, range(9))
 
 
 class Orbit(NamedTuple):

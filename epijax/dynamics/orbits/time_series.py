@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from epijax.dynamics.orbits.integrator import ActiveOrbit, Integrator
+from epijax.dynamics.orbits.magnification import depth
 from epijax.dynamics.orbits.table import ARRIVED, LEFT, RUNNING, Options, Orbit, options, orbits_from
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import System, kernel_for
@@ -16,14 +17,16 @@ from epijax.numerics.tables import join, put, take
 
 _CHECKPOINTS = 48  # times reached one after another; the rest are reached from these, all at once
 _EXPLICIT_BUDGET = 20_000  # steps between two times, after which the implicit solver gets its turn
+_SENSE = np.array([[-1.0], [1.0]])  # of the least and of the greatest
 
 
-class Leg(NamedTuple):
-    """An orbit from one time to the next."""
+class Course(NamedTuple):
+    """Orbits as far as they have been followed."""
 
     orbit: Orbit
-    extremes: Any  # the least and the greatest value of each state
+    extremes: Any  # the least and the greatest value of each state, and then of the infection
     when: Any  # their times
+    stiff: Any
 
 
 class TimeSeries(NamedTuple):
@@ -36,32 +39,37 @@ class TimeSeries(NamedTuple):
     end: Orbit
 
 
+def course_from(system: System, starts: np.ndarray, t: Any = 0.0) -> Course:
+    orbit = orbits_from(starts)._replace(t=t + np.zeros(len(starts)))
+    extremes = np.stack([np.column_stack([starts, system.infection(starts)])] * 2, axis=1)
+    return Course(orbit, extremes, orbit.t[:, None, None] + np.zeros(extremes.shape), np.zeros(len(starts), bool))
+
+
+def extended(
+    system: System, settings: Settings, p: np.ndarray, course: Course, end: np.ndarray, direction: Any = 1.0
+) -> Course:
+    """Up to the times `end`. Those orbits go on that have neither failed nor used up their steps."""
+    course, direction = take(course, np.arange(len(p))), np.broadcast_to(direction, len(p))
+    going = (course.orbit.status <= ARRIVED) & (course.orbit.steps < settings.max_steps)
+    for implicit in (False, True):
+        if not len(rows := np.flatnonzero(going & (course.stiff == implicit))):
+            continue
+        before, left = take(course, rows), settings.max_steps - course.orbit.steps[rows]
+        budget = left if implicit or settings.solver else np.minimum(left, _EXPLICIT_BUDGET)
+        limits = options(settings, budget, direction[rows])
+        orbit, extremes, when = _kernel(system, settings.solver_for(implicit))(p[rows], before.orbit, limits, end[rows])
+        further = _SENSE * extremes > _SENSE * before.extremes
+        extremes, when = np.where(further, extremes, before.extremes), np.where(further, when, before.when)
+        put(course, rows, Course(orbit, extremes, when, implicit | (orbit.status == RUNNING)))
+    return course
+
+
 def time_series(
     system: System, settings: Settings, p: np.ndarray, starts: np.ndarray, times: np.ndarray, direction: Any = 1.0
 ) -> TimeSeries:
     """`times` has a row of rising times for each orbit, and its first column is that of the start."""
-    count = len(starts)
-    orbit = orbits_from(starts)._replace(t=times[:, 0].copy())
-    direction, stiff = np.broadcast_to(direction, count), np.zeros(count, bool)
-    x = np.full((*times.shape, system.size), np.nan)
-    extremes, when = (np.stack([starts, starts], axis=1), np.zeros((count, 2, system.size)) + times[:, :1, None])
-    sense = np.array([-1, 1])[:, None]
-
-    def run(rows: np.ndarray, end: np.ndarray, implicit: bool) -> None:
-        if not len(rows):
-            return
-        left = settings.max_steps - orbit.steps[rows]
-        limits = options(
-            settings, left if implicit or settings.solver else np.minimum(left, _EXPLICIT_BUDGET), direction[rows]
-        )
-        leg = _kernel(system, settings.solver_for(implicit))(p[rows], take(orbit, rows), limits, end[rows])
-        put(orbit, rows, leg.orbit)
-        further = sense * leg.extremes > sense * extremes[rows]
-        extremes[rows], when[rows] = (
-            np.where(further, leg.extremes, extremes[rows]),
-            np.where(further, leg.when, when[rows]),
-        )
-
+    count, course = len(starts), course_from(system, starts, times[:, 0])
+    direction, x = np.broadcast_to(direction, count), np.full((*times.shape, system.size), np.nan)
     rows, steps = np.arange(count), np.full(times.shape, np.nan)
 
     def record(rows: np.ndarray, columns: Any, reached: Orbit) -> None:
@@ -73,9 +81,8 @@ def time_series(
     checkpoints = np.unique(np.linspace(0, times.shape[1] - 1, _CHECKPOINTS).round().astype(int))
     between = []
     for column, following in zip(checkpoints, [*checkpoints[1:], 0], strict=True):
-        run(rows[~stiff[rows]], times[:, column], implicit=False)
-        stiff[rows] |= orbit.status[rows] == RUNNING
-        run(rows[stiff[rows]], times[:, column], implicit=True)
+        course = extended(system, settings, p, course, times[:, column], direction)
+        orbit, stiff = course.orbit, course.stiff
         record(rows, column, take(orbit, rows))
         rows = rows[orbit.status[rows] == ARRIVED]
         row, later = (grid.ravel() for grid in np.meshgrid(rows, np.arange(column + 1, following)))
@@ -86,11 +93,9 @@ def time_series(
         if len(row):
             limits = options(settings, settings.max_steps - begun.steps, direction[row])
             record(
-                row,
-                later,
-                _kernel(system, settings.solver_for(implicit))(p[row], begun, limits, times[row, later]).orbit,
+                row, later, _kernel(system, settings.solver_for(implicit))(p[row], begun, limits, times[row, later])[0]
             )
-    return TimeSeries(x, steps, extremes, when, orbit)
+    return TimeSeries(x, steps, course.extremes[..., :-1], course.when[..., :-1], orbit)
 
 
 def resolved_orbits(
@@ -119,22 +124,27 @@ class _Lane(NamedTuple):
 
 
 @kernel_for("time series")
-def _kernel(system: System, solver: Any) -> Kernel[Leg]:
-    integrator = Integrator(system, solver)
-    sense = np.array([-1.0, 1.0])[:, None]
+def _kernel(system: System, solver: Any) -> Kernel[Any]:
+    integrator = Integrator(system, solver, bounded=False)
+
+    def with_infection(x: Array) -> Array:
+        return jnp.append(x, system.infection(x))
 
     def start(p: Array, saved: Orbit, options: Options, end: Array) -> _Lane:
         orbit = integrator.begin(p, saved, options)
         orbit = orbit._replace(status=jnp.where((orbit.status == RUNNING) & (saved.t >= end), ARRIVED, orbit.status))
-        return _Lane(orbit, end, jnp.broadcast_to(-sense * np.inf, (2, system.size)), jnp.zeros((2, system.size)))
+        shape = 2, system.size + 1
+        return with_present(_Lane(orbit, end, jnp.broadcast_to(-_SENSE * np.inf, shape), jnp.zeros(shape)), orbit)
 
     def true_extremes(before: ActiveOrbit, after: ActiveOrbit, dt: Array) -> tuple[Array, Array, Array]:
         """The states at the end of a step and at their turning points, and where in the step those lie."""
         old, new, magnified = before.now, after.now, system.floorless & (after.magnified > 0)
-        plain = new.y, *turning_value(old.y, new.y, old.slope, new.slope, dt, after.bulge)
+        ends = [with_infection(own) for own in (old.y, new.y, old.slope, new.slope)]
+        plain = ends[1], *turning_value(ends[0], ends[1], ends[2], ends[3], dt, after.bulge, timed=True)
         first, last = (jnp.log(own.now.y) - np.log(10) * own.magnified_now for own in (before, after))
         turning, share = turning_value(first, last, before.true_slope / old.y, after.true_slope / new.y, dt)
-        return select(magnified, (jnp.exp(last), jnp.exp(turning), share), plain)
+        small = with_infection(jnp.exp(last)), with_infection(jnp.exp(turning)), jnp.append(share, 1)
+        return select(jnp.append(magnified, depth(system, new.y, after.magnified) > 0), small, plain)
 
     def step(lane: _Lane) -> _Lane:
         wanted = lane.orbit.now.step
@@ -150,19 +160,28 @@ def _kernel(system: System, solver: Any) -> Kernel[Leg]:
         now = new._replace(t=jnp.where(arrived, lane.end, new.t), step=jnp.where(arrived, wanted, new.step))
         orbit = orbit._replace(now=now, status=jnp.where(arrived, ARRIVED, orbit.status))
         last, turning, share = true_extremes(before, orbit, dt)
-        at_end = sense * last >= sense * turning
-        value = jnp.maximum(jnp.where(at_end, last, turning), 0)
-        further = taken & (sense * value > sense * lane.extremes)
-        time = old.t + jnp.where(at_end, 1, share) * dt
+        at_end = _SENSE * last >= _SENSE * turning
+        return noted(lane, orbit, taken, jnp.where(at_end, last, turning), old.t + jnp.where(at_end, 1, share) * dt)
+
+    def noted(lane: _Lane, orbit: ActiveOrbit, counts: Any, value: Array, time: Array) -> _Lane:
+        value = jnp.maximum(value, 0)
+        further = counts & (_SENSE * value > _SENSE * lane.extremes)
         return _Lane(orbit, lane.end, jnp.where(further, value, lane.extremes), jnp.where(further, time, lane.when))
+
+    def with_present(lane: _Lane, orbit: ActiveOrbit) -> _Lane:
+        """The state that a pulse leaves is the end of no step."""
+        if not system.pulsed:
+            return lane._replace(orbit=orbit)
+        x = orbit.now.y * jnp.exp(-np.log(10) * orbit.magnified)
+        return noted(lane, orbit, orbit.status <= ARRIVED, with_infection(x), orbit.now.t)
 
     def advance(lane: _Lane) -> _Lane:
         lane = iterate(16, step, lane, until=lambda lane: ~lane.orbit.running)
-        return lane._replace(orbit=integrator.review(lane.orbit))
+        return with_present(lane, integrator.review(lane.orbit))
 
     return Kernel(
         start,
         [advance],
         lambda lane: ~lane.orbit.running,
-        lambda lane: Leg(integrator.end(lane.orbit), lane.extremes, lane.when),
+        lambda lane: (integrator.end(lane.orbit), lane.extremes, lane.when),
     )

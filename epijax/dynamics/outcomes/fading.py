@@ -12,7 +12,7 @@ from epijax.dynamics.equilibria import endemic
 from epijax.dynamics.equilibria.disease_free import Root, relax_each
 from epijax.dynamics.equilibria.search import NEUTRAL, uninfected_growth
 from epijax.dynamics.linearisation import Linearised, linearise
-from epijax.dynamics.orbits.returns import PEAKS, Target, return_with_jacobian, unit_of
+from epijax.dynamics.orbits.returns import PEAKS, Return, Target, return_with_jacobian, unit_of
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import System
 from epijax.numerics.stacks import eigenvalues, solve_each
@@ -95,20 +95,32 @@ def _declines_at_threshold(
     return scanned.complete & (scanned.rare_growth < 0) & (infection < _BELOW_LOWEST_ROOT * lowest_root)
 
 
+def forced_orbit_near(
+    system: System, settings: Settings, p: np.ndarray, x: np.ndarray, stiff: np.ndarray, *, along: np.ndarray
+) -> tuple[np.ndarray, Return, np.ndarray]:
+    """Newton's method on the uninfected states: the point, the last turn, and the last step."""
+    x, uninfected = x.copy(), ~system.infected
+    for _ in range(5):
+        result = return_with_jacobian(
+            system, settings, p, x, Target(PEAKS, 1), stiff=stiff, budget=settings.max_steps, along=along
+        )
+        unit = unit_of(system, x)
+        miss = ((result.orbit.x - x) / unit)[:, uninfected]
+        step = solve_each((1 + 1e-6) * np.eye(uninfected.sum()) - result.tangent[:, uninfected][..., uninfected], miss)
+        x[:, uninfected] = np.maximum(x[:, uninfected] + np.nan_to_num(step) * unit[:, uninfected], 0)
+    return x, result, step
+
+
 def fades_under_forcing(system: System, settings: Settings, p: np.ndarray, x: np.ndarray, stiff: np.ndarray) -> Root:
     """Whether a rare `x` is near a periodic disease-free orbit that infection cannot invade, and a point of it."""
     infected, count = system.infected, len(x)
     infection = system.infection(x)
     trace = np.where(infected, x / np.maximum(infection, 1e-300)[:, None] * 1e-60 * system.population, x)
-    target, uninfected = Target(PEAKS, 1), np.ix_(np.arange(count), ~infected, ~infected)
-    how = {"stiff": stiff, "budget": settings.max_steps, "along": ~infected | (infection > 0)[:, None]}
-    for _ in range(5):
-        result = return_with_jacobian(system, settings, p, trace, target, **how)
-        unit = unit_of(system, trace)
-        miss = ((result.orbit.x - trace) / unit)[:, ~infected]
-        step = solve_each((1 + 1e-6) * np.eye((~infected).sum()) - result.tangent[uninfected], miss)
-        trace[:, ~infected] = np.maximum(trace[:, ~infected] + np.nan_to_num(step) * unit[:, ~infected], 0)
-    here = return_with_jacobian(system, settings, p, x, target, **how)
+    along = ~infected | (x > 0)
+    trace, result, step = forced_orbit_near(system, settings, p, trace, stiff, along=along)
+    here = return_with_jacobian(
+        system, settings, p, x, Target(PEAKS, 1), stiff=stiff, budget=settings.max_steps, along=along
+    )
 
     def largest_multiplier(jacobian: np.ndarray, states: np.ndarray) -> np.ndarray:
         block = jacobian[:, states][:, :, states]
@@ -116,6 +128,7 @@ def fades_under_forcing(system: System, settings: Settings, p: np.ndarray, x: np
 
     rare, now = (largest_multiplier(found.tangent, infected) for found in (result, here))
     near = (infected | (np.abs(x - trace) < _RARE * system.weights(trace, 1.0))).all(axis=1)
+    near |= (infection == 0) & (not system.structure.lively)  # Linear hosts have no other limit.
     resting = (np.abs(step) < _ARRIVED).all(axis=1) & (largest_multiplier(result.tangent, ~infected) < 1 + _ARRIVED)
     # The orbit's own multiplier must be near the limit's, or nonlinear terms still matter.
     declining = (rare < 1 - 1e3 * settings.rtol) & (np.abs(now - rare) < _FORCED_NONLINEAR_SHARE * (1 - rare))

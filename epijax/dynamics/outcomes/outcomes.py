@@ -4,6 +4,7 @@ Each attempt takes the orbits that have no label through all stages, and gives t
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -22,8 +23,18 @@ from epijax.dynamics.orbits.returns import (
     unit_of,
     within_face,
 )
-from epijax.dynamics.orbits.table import ARRIVED, CUT_OFF, INFEASIBLE, RUNNING, Orbit, continued, options, unstarted
-from epijax.dynamics.outcomes import aperiodic, fading, periodic
+from epijax.dynamics.orbits.table import (
+    ARRIVED,
+    CUT_OFF,
+    INFEASIBLE,
+    RUNNING,
+    Orbit,
+    continued,
+    options,
+    orbits_from,
+    unstarted,
+)
+from epijax.dynamics.outcomes import aperiodic, fading, host_cycles, periodic
 from epijax.dynamics.outcomes.settling import Settled, settle, steps_per_search
 from epijax.dynamics.outcomes.table import Outcomes, Progress, of_trapped, outcomes_of, unlabelled
 from epijax.dynamics.settings import Settings
@@ -37,6 +48,7 @@ _FIRST_SEARCHES = 16  # for a trap, whose steps a large system gets before a cos
 _LONGEST_FIRST_BUDGET = 4096  # steps, since a stiff orbit spends them all in vain
 _SETTLING_DOUBLINGS = 6  # of that budget, so that the other stages still get their share of `max_steps`
 _RETURN_BUDGET = 16 * _FIRST_BUDGET  # enough for a few turns at the tight tolerances of a return map
+_HOST_BUDGET = 4 * _RETURN_BUDGET  # for the hosts alone to show a cycle, doubled in each attempt
 _MOST_TURNS = 128  # in one attempt, so that a period is looked for a dozen times before it is given up
 _WARM_UP = 4  # attempts, whose turns are a transient and stay out of the record of an orbit with no period
 _LAGS_PER_ATTEMPT = 4  # Long periods are rare and costly to look for, so they come late.
@@ -50,24 +62,28 @@ _STIFF_STEP = 1e-3  # of a forcing period: with longer steps the explicit solver
 _Stage = Callable[["_Attempt", Progress], Progress]
 
 
-def find_outcomes(system: System, settings: Settings, p: Rows, starts: Rows, *, exploring: bool = False) -> Outcomes:
+def find_outcomes(
+    system: System, settings: Settings, p: Rows, starts: Rows, *, exploring: bool = False, begun: Orbit | None = None
+) -> Outcomes:
     """Follows each start until there is evidence of its fate, or its budget is spent.
 
     Forcing tangles the basins, so its transients are followed finely, unless `exploring` makes any start as good.
+    `begun` has the orbits at those starts, if they have come some way already.
     """
     attempt = _Attempt(system, settings, 0)
     with np.errstate(all="ignore"):  # An orbit that fails holds NaN, and is labelled for it.
         if system.forced:
-            stages = _check_starts, partial(_turn, finely=not exploring), _fade, _close_cycles
-            return _through(stages, stages, attempt, unlabelled(written_out(p), written_out(starts)))
+            stages = _check_starts, partial(_turn, finely=not exploring), _fade, _fade_onto_cycle, _close_cycles
+            progress = unlabelled(written_out(p), written_out(starts))
+            return _through(stages, stages, attempt, progress._replace(orbit=begun or progress.orbit))
         # Most orbits get their label from this one kernel. Only the others become a table on the host.
         limits = options(settings, min(attempt.settling_budget, settings.max_steps))
-        settled = settle(system, settings.solver_for(False), p, unstarted(starts), limits)
+        settled = settle(system, settings.solver_for(False), p, begun or unstarted(starts), limits)
         outcomes = of_trapped(settled)
         if len(rows := np.flatnonzero(settled.orbit.status != ARRIVED)):
             progress = unlabelled(p.take(rows, axis=0), starts.take(rows, axis=0))
             progress = _after_settling(attempt, progress, take(settled, rows), stiff=False)
-            later = _settle_implicitly, _fade, *([_turn, _close_cycles] if system.size > 1 else [])
+            later = _settle_implicitly, _fade, _fade_onto_cycle, *([_turn, _close_cycles] if system.size > 1 else [])
             put(outcomes, rows, _through(later, (_settle_explicitly, *later), attempt, progress))
         return outcomes
 
@@ -157,6 +173,28 @@ def _fade(attempt: _Attempt, progress: Progress) -> Progress:
     )
 
 
+def _fade_onto_cycle(attempt: _Attempt, progress: Progress) -> Progress:
+    """Extinct: infection is negligible, and declines along a cycle of the hosts."""
+    system, settings, number = attempt
+    if not system.structure.lively or number == 0:
+        return progress
+
+    def examine(faint: Progress) -> Progress:
+        limited = replace(settings, max_steps=min(settings.max_steps, _HOST_BUDGET * 2**number), cutoff=0)
+        extinct, x, period, lag = host_cycles.fades_onto_cycle(system, limited, faint.p, faint.orbit.x, find_outcomes)
+        faint = faint._replace(orbit=faint.orbit._replace(x=where(extinct, x, faint.orbit.x)))
+        return faint.at_equilibrium(extinct, 0.0).labelled(extinct, Outcome.extinct, period=period, lag=lag)
+
+    faint = system.infection(progress.orbit.x) < host_cycles.NEGLIGIBLE * system.population
+    if faint.any() and not system.forced:  # Hosts that come to rest need no kernels of their own.
+        alone = orbits_from(np.where(system.infected, 0, progress.orbit.x[faint]))._replace(steps=np.ones(faint.sum()))
+        limits = options(settings, attempt.settling_budget)
+        faint[faint] = (
+            settle(system, settings.solver_for(False), progress.p[faint], alone, limits).orbit.status == RUNNING
+        )
+    return update(progress, faint & (progress.on_section | (not system.forced)), examine)
+
+
 def _check_starts(attempt: _Attempt, progress: Progress) -> Progress:
     """Under forcing nothing settles, so a few trial steps tell which starts are infeasible, and which are stiff."""
     system, settings, number = attempt
@@ -238,5 +276,6 @@ def _follow(attempt: _Attempt, lag: np.ndarray, progress: Progress) -> Progress:
     )
     period = least * system.forcing_period(progress.p) if system.forced else last.orbit.t * least / lag
     levels, flat = {"mean": last.mean, "lowest": last.lowest, "highest": last.highest}, last.swing <= FLAT
-    progress = progress.labelled(found.converged & flat, Outcome.endemic, **levels)
+    # With no infection at all, the stages of fading tell what the hosts do.
+    progress = progress.labelled(found.converged & flat & (last.highest > 0), Outcome.endemic, **levels)
     return progress.labelled(found.converged & ~flat, Outcome.oscillating, period=period, lag=least, **levels)

@@ -5,10 +5,25 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epijax.dynamics.labels import Outcome, Reason
-from epijax.dynamics.orbits.table import CUT_OFF, INFEASIBLE, LEFT, NOT_FINITE, Orbit, orbits_from
+from epijax.dynamics.orbits.table import (
+    CUT_OFF,
+    INFEASIBLE,
+    JUMPED_OUT,
+    LEFT,
+    NOT_FINITE,
+    UNBOUNDED,
+    Orbit,
+    orbits_from,
+)
 from epijax.dynamics.outcomes.settling import Settled
 
-_FAILURES = {LEFT: Reason.left_feasible_region, NOT_FINITE: Reason.not_finite, INFEASIBLE: Reason.infeasible_start}
+_FAILURES = {
+    LEFT: Reason.left_feasible_region,
+    NOT_FINITE: Reason.not_finite,
+    INFEASIBLE: Reason.infeasible_start,
+    UNBOUNDED: Reason.unbounded,
+    JUMPED_OUT: Reason.infeasible_pulse,
+}
 
 
 class Labels(NamedTuple):

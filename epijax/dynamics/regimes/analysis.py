@@ -5,13 +5,16 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from epijax.dynamics.cycles.details import Cycle, described_cycles
-from epijax.dynamics.equilibria.reproduction import r0_of_cells, why_never_r0, why_no_r0
-from epijax.dynamics.equilibria.search import NEUTRAL, Equilibria, uninfected_growth
+from epijax.dynamics.equilibria.search import Equilibria
 from epijax.dynamics.labels import Regime
-from epijax.dynamics.points import Point
+from epijax.dynamics.orbits.points import Point
+from epijax.dynamics.outcomes.survivors import has_strains
+from epijax.dynamics.regimes.notes import notes_on
 from epijax.dynamics.regimes.portraits import Portraits
+from epijax.dynamics.reproduction.invasion_numbers import numbers_at
+from epijax.dynamics.reproduction.r0 import r0_of_cells
+from epijax.dynamics.runs.runs import find_runs
 from epijax.dynamics.settings import Settings
-from epijax.dynamics.structure import law_as_text
 from epijax.models.model import Model
 from epijax.numerics.tables import take
 from epijax.results.text import Parts, Printed, complex_list
@@ -51,7 +54,7 @@ class Analysis(Printed):
     """What `analyze` found.
 
     Attributes:
-        r0: the next-generation R0, or NaN if there is none; `notes` then says why.
+        r0: R0, or NaN if there is none; `notes` then says why.
         regime: what can happen, over all starts.
         equilibria: by rising infection.
         cycles: the widest first.
@@ -60,6 +63,8 @@ class Analysis(Printed):
         model: the model.
         params: all its parameters, as analysed.
         start: the start, which sets the conserved totals.
+        growth_rate: of the hosts on the attractor that the start reaches, if the states are shares; else NaN.
+        invasion_numbers: those of `invasion_numbers`, if there are several strains.
     """
 
     r0: float
@@ -71,10 +76,15 @@ class Analysis(Printed):
     model: Model = field(repr=False)
     params: dict[str, float] = field(repr=False)
     start: dict[str, float] = field(repr=False)
+    growth_rate: float = field(default=np.nan, repr=False)
+    invasion_numbers: dict[str, float] = field(default_factory=dict, repr=False)
 
     def _parts(self) -> Parts:
         r0, infected = f"\nR0: {self.r0:.10g}" if np.isfinite(self.r0) else "", self.model.infected
-        parts: Parts = [f"Regime: {self.regime.name} ({WORDS[self.regime.name].lower()}){r0}"]
+        growth = f"\nGrowth rate of the hosts: {self.growth_rate:.9g}" if np.isfinite(self.growth_rate) else ""
+        parts: Parts = [f"Regime: {self.regime.name} ({WORDS[self.regime.name].lower()}){r0}{growth}"]
+        if self.invasion_numbers:
+            parts.append([["strain", "invasion number"], *map(list, self.invasion_numbers.items())])
         shown = list(self.model.states) if len(self.model.states) <= _MOST_COLUMNS else [*infected][: _MOST_COLUMNS - 1]
         sums = {"infection": infected} if len(shown) < len(self.model.states) else {}
         sums |= {name: (name,) for name in shown}
@@ -102,12 +112,17 @@ class Analysis(Printed):
 
 def analysis_of(point: Point, settings: Settings, portrait: Portraits) -> Analysis:
     system, equilibria = point.system, portrait.search.equilibria
-    r0 = float(r0_of_cells(system, point.cells.p, portrait.search.disease_free)[0])
+    r0 = float(r0_of_cells(system, point.cells, portrait.search.disease_free)[0])
+    growth = (
+        find_runs(point.reduction, settings, *point.given, final=False).growth[0] if point.reduction.hosts else np.nan
+    )
+    numbers, problems = numbers_at(point) if has_strains(system) and system.model.new_infections else ({}, [])
     order = np.lexsort((equilibria.x.sum(axis=1), system.infection(equilibria.x)))
     return Analysis(
         r0, Regime(portrait.regime[0]), tuple(_equilibrium(point, take(equilibria, row)) for row in order),
         described_cycles(point, settings, portrait.cycles), float(portrait.census.exponent[0]),
-        _notes(point, r0, portrait), system.model, point.params, point.start,
+        (*notes_on(point, settings, r0, portrait), *problems), point.model, point.params, point.start, float(growth),
+        numbers,
     )  # fmt: skip
 
 
@@ -123,33 +138,3 @@ def _equilibrium(point: Point, row: Equilibria) -> Equilibrium:
     else:
         kind = "saddle focus" if turns else "saddle"
     return Equilibrium(point.state(row.x), values, stable, bool(row.endemic), kind)
-
-
-def _notes(point: Point, r0: float, portrait: Portraits) -> tuple[str, ...]:
-    system, model = point.system, point.system.model
-    notes = list(model._notes) if np.isfinite(r0) else []
-    if np.isnan(r0):
-        problem = why_never_r0(model) or why_no_r0(system, point.cells.p, portrait.search.disease_free)
-        notes.append(problem or "R0 could not be computed.")
-    if system.forced:
-        notes.append("Under forcing there are no equilibria to look for: the regime comes from the stroboscopic map.")
-    for law, total in zip(system.laws, point.p[len(model.params) :], strict=True):
-        notes.append(f"{law_as_text(model, law)} = {total:.10g} is conserved, and was removed before the eigenvalues.")
-    if system.structure.tallies:
-        names = ", ".join(model.states[index] for index in system.structure.tallies)
-        notes.append(f"Nothing depends on {names}, so it is left out of equilibria and cycles.")
-    equilibria = portrait.search.equilibria
-    if (
-        not system.forced
-        and (~equilibria.endemic & (np.abs(uninfected_growth(system, equilibria.jacobian)) <= NEUTRAL)).any()
-    ):
-        notes.append("The disease-free states form a line. The one shown is the start with its infection removed.")
-    elif r0 > 1 and portrait.regime[0] <= Regime.bistable_oscillating:
-        notes.append("R0 is above 1, so infection can invade. Where it dies out, it leaves another state, or no hosts.")
-    if portrait.regime[0] == Regime.undecided:
-        on_threshold = (equilibria.endemic & ~equilibria.hyperbolic).any()
-        cause = "an orbit used up max_steps, a cycle did not converge, or no orbit stays in the feasible region"
-        notes.append(
-            f"The regime is not established: {'an endemic equilibrium is not hyperbolic' if on_threshold else cause}."
-        )
-    return tuple(notes)

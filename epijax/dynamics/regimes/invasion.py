@@ -9,8 +9,8 @@ from epijax._errors import EpijaxError
 from epijax.dynamics.equilibria.search import find_equilibria
 from epijax.dynamics.labels import PERSISTING, Outcome
 from epijax.dynamics.linearisation import linearise
+from epijax.dynamics.orbits.points import Point, point_of
 from epijax.dynamics.outcomes.outcomes import find_outcomes
-from epijax.dynamics.points import Point, point_of
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import ROUNDING_SLACK
 from epijax.models.model import Model
@@ -54,6 +54,8 @@ def find_invasion(point: Point, state: str | None) -> Invasion:
         raise unknown("infected state", name, model.infected)
     if system.forced:
         raise EpijaxError("The critical invasion has no meaning under periodic forcing: it depends on the season.")
+    if point.reduction.is_one_off:
+        raise EpijaxError("The critical invasion has no meaning under one-off changes: it depends on when it comes.")
     search = find_equilibria(system, point.cells)
     disease_free, population = search.disease_free[0], search.population[0]
     if np.isnan(disease_free).any():

@@ -6,8 +6,8 @@ import numpy as np
 
 from epijax.dynamics.equilibria.search import EquilibriumSearch
 from epijax.dynamics.linearisation import linearise
+from epijax.dynamics.orbits.points import Point
 from epijax.dynamics.orbits.time_series import resolved_orbits, time_series
-from epijax.dynamics.points import Point
 from epijax.dynamics.regimes.connections import starts_beside
 from epijax.dynamics.settings import Settings
 

@@ -24,6 +24,7 @@ from epijax.dynamics.equilibria.search import (
 )
 from epijax.dynamics.labels import PERSISTING, Outcome, Reason, Regime
 from epijax.dynamics.orbits.returns import RETURN_TIGHTENING
+from epijax.dynamics.outcomes import survivors
 from epijax.dynamics.outcomes.outcomes import find_outcomes
 from epijax.dynamics.regimes import unstable_cycles
 from epijax.dynamics.regimes.connections import equilibrium_at, may_be_encircled
@@ -54,6 +55,7 @@ class Portraits(NamedTuple):
     search: EquilibriumSearch
     cycles: Cycles
     census: Census
+    trials: Trials
 
     @property
     def regime(self) -> np.ndarray:
@@ -66,7 +68,7 @@ def find_portraits(
 ) -> Portraits:  # fmt: skip
     """Beyond the plane, the search for `unstable` cycles can be left out, and `more_fn` can add to those found."""
     for_orbits, for_cycles = settings.tightened(_ORBIT_TIGHTENING), settings.tightened(RETURN_TIGHTENING)
-    planar, p = system.size <= 2 and not system.forced, cells.p
+    planar, p = system.planar, cells.p
 
     search = find_equilibria(system, cells)
     may_have_cycles = np.zeros(len(search.equilibria.cell), bool)
@@ -76,6 +78,7 @@ def find_portraits(
     doubtful = _doubtful_equilibria(search) | _any(p, around.unsure)
     needs_trials = _has_neutral_disease_free_state(search) | _any(p, around.too_deep)
     needs_trials |= not planar or system.structure.collapsible
+    needs_trials |= np.isnan(search.disease_free[:, 0]) & (not system.structure.imported)  # Hosts may have no bound.
     trials = follow_trials(system, for_orbits, cells, search, needs_trials)
     search = search._replace(equilibria=_with_missed_equilibria(system, p, search.equilibria, trials))
     cycles = without_repeats(join([periodic_attractors(trials), around.cycles]))
@@ -85,7 +88,7 @@ def find_portraits(
         cycles = _with_unstable_cycles(system, for_orbits, for_cycles, p, search, trials, cycles)
     cycles, unsettled = distinct_when_converged(system, for_cycles, p, cycles)
     doubtful |= _any(p, unsettled) | _contradictory(system, search, trials) | _unaccounted(search, trials)
-    return Portraits(search, cycles, _census(p, search.equilibria, trials, cycles, doubtful, planar))
+    return Portraits(search, cycles, _census(p, search.equilibria, trials, cycles, doubtful, planar), trials)
 
 
 def _count(per_cell: np.ndarray, cell: np.ndarray) -> np.ndarray:
@@ -104,12 +107,13 @@ def _doubtful_equilibria(search: EquilibriumSearch) -> np.ndarray:
 
 
 def _contradictory(system: System, search: EquilibriumSearch, trials: Trials) -> np.ndarray:
-    """The cells in which an orbit died out, although every disease-free state repels, and the hosts live on."""
+    """The cells in which an orbit died out, although every disease-free state repels, and the hosts are at rest."""
     found, cells = search.equilibria, search.complete
     repelling = found.hyperbolic & ~found.stable
     all_repel = _any(cells, found.cell[~found.endemic]) & ~_any(cells, found.cell[~found.endemic & ~repelling])
-    collapsed = ~trials.outcomes.x.any(axis=1) & system.structure.collapsible
-    return all_repel & _any(cells, trials.cell[(trials.outcomes.outcome == Outcome.extinct) & ~collapsed])
+    ends = trials.outcomes
+    elsewhere = (~ends.x.any(axis=1) & system.structure.collapsible) | np.isfinite(ends.period)
+    return all_repel & _any(cells, trials.cell[(ends.outcome == Outcome.extinct) & ~elsewhere])
 
 
 def _unaccounted(search: EquilibriumSearch, trials: Trials) -> np.ndarray:
@@ -199,8 +203,26 @@ def _census(
         unstable_cycles=_count(p, cycles.cell[~cycles.stable]),
         exponent=exponent,
         escapes=_count(p, cell[source.endemic_saddle & died_out]) * (not planar),
-        doubtful=doubtful | _any(p, cell[ends.outcome == Outcome.undecided]),
+        doubtful=doubtful | _any(p, cell[(ends.outcome == Outcome.undecided) | (ends.reason == Reason.unbounded)]),
     )
+
+
+def strains_of(system: System, settings: Settings, p: np.ndarray, found: Portraits) -> tuple[np.ndarray, np.ndarray]:
+    """Masks of those that persist on some attractor, and on every attractor that has infection."""
+    equilibria, cycles = found.search.equilibria, take(found.cycles, found.cycles.stable)
+    steady = take(equilibria, equilibria.endemic & equilibria.stable & (not system.forced))
+    cell, _, ends = found.trials
+    others = (ends.reason == Reason.no_period) | ((ends.outcome == Outcome.endemic) & system.forced)
+    cell, masks = join([
+        (steady.cell, survivors.at_equilibria(system, steady.x)),
+        (cycles.cell, survivors.on_oscillations(system, settings, p[cycles.cell], cycles.x, cycles.period, True)),
+        (cell[others], survivors.survivors(system, settings, p[cell[others]], take(ends, others))),
+    ])  # fmt: skip
+    some, every = np.zeros(len(p), int), np.full(len(p), -1)
+    np.bitwise_or.at(some, cell, masks)
+    np.bitwise_and.at(every, cell, masks)
+    unknown = (some < 0) | (found.regime == Regime.undecided)
+    return np.where(unknown, survivors.UNKNOWN, some), np.where(unknown, survivors.UNKNOWN, some & every)
 
 
 def regime_of(census: Census) -> np.ndarray:

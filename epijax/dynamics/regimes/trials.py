@@ -10,6 +10,7 @@ from epijax.dynamics.labels import Outcome, Reason
 from epijax.dynamics.outcomes.outcomes import find_outcomes
 from epijax.dynamics.outcomes.table import Outcomes
 from epijax.dynamics.regimes.connections import starts_beside
+from epijax.dynamics.reproduction.r0 import is_periodic
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import Cells, System
 from epijax.numerics.sampling import quasi_random
@@ -51,10 +52,9 @@ def follow_trials(
     infected = cell[system.infection(cells.start[cell]) > 0]
     left = take(equilibria, leaving.source)
     cell, x = join([(left.cell, leaving.x), (infected, cells.start[infected]), *((cell, start) for start in scattered)])
-    if system.forced and len(chosen):  # No equilibrium tells whether a trace of infection dies out.
-        resting = find_outcomes(system, settings, cells.p, cells.cured)
-        found = np.flatnonzero(resting.outcome == Outcome.extinct)
-        cell, x = join([(cell, x), (found, resting.x[found])])
+    if len(rows := np.flatnonzero(is_periodic(system, search.disease_free))):  # Nothing else shows if a trace dies out.
+        resting = find_outcomes(system, settings, cells.p[rows], cells.cured[rows])
+        cell, x = join([(cell, x), take((rows, resting.x), resting.outcome == Outcome.extinct)])
     x = off_the_faces(system, x)
     real = left.eigenvalues[:, 0].imag == 0
     source = Source(
@@ -105,7 +105,7 @@ def periodic_attractors(trials: Trials) -> Cycles:
 def attractor_features(outcomes: Outcomes) -> np.ndarray:
     """Numbers that are alike for orbits that end on the same attractor."""
     settled = outcomes.outcome == Outcome.endemic
-    periodic = np.isfinite(outcomes.period)
+    periodic = np.isfinite(outcomes.period) & (outcomes.outcome == Outcome.oscillating)
     measures = cycle_features(outcomes.period, outcomes.highest, outcomes.mean)
     return np.column_stack(
         [outcomes.outcome, np.where(periodic[:, None], measures, 0), np.where(settled[:, None], outcomes.x, 0)]

@@ -28,11 +28,11 @@ def raw_bytes_per_cell(job: Job) -> int:
 def try_sample(job: Job, device: Any) -> Estimate:
     """Times cells scattered over the grid. They compress worse than neighbours do, so the size errs high."""
     count = max(job.cells_per_chunk // 4, 16)
-    cells = job.system.cells(*job.grid.sample(count))
+    cells = job.grid.sample(count)
     with placed_on(device):
-        job.compute(cells)  # compiles
+        job.compute(*cells)  # compiles
         began = time.perf_counter()
-        values = job.compute(cells)
+        values = job.compute(*cells)
     seconds = time.perf_counter() - began
     size = sum(
         len(zlib.compress(values[name].astype(variable.dtype).tobytes(), 1))

@@ -5,10 +5,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from epijax.dynamics.reduction import long_run_structure, spanning_rows
+from epijax.dynamics.orbits.lead_in import cells_of
+from epijax.dynamics.reduction import Reduction, reduce, spanning_rows
 from epijax.dynamics.settings import Settings
-from epijax.dynamics.structure import Structure
-from epijax.dynamics.system import Cells, System, system_with
+from epijax.dynamics.system import Cells, System
+from epijax.kernels.products import Rows, written_out
 from epijax.maps.execution.grid import Grid
 from epijax.models.model import Model
 from epijax.results.boxes import Box, shape_of
@@ -29,17 +30,17 @@ class Job:
 
     def __post_init__(self) -> None:
         rows = spanning_rows(self.model, self.grid.split(self.grid.base)[0], self.grid.axes)
-        self.structure: Structure = long_run_structure(self.model, rows)
+        self.reduction: Reduction = reduce(self.model, rows)
 
     @property
     def system(self) -> System:
-        return system_with(self.model, self.structure)
+        return self.reduction.system
 
     def variables(self) -> dict[str, Variable]:
         """The first is an integer, and is stored last: a chunk that has it is complete."""
         raise NotImplementedError
 
-    def compute(self, cells: Cells) -> dict[str, np.ndarray]:
+    def compute(self, params: Rows, starts: Rows) -> dict[str, np.ndarray]:
         raise NotImplementedError
 
     def attrs(self) -> dict[str, Any]:
@@ -50,9 +51,10 @@ class Job:
         """Settings of this kind of map alone."""
         return {}
 
-    def cells_of(self, box: Box) -> Cells:
-        return self.system.cells(*self.grid.points(box))
+    def cells(self, params: Rows, starts: Rows) -> Cells:
+        return cells_of(self.reduction, self.settings, written_out(params), written_out(starts))
 
     def compute_box(self, box: Box) -> dict[str, np.ndarray]:
-        values = self.compute(self.cells_of(box))
+        whole, count = self.grid.product(box), self.grid.parameter_count
+        values = self.compute(whole.columns(range(count)), whole.columns(range(count, len(whole.base))))
         return {name: values[name].reshape(shape_of(box)) for name in self.variables()}

@@ -74,23 +74,40 @@ def test_one_campaign_is_simulated():
 
 
 @pytest.mark.parametrize("axis", [*ONE_CAMPAIGN.params, *ONE_CAMPAIGN.states])
-def test_one_campaign_has_no_long_run_outcome_on_any_axis(axis):
+def test_one_campaign_counts_on_any_axis(axis):
     value = {**ONE_CAMPAIGN.params, **ONE_CAMPAIGN.start}[axis]
-    with pytest.raises(ej.EpijaxError, match="depend on t.*only simulate"):
-        ej.sweep(ONE_CAMPAIGN, {axis: [0, value, 1.3 * value]})
+    result = ej.sweep(ONE_CAMPAIGN, {axis: [value, 1.3 * value + 1e-3]})
+    assert (result.outcome == ej.Outcome.extinct).all() and result.final_K[0] == pytest.approx(0.53262607, rel=1e-6)
+
+
+def test_the_later_the_campaign_the_more_cases():
+    result = ej.sweep(ONE_CAMPAIGN, {"day": [20, 60, 100, 160, 220]})
+    assert result.final_K.values == pytest.approx(
+        [0.01712181, 0.05130306, 0.14979347, 0.53262607, 0.71617877], rel=1e-6
+    )
 
 
 def test_a_campaign_that_is_switched_off_is_no_obstacle():
     assert ej.r0(ONE_CAMPAIGN, params={"cover": 0}) == pytest.approx(1.8)
 
 
-@pytest.mark.parametrize(
-    "beta", ["2 + sign(t - 160.2) - sign(t - 160.21)", "2 + cos(t)", "2 + exp(-(t - 5000.5)^2/1e-4)"]
-)
+@pytest.mark.parametrize("beta", ["2 + cos(t)", "2 + cos(t)*(t - 9 + abs(t - 9))/(1 + t)"])
 def test_a_forcing_period_that_the_equations_do_not_have_is_refused(beta):
     model = typed(f"I' = ({beta})*I*(1 - I) - g*I", ["I"], {"g": 1}, {"I": 0.1}, forcing_period=1)
     with pytest.raises(ej.EpijaxError, match="do not have the forcing period 1"):
         ej.sweep(model, {"g": [1]})
+
+
+@pytest.mark.parametrize(
+    ("cull", "area"), [("sign(t - 160.2) - sign(t - 160.21)", 0.02), ("exp(-(t - 500.5)^2/1e-4)", np.sqrt(np.pi) / 100)]
+)
+def test_a_window_among_the_seasons_is_followed_first(cull, area):
+    model = typed(
+        f"S' = -S*({cull}); I' = (2 + cos(2*pi*t))*I*(k*S - I) - I", ["I"], {"k": 1}, {"S": 1, "I": 0.1},
+        forcing_period=1,
+    )  # fmt: skip
+    result = ej.sweep(model, {"k": [0.504]})
+    assert result.outcome == ej.Outcome.extinct and result.final_S[0] == pytest.approx(np.exp(-area), rel=1e-6)
 
 
 def test_a_rounded_forcing_period_is_warned_of():

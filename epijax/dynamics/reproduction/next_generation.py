@@ -1,6 +1,5 @@
-"""The next-generation R0 (van den Driessche and Watmough, 2002)."""
+"""The next-generation matrix and its spectral radius (van den Driessche and Watmough, 2002)."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -8,15 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from epijax._errors import EpijaxError
-from epijax.dynamics.differentiable import differentiable_in_params
 from epijax.dynamics.equilibria.disease_free import Root, correction, relax, seeds
-from epijax.dynamics.equilibria.search import NEUTRAL, invaded_state, is_adrift
-from epijax.dynamics.reduction import reduced_system
+from epijax.dynamics.equilibria.search import NEUTRAL, is_adrift
 from epijax.dynamics.system import System, kernel_for
 from epijax.kernels.caching import compiled_once
 from epijax.kernels.kernel import Kernel
-from epijax.models.model import Model, evaluate, resolve
+from epijax.models.model import evaluate
 from epijax.numerics.linalg import solve
 from epijax.numerics.stacks import eigenvalues
 from epijax.numerics.tables import take
@@ -39,86 +35,47 @@ class Generations(NamedTuple):
     relapsing: Any  # for each state: whether it is uninfected, and yet feeds an infected one
 
 
-def r0(model: Model, *, params: Mapping[str, Any] | None = None, start: Mapping[str, float] | None = None) -> Array:
-    """The basic reproduction number: the spectral radius of the next-generation matrix.
-
-    It is pure JAX in `params`, so `jax.grad`, `jax.vmap` and `jax.jit` apply. Where R0 does not exist it raises
-    an `EpijaxError` that says why, or gives NaN under one of those transformations. `start` matters only where
-    it sets a conserved total.
-
-    >>> import epijax as ej, jax
-    >>> model = ej.load_model("oroh-linear")
-    >>> round(float(ej.r0(model)), 6)
-    1.666667
-    >>> round(float(jax.grad(lambda beta: ej.r0(model, params={"beta": beta}))(2.0)), 6)
-    0.833333
-    """
-    _, start_values = resolve(model, None, start)
-    require_r0(model)
-
-    def prepare(values: np.ndarray, concrete: bool) -> Any:
-        system = reduced_system(model, values)
-        if not concrete:
-            return lambda values: _pure_r0(system)(values, start_values)
-        cells = system.cells(values[None], start_values[None])
-        disease_free = invaded_state(system, cells)
-        if problem := why_no_r0(system, cells.p, disease_free):
-            raise EpijaxError(problem)
-        return lambda _: r0_of_cells(system, cells.p, disease_free)[0]
-
-    return differentiable_in_params(model, params, prepare)
-
-
-def require_r0(model: Model) -> None:
-    """Raises if the model has no R0 at any parameters."""
-    if problem := why_never_r0(model):
-        raise EpijaxError(problem)
-
-
-def why_never_r0(model: Model) -> str | None:
-    if model.forcing_period is not None:
-        return "The next-generation R0 has no meaning under periodic forcing."
-    if model.new_infections is None:
-        return model._no_new_infections
-    return None
-
-
-def why_no_r0(system: System, p: np.ndarray, disease_free: np.ndarray) -> str | None:
-    """For one cell."""
-    found, generations = np.isfinite(disease_free).all(), take(_kernel(system)(p, disease_free), 0)
+def why_none(system: System, p: np.ndarray, disease_free: np.ndarray) -> str:
+    """For one cell that has no R0."""
+    found, generations = np.isfinite(disease_free).all(), take(_kernel(system, None)(p, disease_free), 0)
     if found and generations.smooth and generations.relapsing.any():
         name = system.model.states[int(np.argmax(generations.relapsing))]
         return (
             f"R0 does not exist while {name} is uninfected, since it feeds the infected states. Add it to `infected`."
         )
-    checks = ((found, _NO_DISEASE_FREE_STATE), (generations.smooth, _NO_LINEARISATION), (generations.valid, _BAD_SPLIT))
-    return next((problem for passed, problem in checks if not passed), None)
+    return _NO_DISEASE_FREE_STATE if not found else _BAD_SPLIT if generations.smooth else _NO_LINEARISATION
 
 
-def r0_of_cells(system: System, p: np.ndarray, disease_free: np.ndarray) -> np.ndarray:
-    """R0 at each disease-free state, or NaN where it does not exist."""
-    if why_never_r0(system.model):
-        return np.full(len(p), np.nan)
-    matrix, smooth, valid, _ = _kernel(system)(p, disease_free)
+def numbers(system: System, p: np.ndarray, x: np.ndarray, invaders: tuple[int, ...] | None = None) -> np.ndarray:
+    """At each equilibrium, or NaN. The invaders are positions in the model; by default all infected states."""
+    matrix, smooth, valid, _ = _kernel(system, invaders)(p, x)
     radius = np.abs(matrix[:, 0, 0]) if matrix.shape[1] == 1 else np.abs(eigenvalues(matrix)).max(axis=1)
-    return np.where(smooth & valid & np.isfinite(disease_free).all(axis=1), radius, np.nan)
+    return np.where(smooth & valid & np.isfinite(x).all(axis=1), radius, np.nan)
+
+
+def is_linear(system: System, p: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Whether the infected states have linear equations of their own at a disease-free `x`."""
+    generations = _kernel(system, None)(p, x)
+    return generations.smooth & ~generations.relapsing.any(axis=1)
 
 
 @kernel_for("the next generation")
-def _kernel(system: System) -> Kernel[Generations]:
-    return Kernel(lambda p, x: _generations(system, p, x))
+def _kernel(system: System, invaders: tuple[int, ...] | None) -> Kernel[Generations]:
+    return Kernel(lambda p, x: _generations(system, p, x, invaders))
 
 
-def _generations(system: System, p: Array, x: Array) -> Generations:
+def _generations(system: System, p: Array, x: Array, invaders: tuple[int, ...] | None = None) -> Generations:
     model = system.model
     assert model.new_infections is not None
     new_infections, y = model.new_infections, system.expand(x, p)
-    indices = [model.states.index(name) for name in model.infected]
+    among = {model.states.index(name): row for row, name in enumerate(model.infected)}
+    indices = [index for index in among if invaders is None or index in invaders]
 
     def flows(infected: Array) -> tuple[Array, Array]:
         state = jnp.stack([infected[indices.index(i)] if i in indices else y[i] for i in range(len(y))])
         slope = evaluate(model, model.rhs, 0.0, state, p)
-        return evaluate(model, new_infections, 0.0, state, p), jnp.stack([slope[i] for i in indices])
+        births = evaluate(model, new_infections, 0.0, state, p)
+        return jnp.stack([births[among[i]] for i in indices]), jnp.stack([slope[i] for i in indices])
 
     births, change = jax.jacfwd(flows)(jnp.zeros(len(indices)))
     transitions = births - change
@@ -161,7 +118,7 @@ def disease_free_state(system: System, p: Array, cured: Array) -> Root:
 
 
 @compiled_once
-def _pure_r0(system: System) -> Any:
+def pure_r0(system: System) -> Any:
     def compute(values: Array, start: Array) -> Array:
         cells: Any = system.cells(values, start)
         root = disease_free_state(system, cells.p, cells.cured)

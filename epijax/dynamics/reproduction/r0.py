@@ -1,0 +1,128 @@
+"""The basic reproduction number, at a disease-free equilibrium or along a periodic disease-free orbit."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from epijax._errors import EpijaxError
+from epijax.dynamics.differentiable import by_differences, differentiable_in_params
+from epijax.dynamics.equilibria.search import invaded_state
+from epijax.dynamics.labels import Reason
+from epijax.dynamics.orbits.lead_in import cells_of
+from epijax.dynamics.periods import are_usable, sets_a_ratio
+from epijax.dynamics.reduction import Reduction, reduce, require_fixed_totals
+from epijax.dynamics.reproduction import next_generation
+from epijax.dynamics.reproduction.periodic import disease_free_orbits, periodic_numbers
+from epijax.dynamics.settings import Settings
+from epijax.dynamics.system import Cells, System
+from epijax.models.model import Model, overrides, resolve
+
+_NO_ORBIT = "R0 does not exist: with no infection, the start leads to no periodic orbit that is free of it."
+_INFEASIBLE_PULSE = "R0 does not exist: a pulse makes a state negative, or leaves the feasible region."
+
+
+def r0(model: Model, *, params: Mapping[str, Any] | None = None, start: Mapping[str, float] | None = None) -> Array:
+    """The basic reproduction number: the spectral radius of the next-generation matrix, or operator if periodic.
+
+    It is a JAX function of `params`, so `jax.grad`, `jax.vmap` and `jax.jit` apply. Where R0 does not exist it raises
+    an `EpijaxError` that says why, or gives NaN under one of those transformations. `start` matters only where
+    it sets a conserved total, or picks one of several disease-free states.
+
+    >>> import epijax as ej, jax
+    >>> model = ej.load_model("oroh-linear")
+    >>> round(float(ej.r0(model)), 6)
+    1.666667
+    >>> round(float(jax.grad(lambda beta: ej.r0(model, params={"beta": beta}))(2.0)), 6)
+    0.833333
+    """
+    _, start_values = resolve(model, None, start)
+    require_r0(model)
+    given = overrides(model, "parameter", params)
+    traced = np.array([isinstance(given.get(name), jax.core.Tracer) for name in model.params], bool)
+
+    def prepare(values: np.ndarray, concrete: bool) -> Any:
+        reduction = reduce(model, values)
+        if not concrete:
+            return _traceable(reduction, values, start_values, traced)
+        system, cells = reduction.system, cells_of(reduction, Settings(), values[None], start_values[None])
+        disease_free = invaded_state(system, cells)
+        if np.isnan(value := r0_of_cells(system, cells, disease_free)[0]):
+            raise EpijaxError(why_no_r0(system, cells, disease_free))
+        return lambda _: value
+
+    return differentiable_in_params(model, params, prepare)
+
+
+def _traceable(reduction: Reduction, values: np.ndarray, start: np.ndarray, traced: np.ndarray) -> Callable[..., Array]:
+    require_fixed_totals(reduction)
+    system = reduction.system
+
+    def at_equilibrium(values: Array) -> Array:
+        return next_generation.pure_r0(system)(values, reduction.scaled(start))
+
+    if not system.forced and not system.structure.lively:
+        return at_equilibrium
+    along_orbit = by_differences(r0_by_rows(reduction.model, values, start, traced), traced)
+    if system.forced:
+        return along_orbit
+    return lambda values: jax.lax.cond(
+        jnp.isnan(at_equilibrium(jax.lax.stop_gradient(values))), along_orbit, at_equilibrium, values
+    )
+
+
+def r0_by_rows(model: Model, values: np.ndarray, start: np.ndarray, varied: np.ndarray) -> Callable[..., np.ndarray]:
+    """For rows of parameters that differ from `values` in those marked as `varied`."""
+    moved = np.where(varied & ~sets_a_ratio(model, values), 1.01 * values + 1e-3 * (values == 0), values)
+    reduction = reduce(model, np.array([values, moved]))
+
+    def compute(rows: np.ndarray) -> np.ndarray:
+        numbers, usable = np.full(len(rows), np.nan), are_usable(model, rows)
+        if usable.any():
+            cells = cells_of(reduction, Settings(), rows[usable], np.tile(start, (usable.sum(), 1)))
+            numbers[usable] = r0_of_cells(reduction.system, cells, invaded_state(reduction.system, cells))
+        return numbers
+
+    return compute
+
+
+def require_r0(model: Model) -> None:
+    """Raises if the model has no R0 at any parameters."""
+    if model.new_infections is None:
+        raise EpijaxError(model._no_new_infections)
+
+
+def is_periodic(system: System, disease_free: np.ndarray) -> np.ndarray:
+    """Where the disease-free state may be a periodic orbit: there is forcing, or no hosts are at rest."""
+    return system.forced | (system.structure.lively & ~np.nan_to_num(disease_free).any(axis=1))
+
+
+def r0_of_cells(system: System, cells: Cells, disease_free: np.ndarray) -> np.ndarray:
+    """R0 in each cell, or NaN where it does not exist. `disease_free` is its `invaded_state`."""
+    if system.model.new_infections is None:
+        return np.full(len(cells.p), np.nan)
+    numbers = np.full(len(cells.p), np.nan)
+    if not system.forced:
+        numbers = next_generation.numbers(system, cells.p, disease_free)
+    if len(rows := np.flatnonzero(is_periodic(system, disease_free))):
+        orbits = disease_free_orbits(system, cells.p[rows], cells.cured[rows]).orbits
+        periodic = np.isfinite(orbits.period)
+        sound = next_generation.is_linear(system, orbits.p, orbits.x)
+        numbers[rows[periodic]] = np.where(sound, periodic_numbers(system, orbits), np.nan)[periodic]
+    return numbers
+
+
+def why_no_r0(system: System, cells: Cells, disease_free: np.ndarray) -> str:
+    """For one cell that has none."""
+    if system.model.new_infections is None:
+        return system.model._no_new_infections
+    if is_periodic(system, disease_free)[0]:
+        orbits, reason = disease_free_orbits(system, cells.p, cells.cured)
+        if np.isfinite(orbits.period[0]):
+            disease_free = orbits.x
+        elif system.forced:
+            return _INFEASIBLE_PULSE if reason[0] == Reason.infeasible_pulse else _NO_ORBIT
+    return next_generation.why_none(system, cells.p, disease_free)

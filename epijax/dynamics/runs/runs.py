@@ -1,0 +1,180 @@
+"""Runs of the model as it is given: its lead-in, the outcome on its system, and what follows from both."""
+
+import warnings
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from epijax.dynamics.labels import Outcome, Reason
+from epijax.dynamics.linearisation import linearise
+from epijax.dynamics.orbits.lead_in import COURSE_TIGHTENING, lead_in, taken_over, whole_system
+from epijax.dynamics.orbits.table import ARRIVED
+from epijax.dynamics.orbits.time_series import Course
+from epijax.dynamics.outcomes.outcomes import find_outcomes
+from epijax.dynamics.outcomes.survivors import span_of
+from epijax.dynamics.outcomes.table import Outcomes, outcomes_of, unlabelled
+from epijax.dynamics.reduction import Reduction
+from epijax.dynamics.runs.aftermath import Wanted, follow_on
+from epijax.dynamics.runs.growth import growth_rates
+from epijax.dynamics.settings import Settings
+from epijax.dynamics.system import Cells, System
+from epijax.kernels.products import Product, Rows, written_out
+from epijax.models.program import compiled_functions
+from epijax.numerics.tables import put, take, where
+
+_MOST_PERIODS = 64  # of an oscillation that are followed in search of a peak; its decision may have skipped far more
+_FIRST_WINDOW = 100  # time scales
+INFEASIBLE_PULSE = (
+    "A pulse makes a state negative, or leaves the feasible region. Such runs are invalid, and simulate gives the "
+    "state and the time."
+)
+
+
+class Runs(NamedTuple):
+    """A row for each run. What the model or the caller has no use for is None."""
+
+    p: Rows  # of the system
+    outcomes: Outcomes
+    growth: Any = None
+    final: Any = None  # all the model's states
+    peak: Any = None
+    peak_time: Any = None
+    final_size: Any = None
+
+
+def find_runs(
+    reduction: Reduction, settings: Settings, params: Rows, starts: Rows, *, final: bool = True, peak: bool = False
+) -> Runs:
+    """`peak` asks for the final size too, and needs `final`."""
+    system = reduction.system
+    whole_fn = partial(whole_system, reduction, counting=peak and system.model.new_infections is not None)
+    if reduction.has_lead_in or reduction.hosts:
+        params, starts = written_out(params), written_out(starts)
+        course = lead_in(reduction, whole_fn(), settings, params, starts)
+        runs = _after_lead_in(reduction, settings, params, course)
+    else:
+        cells, course = _cells(system, params, starts), None
+        runs = Runs(cells.p, find_outcomes(system, settings, cells.p, cells.start))
+    if reduction.model._pulses and (runs.outcomes.reason == Reason.infeasible_pulse).any():
+        warnings.warn(INFEASIBLE_PULSE, stacklevel=2)
+    if final:
+        x = runs.outcomes.x
+        runs = runs._replace(final=x if system.size == len(reduction.model.states) else _expanded(system, runs))
+    if not (peak or reduction.hosts or (final and system.structure.tallies)):
+        return runs
+    limits, peaks = _wanted(reduction, whole := whole_fn(), runs, peak)
+    if not (peak or reduction.hosts or limits.any()):
+        return runs
+    params = written_out(params)
+    course = course or lead_in(reduction, whole, settings, params, written_out(starts))
+    return _with_aftermath(
+        reduction, whole, settings, params, course, _plan(reduction, whole, course, runs, limits, peaks), runs
+    )
+
+
+def _cells(system: System, params: Rows, starts: Rows) -> Cells:
+    """They are not written out, unless a conserved total changes from one to the next."""
+    if not (isinstance(params, Product) and isinstance(starts, Product)) or system.laws[:, list(starts.varied)].any():
+        return system.cells(written_out(params), written_out(starts))
+    return Cells(
+        replace(params, base=system.cells(params.base, starts.base).p), starts.columns(system.kept.tolist()), None
+    )
+
+
+def _expanded(system: System, runs: Runs) -> np.ndarray:
+    return system.expand(runs.outcomes.x, written_out(runs.p), np.nan)
+
+
+def _after_lead_in(reduction: Reduction, settings: Settings, params: np.ndarray, course: Course) -> Runs:
+    system, orbit = reduction.system, course.orbit
+    cells, begun = taken_over(reduction, params, orbit)
+    # With no hosts there are no shares, and no infection either.
+    nobody = np.isnan(begun.x).any(axis=1) & (orbit.status <= ARRIVED)
+    with np.errstate(all="ignore"):
+        ended = unlabelled(cells.p, 0 * np.nan_to_num(begun.x))
+        ended = ended._replace(orbit=begun._replace(x=ended.orbit.x)).with_failures(orbit.status)
+        outcomes = outcomes_of(ended.at_equilibrium(nobody, 0.0))
+    if len(rows := np.flatnonzero(((orbit.status == ARRIVED) | (not reduction.has_lead_in)) & ~nobody)):
+        own = take(begun._replace(steps=begun.steps * reduction.has_lead_in), rows)
+        in_units = replace(settings, cutoff=0) if reduction.hosts else settings
+        put(outcomes, rows, find_outcomes(system, in_units, cells.p[rows], own.x, begun=own))
+    growth = None
+    if reduction.hosts:
+        span = np.where(_is_at_rest(system, outcomes), 0, span_of(system, cells.p, outcomes))
+        growth = np.where(nobody, np.nan, growth_rates(reduction, cells.p, outcomes.x, span))
+    return Runs(cells.p, outcomes._replace(time=outcomes.time + orbit.t), growth)
+
+
+def _is_at_rest(system: System, found: Outcomes) -> np.ndarray:
+    return (found.outcome <= Outcome.endemic) & np.isnan(found.period) & (not system.forced)
+
+
+def _wanted(reduction: Reduction, whole: System, runs: Runs, peak: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The limits and the peaks that only the course of a run can tell. A tally that still gains has no limit."""
+    system, found = reduction.system, runs.outcomes
+    count, tallies = len(found.x), list(system.structure.tallies)
+    extinct = found.outcome == Outcome.extinct
+    limits, known = np.zeros((count, whole.size), bool), found.reason <= Reason.no_period
+    ending = extinct | (runs.growth < 0) if reduction.hosts else extinct
+    if runs.final is not None and reduction.hosts:
+        limits[:, tallies] = (ending & known)[:, None]
+        limits[extinct & (runs.growth == 0), : len(system.model.states)] = True
+    elif runs.final is not None and tallies:
+        p = written_out(runs.p)
+        y, params = system.expand(found.x, p, system.population), p[:, : len(system.model.params)]
+        stopped = compiled_functions(system.model)(np.zeros(count), y, params)[:, tallies] == 0
+        limits[:, tallies] = known[:, None] & stopped
+    limits[:, len(system.model.states) :] = ending[:, None]
+    has_peak = (found.outcome <= Outcome.oscillating) & (extinct | ~(runs.growth > 0) if reduction.hosts else True)
+    return limits, has_peak & peak
+
+
+def _plan(
+    reduction: Reduction, whole: System, course: Course, runs: Runs, limits: np.ndarray, peaks: np.ndarray
+) -> Wanted:
+    system, found, p = reduction.system, runs.outcomes, written_out(runs.p)
+    decided = course.orbit.t + np.fmin(found.time - course.orbit.t, _MOST_PERIODS * found.period)
+    at_rest, rest = _is_at_rest(system, found), np.full((len(p), whole.size), np.nan)
+    span = decided - course.orbit.t
+    if system.forced:
+        span = system.forcing_period(p) * np.ceil(span / system.forcing_period(p) + 1e-9)
+    else:  # On a line of equilibria the steps grow without limit, so the decision comes far later than it need.
+        rates = np.abs(linearise(system, p, found.x).jacobian.diagonal(axis1=1, axis2=2)).max(axis=1)
+        span = np.where(at_rest & (rates * span > _FIRST_WINDOW), _FIRST_WINDOW / np.maximum(rates, 1e-300), span)
+        rest[np.ix_(at_rest, system.kept)] = found.x[at_rest]
+    return Wanted(limits, peaks, np.where(span > 0, span, 1.0), decided, rest)
+
+
+def _with_aftermath(
+    reduction: Reduction, whole: System, settings: Settings, params: np.ndarray, course: Course, wanted: Wanted,
+    runs: Runs,
+) -> Runs:  # fmt: skip
+    found, count, span = runs.outcomes, len(reduction.model.states), wanted.span
+    # The cut-off is in the caller's units, so the shares have not met it.
+    counted = np.isin(found.outcome, (Outcome.endemic, Outcome.oscillating)) & bool(reduction.hosts and settings.cutoff)
+    rows = np.flatnonzero(wanted.peak | wanted.limits.any(axis=1) | counted)
+    limits, cut_off = np.full(wanted.limits.shape, np.nan), np.zeros(len(span), bool)
+    peak, peak_time = np.full(len(span), np.nan), np.full(len(span), np.nan)
+    if len(rows):
+        with np.errstate(all="ignore"):
+            after = follow_on(
+                whole, settings.tightened(COURSE_TIGHTENING), reduction.scaled, *take((params, course, wanted), rows)
+            )
+        put((limits, peak, peak_time, cut_off), rows, tuple(after))
+    if not reduction.hosts:  # An attractor that is as high as any peak before it is only approached.
+        approached = found.highest * (1 + 1e-5) > peak
+        peak, peak_time = np.where(approached, found.highest, peak), np.where(approached, np.nan, peak_time)
+    final = runs.final if runs.final is None else np.where(wanted.limits[:, :count], limits[:, :count], runs.final)
+    runs = runs._replace(final=final, peak=peak, peak_time=peak_time, final_size=limits[:, -1])
+    return _below_cutoff(runs, counted & (cut_off | (runs.growth < 0))) if counted.any() else runs
+
+
+def _below_cutoff(runs: Runs, chosen: np.ndarray) -> Runs:
+    found = runs.outcomes
+    blank = unlabelled(written_out(runs.p), found.x).at_equilibrium(chosen, 0.0, Reason.below_cutoff)
+    with np.errstate(divide="ignore"):
+        gone = outcomes_of(blank)._replace(time=found.time, steps=found.steps)
+    final = runs.final if runs.final is None else np.where(chosen[:, None], np.nan, runs.final)
+    return runs._replace(outcomes=where(chosen, gone, found), final=final, growth=np.where(chosen, np.nan, runs.growth))

@@ -1,0 +1,156 @@
+"""Reads pulses: jumps of the state, at given times or with a period."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from epijax._errors import EpijaxError
+from epijax.models.formats.equations import Equations, Formulas, read_expression
+from epijax.models.formats.expressions import Expression, as_text, names_in
+from epijax.models.formats.toml_files import by_key
+from epijax.models.names import by_canonical_name
+
+MAX_TIMES = 500  # each costs every step of an orbit a little
+_EXAMPLE = '{"every": "T", "set": {"S": "(1 - cover)*S"}}'
+
+
+class Train(NamedTuple):
+    """The times of a periodic pulse, or one time of another."""
+
+    pulse: int
+    periodic: bool
+    placed: bool  # whether its first time is given, and is not just its period
+
+
+class Pulses(NamedTuple):
+    jumps: Callable[..., Any]  # of (t, y, p): all the states after the first pulse, then after the second, and so on
+    schedule: Formulas  # the first time of each train, and then the period of each, or 0
+    trains: tuple[Train, ...]
+    described: tuple[dict[str, Any], ...]  # as they were read
+
+    def times(self, params: Mapping[str, Any]) -> tuple[list[Any], list[Any]]:
+        """The first times and the periods."""
+        values = self.schedule(0.0, [], params)
+        return values[: len(self.trains)], values[len(self.trains) :]
+
+    def check_times(self, names: Sequence[str], rows: np.ndarray) -> None:
+        rows = np.atleast_2d(rows)
+        for train, first, period in zip(self.trains, *self.times(dict(zip(names, rows.T, strict=False))), strict=True):
+            which = f"pulse {train.pulse + 1}" if len(self.described) > 1 else "the pulse"
+            if train.periodic and not (0 < np.min(period) <= np.max(period) < np.inf):
+                shown = np.min(period) if np.min(period) <= 0 else np.max(period)
+                raise EpijaxError(f"The period of {which} must be positive and finite, not {shown:g}.")
+            if not np.min(first) >= 0:
+                raise EpijaxError(f"A time of {which} is {np.min(first):g}, but nothing comes before the start at 0.")
+
+
+@dataclass(frozen=True, eq=False)
+class _WithFunctions:
+    """Formulas, of which some are replaced by the caller's own functions."""
+
+    formulas: Formulas
+    functions: dict[int, Callable[..., Any]]
+
+    def __call__(self, t: Any, y: Any, p: Mapping[str, Any]) -> list[Any]:
+        values = enumerate(self.formulas(t, y, p))
+        return [self.functions[index](t, y, p) if index in self.functions else value for index, value in values]
+
+
+def read_pulses(given: Any, rhs: Any, states: Sequence[str], params: Sequence[str]) -> Pulses | None:
+    """Their formulas may use the helpers of `rhs`, if that is text."""
+    given = [given] if isinstance(given, Mapping) else [] if given is None else given
+    if not isinstance(given, list | tuple):
+        raise EpijaxError(f"The pulses must be a list of tables such as {_EXAMPLE}, not {given!r:.60}.")
+    if not given:
+        return None
+    blank: Any = dict.fromkeys(states)
+    reader = _Reader(rhs.equations if isinstance(rhs, Formulas) else Equations(blank, {}), params)
+    for number, pulse in enumerate(given, 1):
+        try:
+            reader.add(by_key(pulse, ("every", "offset", "at", "set")))
+        except EpijaxError as error:
+            raise EpijaxError(f"Pulse {number}: {error}") from None
+    jumps = Formulas(reader.equations, tuple(reader.jumps))
+    return Pulses(
+        _WithFunctions(jumps, reader.functions) if reader.functions else jumps,
+        Formulas(Equations({}, reader.constants), (*reader.firsts, *reader.periods)),
+        tuple(reader.trains),
+        tuple(reader.described),
+    )
+
+
+class _Reader:
+    def __init__(self, equations: Equations, params: Sequence[str]) -> None:
+        self.equations, self.known = equations, [*equations.rates, *params, *equations.helpers, "t"]
+        self.moving, self.constants = {*equations.rates, "t"}, {}
+        for name, line in equations.helpers.items():
+            if names_in(line.tree) & self.moving:
+                self.moving.add(name)
+            else:
+                self.constants[name] = line
+        self.jumps: list[Expression] = []
+        self.functions: dict[int, Callable[..., Any]] = {}
+        self.firsts: list[Expression] = []
+        self.periods: list[Expression] = []
+        self.trains: list[Train] = []
+        self.described: list[dict[str, Any]] = []
+
+    def add(self, pulse: dict[str, Any]) -> None:
+        if ("every" in pulse) == ("at" in pulse):
+            raise EpijaxError("Give either `every`, a period, or `at`, a time or a list of times.")
+        if "at" in pulse and "offset" in pulse:
+            raise EpijaxError("An `offset` is the first time of a periodic pulse, so it goes with `every`, not `at`.")
+        times = self._listed(pulse["at"]) if "at" in pulse else self._periodic(pulse)
+        self.described.append(times | {"set": self._changes(pulse.get("set"))})
+
+    def _periodic(self, pulse: dict[str, Any]) -> dict[str, Any]:
+        trees = {key: self._time(pulse[key], key) for key in ("every", "offset") if key in pulse}
+        self._train(trees.get("offset", trees["every"]), trees["every"], True, "offset" in trees)
+        return {key: as_text(tree) for key, tree in trees.items()}
+
+    def _listed(self, at: Any) -> dict[str, Any]:
+        times = list(at) if isinstance(at, list | tuple | range) or np.ndim(at) else [at]
+        if not 0 < len(times) <= MAX_TIMES - len(self.trains):
+            raise EpijaxError(f"`at` needs a time, and a model may list {MAX_TIMES}. For regular times, use `every`.")
+        trees = [self._time(time, "at") for time in times]
+        for tree in trees:
+            self._train(tree, Expression("number", 0.0), False, True)
+        return {"at": list(map(as_text, trees))}
+
+    def _train(self, first: Expression, period: Expression, periodic: bool, placed: bool) -> None:
+        self.firsts.append(first)
+        self.periods.append(period)
+        self.trains.append(Train(len(self.described), periodic, placed))
+
+    def _formula(self, value: Any, place: str) -> Expression:
+        return read_expression(value.item() if isinstance(value, np.generic) else value, place, self.known)
+
+    def _time(self, value: Any, key: str) -> Expression:
+        tree = self._formula(value, f"In `{key}`")
+        if moving := sorted(names_in(tree) & self.moving):
+            raise EpijaxError(f"`{key}` may use parameters only, and {moving[0]} changes along the orbit.")
+        return tree
+
+    def _changes(self, given: Any) -> dict[str, str]:
+        if not isinstance(given, Mapping) or not given:
+            raise EpijaxError('`set` must give the new value of one or more states, as in { S = "(1 - cover)*S" }.')
+        changes, texts = by_canonical_name(given, "state", self.equations.rates), {}
+        for state in self.equations.rates:
+            value = changes.get(state, state)
+            if callable(value):
+                self.functions[len(self.jumps)] = value
+            self.jumps.append(self._formula(state if callable(value) else value, f"In the new value of {state}"))
+            if state in changes:
+                texts[state] = "a function" if callable(value) else as_text(self.jumps[-1])
+        return texts
+
+
+def in_words(pulse: Mapping[str, Any]) -> str:
+    """One of `Pulses.described`."""
+    if "at" in pulse:
+        when = f"at t = {', '.join(pulse['at'])}"
+    else:
+        when = f"every {pulse['every']}, first at t = {pulse.get('offset', pulse['every'])}"
+    return f"Pulse {when}: {'; '.join(f'{state} becomes {value}' for state, value in pulse['set'].items())}."

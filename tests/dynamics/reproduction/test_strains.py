@@ -1,0 +1,80 @@
+"""Who persists, against closed forms."""
+
+import csv
+import json
+
+import numpy as np
+import pytest
+
+import epijax as ej
+
+typed = ej.Model.from_equations
+
+
+@pytest.fixture
+def model(root):
+    return ej.load_model(root / "sweeps/models/superinfection.toml")
+
+
+def numbers(beta1, beta2=1.0):
+    """Each where the other is alone."""
+    first, second = (0.05 * (1 / loss - 1 / beta) for loss, beta in ((0.3, beta1), (0.2, beta2)))
+    return {"I1": beta1 * (0.2 / beta2 + 2 * second) / 0.3, "I2": beta2 * (0.3 / beta1) / (0.2 + 2 * beta1 * first)}
+
+
+def test_invasion_numbers_count_a_host_that_is_taken_over(model):
+    for beta1 in (0.4, 0.6, 1.1):
+        assert ej.invasion_numbers(model, params={"beta1": beta1}) == pytest.approx(numbers(beta1), rel=1e-8)
+    assert ej.invasion_numbers(model, params={"beta1": 0.1}, start={"I2": 0}) == pytest.approx({"I1": 0.2, "I2": 5})
+
+
+def test_maps_and_thresholds_say_who_persists(model, tmp_path):
+    axes = {"beta1": [0.2, 0.499, 0.501, 0.81, 0.811], "beta2": [1, 0.1]}
+    expected = [[2, 0], [2, 1], [3, 1], [3, 1], [1, 1]]
+    result, regimes = ej.sweep(model, axes, out=tmp_path / "a.zarr"), ej.regime_map(model, axes)
+    assert result.strains.values.tolist() == regimes.strains.values.tolist() == expected
+    assert (result.strains.attrs["flag_meanings"], list(result.strains.attrs["flag_masks"])) == ("I1 I2", [1, 2])
+    legend = [text.get_text() for text in ej.plot(regimes, show="strains").get_legend().get_texts()]
+    assert legend == ["Dies out", "I1 alone", "I2 alone", "I1 and I2 coexist"]
+    ej.export(result, tmp_path / "a.csv")
+    with (tmp_path / "a.csv").open() as file:
+        assert [row["strains"] for row in csv.DictReader(file)][:5] == ["I2", "none", "I2", "I1", "I1+I2"]
+    found = ej.thresholds(model, "beta1", (0.1, 1.2))
+    assert [one.details["strain"] for one in found] == ["I1", "I1", "I2"]
+    assert [one.value for one in found] == pytest.approx([0.3, 0.5, (np.sqrt(41) - 1) * 0.15], rel=1e-10)
+
+
+def test_the_first_to_come_keeps_the_other_out():
+    model = typed(
+        """S' = 1 - (3*I + 3*J + 1)*S; E' = 3*S*I - 5*E - c*E*J; I' = 5*E - I; J' = 3*S*J - J - c*I*J
+        H' = I - (1 - u)*H""",
+        ["E", "I", "J", "H"], {"c": 4, "u": 0.5}, {"S": 0.5, "E": 0, "I": 0.1, "J": 0.1, "H": 0},
+    )  # fmt: skip
+    assert list(ej.invasion_numbers(model)) == ["E", "J"] and max(ej.invasion_numbers(model).values()) < 1
+    basins = ej.basin_map(model, {"I": [1e-3, 0.5], "J": [0.05]})
+    assert basins.strains.values.ravel().tolist() == [2, 1]
+    assert sorted(one["strains"] for one in json.loads(basins.attrs["attractors"])) == [["E"], ["J"]]
+    regimes = ej.regime_map(model, {"c": [4]})
+    assert (regimes.strains[0], regimes.common_strains[0]) == (3, 0)
+    assert ej.plot(regimes, show="strains").get_legend().get_texts()[0].get_text().startswith("E or J, depending")
+
+
+def test_a_mutant_is_never_absent():
+    model = typed(
+        "S' = 1 - (3*I + 2*J + 1)*S; I' = 3*S*I - 1.1*I; J' = 2*S*J + I/10 - J",
+        ["I", "J"],
+        {},
+        {"S": 1, "I": 0.1, "J": 0},
+    )
+    with pytest.warns(UserWarning, match="J has no invasion number: it arises from the other strains"):
+        assert ej.invasion_numbers(model) == pytest.approx({"I": 1.5 / 1.1, "J": np.nan}, nan_ok=True)
+
+
+def test_strains_under_seasons():
+    """A resident's contacts with S average to its losses, so a like strain's number is the ratio of their rates."""
+    model = typed(
+        "c = 1 + a*cos(2*pi*t); S' = 1 - c*(b*I + 30*J)*S - S; I' = c*b*S*I - 10*I; J' = c*30*S*J - 10*J",
+        ["I", "J"], {"a": 0.3, "b": 36}, {"S": 0.3, "I": 0.01, "J": 0.01}, forcing_period=1,
+    )  # fmt: skip
+    assert ej.invasion_numbers(model) == pytest.approx({"I": 1.2, "J": 1 / 1.2}, rel=1e-7)
+    assert ej.sweep(model, {"b": [20, 29.9, 30.1]}).strains.values.tolist() == [2, 2, 1]

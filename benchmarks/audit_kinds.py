@@ -128,7 +128,7 @@ class Forced(Timed):
         levels = logsumexp(np.array(path)[:, self.infected], axis=1) - np.log(self.start.sum())
         tops = [part.max() for part in np.array_split(levels[len(levels) // 2 :], 4)]
         if all(later < earlier - 20 for earlier, later in pairwise(tops)):
-            return Fate("extinct")
+            return Fate("extinct" if self.r0() < 1 else "unresolved")  # It may be a long trough.
         return Fate("oscillating" if min(tops) > -12 and abs(tops[-1] - tops[0]) < 1 else "unresolved")
 
     def fate_at(self, x):
@@ -138,12 +138,16 @@ class Forced(Timed):
         """By the multiplier of the linear equations along the orbit that the cured start leads to."""
         x = np.where(self.infected, 0, self.start)
         x[0] += self.start[self.infected & np.isin(self.states, self.model.hosts)].sum()
-        u = np.where(self.infected, -1e7, np.log(np.maximum(x, 1e-14 * x.max())))
-        for _ in range(20 * _MOST_PERIODS):
-            before, u = u, np.where(self.infected, -1e7, self.turn(u))
-            if np.abs(np.exp(u) - np.exp(before)).max() < 1e-12 * x.max():
+        period, free = self.values["T"], ~self.infected
+        for _ in range(4 * _MOST_PERIODS):
+            before = x
+            x = odeint(
+                lambda x, t: free * self.slopes(x), x, [0, period], rtol=1e-12, atol=1e-13 * x.max(), mxstep=10**5
+            )[-1]
+            x = free * np.exp(self.pulse(np.log(np.maximum(x, 1e-300)))) if "cover" in self.values else x
+            if np.abs(x - before).max() < 2e-11 * x.max():
                 break
-        return periodic_r0(self, np.exp(u), self.values["T"], lambda t: self.at(self.contact(t)))
+        return periodic_r0(self, x, period, lambda t: self.at(self.contact(t)))
 
 
 def periodic_r0(oracle, x, period, set_time_fn=lambda t: None):

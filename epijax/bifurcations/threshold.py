@@ -139,7 +139,8 @@ class Thresholds(Printed, Sequence[Threshold]):
     def _parts(self) -> Parts:
         parts: Parts = [_table(self.parameter, self) if self else "There is no threshold in this range."]
         if eradication := self.eradication:
-            vanish = f" Endemic equilibria vanish at {limit.value:.9g}." if (limit := self.endemic_limit) else ""
+            limit = None if self.model._is_forced else self.endemic_limit
+            vanish = f" Endemic equilibria vanish at {limit.value:.9g}." if limit else ""
             parts.append(f"No start persists past {self.parameter} = {eradication.value:.9g}.{vanish}")
         return parts + ["\n".join(self.notes)] * bool(self.notes)
 

@@ -75,9 +75,17 @@ def return_along(
 
 
 def next_return(
-    system: System, settings: Settings, p: np.ndarray, x: np.ndarray, stiff: np.ndarray, budget: Any
+    system: System,
+    settings: Settings,
+    p: np.ndarray,
+    x: np.ndarray,
+    stiff: np.ndarray,
+    budget: Any,
+    magnified: Any = None,
 ) -> Return:
-    return return_along(system, settings, p, x, 0 * x, Target(PEAKS, 1), stiff=stiff, budget=budget)
+    return return_along(
+        system, settings, p, x, 0 * x, Target(PEAKS, 1), stiff=stiff, budget=budget, magnified=magnified
+    )
 
 
 def return_with_jacobian(

@@ -32,9 +32,13 @@ class OnCycle(NamedTuple):
 
 @compiled_once
 def hosts_alone(system: System) -> System:
-    """The uninfected states, all taken as infected, so that the peaks of their sum are the section."""
+    """The uninfected states. Those that breed are taken as infected, so that the peaks of their sum are the section.
+
+    A fast state with a steady supply would add the solver's jitter to that sum, and with it false peaks.
+    """
     model, free = system.model, np.flatnonzero(~system.infected).tolist()
     states = tuple(model.states[index] for index in system.kept[free])
+    breeding = tuple(model.states[index] for index in system.kept[system.floorless & ~system.infected])
     params = {**model.params, **{f"total {number}": 1.0 for number in range(len(system.laws))}}
     if len(system.laws):
         start = np.array(list(model.start.values()))
@@ -54,7 +58,7 @@ def hosts_alone(system: System) -> System:
         return after.reshape(-1, len(model.states))[:, system.kept[free]].ravel()
 
     hosts = with_functions(
-        model, {"rhs": rhs, "feasible": None, "new_infections": None, "_jumps": jumps}, states=states, infected=states,
+        model, {"rhs": rhs, "feasible": None, "new_infections": None, "_jumps": jumps}, states=states, infected=breeding or states,
         _params=params, _start=dict(zip(states, system.scale[free].tolist(), strict=True)),
     )  # fmt: skip
     own = system.structure

@@ -124,7 +124,9 @@ class _Attempt(NamedTuple):
         budget = left = self.steps_left(progress)
         if not self.system.forced:  # An orbit that is not oscillating must not spend everything on a return.
             budget = np.minimum(budget, _RETURN_BUDGET * 2.0 ** min(self.number, 20))
-        return periodic.OnSection(progress.p, progress.orbit.x, progress.stiff_turns, budget, left)
+        return periodic.OnSection(
+            progress.p, progress.orbit.x, progress.stiff_turns, budget, left, progress.orbit.magnified
+        )
 
 
 def _settle_explicitly(attempt: _Attempt, progress: Progress) -> Progress:
@@ -210,7 +212,7 @@ def _turn(attempt: _Attempt, progress: Progress, *, finely: bool = False) -> Pro
     """No label by itself: takes each orbit some turns further, onto its section."""
     system, settings, number = attempt
     count = min(4**number * (8 if system.forced else 1), _MOST_TURNS)
-    (p, x, stiff, budget, _), before, recording = attempt.on_section(progress), progress.orbit, number >= _WARM_UP
+    (p, x, stiff, budget, *_), before, recording = attempt.on_section(progress), progress.orbit, number >= _WARM_UP
     # The tangent's error control also keeps the steps short enough to resolve a spiral of any size.
     tangent = unit_of(system, x) * (progress.record.tangent if recording else aperiodic.any_direction(system))
     tangent *= within_face(system, x)
@@ -268,7 +270,13 @@ def _follow(attempt: _Attempt, lag: np.ndarray, progress: Progress) -> Progress:
     system, orbit = attempt.system, progress.orbit
     found = periodic.follow(system, attempt.fine, attempt.on_section(progress), lag, leave_small=attempt.number == 0)
     trough = np.fmin(orbit.log10_trough, np.where(found.converged, found.last.orbit.log10_trough, np.nan))
-    orbit = orbit._replace(x=found.x, t=orbit.t + found.time, steps=orbit.steps + found.steps, log10_trough=trough)
+    orbit = orbit._replace(
+        x=found.x,
+        magnified=found.magnified,
+        t=orbit.t + found.time,
+        steps=orbit.steps + found.steps,
+        log10_trough=trough,
+    )
     progress = progress._replace(orbit=orbit)
     least, last = (
         periodic.least_lag(system, attempt.fine, attempt.on_section(progress), lag, found.converged),

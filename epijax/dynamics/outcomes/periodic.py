@@ -35,6 +35,7 @@ _MAX_SETBACKS = 10  # plain turns and failed short jumps, after which the orbit 
 _FIRST_JUMP, _JUMP_GROWTH = 64.0, 8  # in turns
 _LONGEST_JUMP = 0.2  # as a share of each state, and less on a small spiral, so as to stay on it
 _NONLINEAR_SHARE = 0.25  # of the contraction, that may be lost to nonlinear terms in a jump that is accepted
+_LOST = 0.1  # digits by which a magnified state falls in a turn, if it is not on the cycle
 _TRAP_SWING = 0.05  # The reach of a focus grows with the share by which it contracts in a turn.
 
 
@@ -44,10 +45,12 @@ class OnSection(NamedTuple):
     stiff: np.ndarray
     budget: np.ndarray  # steps for one call, until the orbit has shown that it returns
     left: np.ndarray  # steps in all
+    magnified: np.ndarray  # A strain far below the others must stay so, or it would come back within a turn.
 
 
 class Followed(NamedTuple):
     x: np.ndarray  # the last point reached
+    magnified: np.ndarray
     last: Return  # from that point
     converged: np.ndarray  # to a stable fixed point
     time: np.ndarray
@@ -61,13 +64,16 @@ def follow(system: System, settings: Settings, orbits: OnSection, lag: np.ndarra
     If `leave_small`, a spiral is left as soon as it looks small enough for its centre to trap it.
     """
 
-    def evaluate(rows: np.ndarray, x: np.ndarray, looser: np.ndarray) -> Return:
+    def evaluate(rows: np.ndarray, x: np.ndarray, magnified: np.ndarray, looser: np.ndarray) -> Return:
         how = {"stiff": orbits.stiff[rows], "budget": budget[rows], "looser": looser, "along": within_face(system, x)}
-        return return_with_jacobian(system, settings, orbits.p[rows], x, Target(PEAKS, lag[rows]), **how)
+        return return_with_jacobian(
+            system, settings, orbits.p[rows], x, Target(PEAKS, lag[rows]), magnified=magnified, **how
+        )
 
     count, budget = len(orbits.x), orbits.budget
     rows, x, looser = np.arange(count), orbits.x.copy(), np.full(count, 1 / RETURN_TIGHTENING)
-    last = evaluate(rows, x, looser)
+    magnified = orbits.magnified.copy()
+    last = evaluate(rows, x, magnified, looser)
     converged, time, steps = np.zeros(count, bool), np.zeros(count), last.orbit.steps.copy()
     budget = np.clip(_AFFORDED_TURNS * steps / lag, budget, orbits.left)
     turns, setbacks = np.full(count, _FIRST_JUMP), np.zeros(count)
@@ -90,7 +96,8 @@ def follow(system: System, settings: Settings, orbits: OnSection, lag: np.ndarra
         trial = np.where(plain[:, None], here.orbit.x, np.maximum(x[rows] + unit * plan.step, least))
         finer = np.clip(1e-4 * plan.miss / settings.rtol, 1, 1 / RETURN_TIGHTENING)
         finer = np.where((finer < 3) | plan.converged, 1, finer)
-        there = evaluate(rows, trial, finer)
+        trial = np.where(here.orbit.magnified > 0, here.orbit.x, trial)
+        there = evaluate(rows, trial, here.orbit.magnified, finer)
         surprise = (there.orbit.x - here.orbit.x) / unit - _apply(here.tangent, plan.step)
         linear = _norm(_apply(here.tangent, surprise)) <= plan.allowance * _norm(plan.step) + error
         accepted = plain | (there.arrived & linear)
@@ -98,8 +105,10 @@ def follow(system: System, settings: Settings, orbits: OnSection, lag: np.ndarra
         time[rows] += np.where(accepted, here.orbit.t * np.where(plain, 1, plan.turns), 0)
         setbacks[rows] += plan.plain | ~accepted & (turns[rows] < _JUMP_GROWTH)
         turns[rows] = np.where(accepted, np.clip(_JUMP_GROWTH * turns[rows], 1, 1e12), plan.turns / _JUMP_GROWTH)
-        put((x, looser, last), rows[accepted], take((trial, finer, there), accepted))
-    return Followed(x, last, converged, time, steps)
+        put((x, magnified, looser, last), rows[accepted], take((trial, here.orbit.magnified, finer, there), accepted))
+    falls = np.log10(last.orbit.x / x) - last.orbit.magnified + magnified < -_LOST
+    lost = converged[:, None] & (magnified > 0) & falls
+    return Followed(np.where(lost, 0, x), np.where(lost, 0, magnified), last, converged, time, steps)
 
 
 class _Plan(NamedTuple):
@@ -150,12 +159,12 @@ def _norm(vectors: np.ndarray) -> np.ndarray:
 
 def distances_by_lag(system: System, settings: Settings, orbits: OnSection, longest: int) -> np.ndarray:
     """How far each of the next `longest` returns is from the present point."""
-    x, rows, left = orbits.x, np.arange(len(orbits.x)), orbits.budget.copy()
+    x, magnified, rows, left = orbits.x, orbits.magnified, np.arange(len(orbits.x)), orbits.budget.copy()
     distances = np.full((len(x), longest), np.inf)
     for lag in range(longest):
-        turn = next_return(system, settings, orbits.p[rows], x, orbits.stiff[rows], left[rows])
+        turn = next_return(system, settings, orbits.p[rows], x, orbits.stiff[rows], left[rows], magnified)
         left[rows] -= turn.orbit.steps
-        rows, x = rows[turn.arrived], turn.orbit.x[turn.arrived]
+        rows, x, magnified = take((rows, turn.orbit.x, turn.orbit.magnified), turn.arrived)
         if not len(rows):
             break
         first = orbits.x[rows]

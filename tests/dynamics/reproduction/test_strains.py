@@ -78,3 +78,13 @@ def test_strains_under_seasons():
     )  # fmt: skip
     assert ej.invasion_numbers(model) == pytest.approx({"I": 1.2, "J": 1 / 1.2}, rel=1e-7)
     assert ej.sweep(model, {"b": [20, 29.9, 30.1]}).strains.values.tolist() == [2, 2, 1]
+
+
+def test_a_loser_with_a_good_season_stays_lost():
+    """Each season lifts it by 83 digits, from far below the resident."""
+    model = typed(
+        "I' = (2 + sin(2*pi*t) - I - J)*I; J' = (a + 600*sin(2*pi*t) - I - J)*J",
+        ["I", "J"], {"a": 1}, {"I": 1, "J": 1e-200}, forcing_period=1,
+    )  # fmt: skip
+    result = ej.sweep(model, {"a": [1]})
+    assert result.strains == 1 and result.final_J == 0 and result.infection_mean == pytest.approx(2, rel=1e-6)

@@ -9,10 +9,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from epijax.dynamics.labels import Outcome
+from epijax.dynamics.orbits.lead_in import whole_system
 from epijax.dynamics.orbits.points import Point, point_of
 from epijax.dynamics.orbits.time_series import time_series
-from epijax.dynamics.outcomes.outcomes import find_outcomes
 from epijax.dynamics.regimes.analysis import Analysis
+from epijax.dynamics.runs.runs import find_runs
 from epijax.dynamics.settings import Settings
 from epijax.plots import style
 from epijax.plots.portraits import plot_portrait
@@ -21,6 +23,8 @@ _FEWEST_STATES = 4
 _MOST_LINES, _MOST_SPECTRA = 6, 4
 _TURNS = 8  # of the slowest oscillation, in the time course
 _POINTS = 4000
+_VISIBLE = 1e-4  # of the peak
+_SETTINGS = Settings(1e-8)
 
 
 def plot_analysis(
@@ -29,7 +33,8 @@ def plot_analysis(
 ) -> Axes:  # fmt: skip
     point = point_of(analysis.model, analysis.params, analysis.start)
     if len(analysis.model.states) - len(point.system.structure.tallies) < _FEWEST_STATES or point.system.size <= 2:
-        return plot_portrait(analysis, ax, states=states, limits=limits, starts=starts)
+        course = _course(analysis, point)[1] if point.reduction.is_one_off and not starts else None
+        return plot_portrait(analysis, ax, states=states, limits=limits, starts=starts, course=course)
     times, x = _course(analysis, point)
     # Limits given alone are those of the usual pair.
     states = _best_plane(analysis, point, x) if states is None and limits is None else states
@@ -47,17 +52,36 @@ def plot_analysis(
 
 def _course(analysis: Analysis, point: Point) -> tuple[np.ndarray, np.ndarray]:
     """From the start, for as long as it takes to see where it leads."""
-    system, cells = point.system, point.cells
+    reduction, (params, start) = point.reduction, point.given
     rates = np.concatenate([[], *(found.eigenvalues for found in analysis.equilibria if found.endemic)])
     periods = [cycle.period for cycle in analysis.cycles if cycle.stable] or [*(2 * np.pi / rates.imag[rates.imag > 0])]
-    duration = 1.5 * find_outcomes(system, Settings(max_steps=4000), cells.p, cells.start).time[0] or 1.0
+    found = find_runs(reduction, Settings(max_steps=4000), params, start, final=False).outcomes
+    begun = reduction.lead_in_times(params)[0] if reduction.has_lead_in else 0.0
+    duration = 1.5 * (found.time[0] - begun) or 1.0
     if analysis.regime.name.endswith(("oscillating", "multistable")) and periods:
         duration = _TURNS * max(periods)
     elif periods:
         duration = min(duration, 2 * _TURNS * max(periods))
+    duration += begun
+    if found.outcome[0] == Outcome.extinct:  # It can be decided long after there is anything to see.
+        times = np.r_[0, duration * np.geomspace(1e-16, 1, 320)]
+        infection = np.nan_to_num(_states_at(point, times)[:, np.isin(point.model.states, point.model.infected)].sum(1))
+        duration = 1.2 * times[infection >= _VISIBLE * infection.max()].max() or duration
     times = np.linspace(0, duration, _POINTS)
-    x = time_series(system, Settings(1e-8), cells.p, cells.start, times[None]).x[0]
-    return times, system.expand(x, point.p, np.nan)
+    return times, _states_at(point, times)
+
+
+def _states_at(point: Point, times: np.ndarray) -> np.ndarray:
+    """NaN for a tally."""
+    if point.reduction.has_lead_in:
+        x = point.reduction.scaled(
+            time_series(whole_system(point.reduction), _SETTINGS, *point.given, times[None]).x[0]
+        )
+    else:
+        x = point.system.expand(
+            time_series(point.system, _SETTINGS, point.cells.p, point.cells.start, times[None]).x[0], point.p
+        )
+    return np.where(np.isin(np.arange(x.shape[1]), point.system.structure.tallies), np.nan, x)
 
 
 def _best_plane(analysis: Analysis, point: Point, course: np.ndarray) -> list[str] | None:

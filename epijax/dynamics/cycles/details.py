@@ -92,6 +92,8 @@ def _described(point: Point, settings: Settings, rough: Cycles) -> Cycle:
     direction = 1 if in_pieces else int(cycle.direction)
     starts = np.maximum(point.system.expand(nodes, point.p)[:, whole.kept], 0)
     times = np.linspace(ends[:-1], ends[1:], _POINTS // len(nodes) + 1, axis=1)
+    if whole.pulsed:  # so that a jump is drawn from where it begins
+        times[:, -2] = ends[1:] * (1 - 1e-9)
     accurate = _strict(settings, 1e-11)
     pieces = time_series(whole, accurate, np.tile(values, (len(nodes), 1)), starts, times, direction)
     orbit = np.vstack([pieces.x[:, :-1].reshape(-1, whole.size), starts[0]])[::direction]

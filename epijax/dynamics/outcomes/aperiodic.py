@@ -12,6 +12,7 @@ _FEWEST_TURNS = _TURNS / 4  # for an orbit whose budget allows no more
 _NEUTRAL_GROWTH = 0.01  # of the logarithm of the tangent in one turn; less is within the scatter of a torus
 _CHAOTIC_DRIFT = 7  # of the logarithm of the mean: infection that grows from a trace stretches the tangent too
 _STEADY_DRIFT, _STEADY_RANGE = 0.05, 0.02  # of the logarithms of the mean and the range, which a spiral would exceed
+_SAME_PEAK = 1e-6  # from one stretch to the next
 
 
 class Record(NamedTuple):
@@ -24,6 +25,7 @@ class Record(NamedTuple):
     lowest: np.ndarray
     first_mean: np.ndarray  # in the first stretch
     first_range: np.ndarray
+    last_highest: np.ndarray  # in the last stretch
 
 
 def any_direction(system: System) -> np.ndarray:
@@ -31,7 +33,7 @@ def any_direction(system: System) -> np.ndarray:
 
 
 def blank_record(system: System, count: int) -> Record:
-    columns = (np.full(count, value, float) for value in (0, 0, 0, 0, 0, np.inf, np.nan, np.nan))
+    columns = (np.full(count, value, float) for value in (0, 0, 0, 0, 0, np.inf, np.nan, np.nan, np.nan))
     return Record(np.tile(any_direction(system), (count, 1)), *columns)
 
 
@@ -55,6 +57,7 @@ def extended(system: System, old: Record, stretch: Return, steps_left: np.ndarra
         lowest=np.minimum(old.lowest, stretch.lowest),
         first_mean=np.where(first, stretch.mean, old.first_mean),
         first_range=np.where(first, span, old.first_range),
+        last_highest=stretch.highest,
     )
     rate, drift = new.growth / new.turns, np.abs(np.log(stretch.mean / new.first_mean))
     chaotic = is_stretching(new) & (growth > 0) & (drift < _CHAOTIC_DRIFT)
@@ -63,6 +66,7 @@ def extended(system: System, old: Record, stretch: Return, steps_left: np.ndarra
         & (drift < _STEADY_DRIFT)
         & (np.abs(np.log(span / new.first_range)) < _STEADY_RANGE)
     )
-    return new, (new.turns >= np.where(steps_left < 3 * stretch.orbit.steps, _FEWEST_TURNS, _TURNS)) & (
-        chaotic | steady
-    )
+    # A window in the chaos can have a period too long to be looked for.
+    locked = (np.abs(stretch.highest / old.last_highest - 1) < _SAME_PEAK) & (drift < _CHAOTIC_DRIFT)
+    enough = new.turns >= np.where(steps_left < 3 * stretch.orbit.steps, _FEWEST_TURNS, _TURNS)
+    return new, enough & (chaotic | steady | locked)

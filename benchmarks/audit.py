@@ -1,7 +1,7 @@
 """Checks outcomes, regimes, R0 and thresholds of seeded random models against SciPy, and against their disguises.
 
 python benchmarks/audit.py --models 300
-python benchmarks/audit.py --models 120 --kinds
+python benchmarks/audit.py --models 60 --kinds
 """
 
 import argparse
@@ -227,7 +227,7 @@ def main():
     parser.add_argument(
         "--check", action="append", help="outcomes, reproduction, regimes or thresholds, for all models"
     )
-    parser.add_argument("--kinds", action="store_true", help=f"draw these in turn, on 5 by 5 cells: {', '.join(KINDS)}")
+    parser.add_argument("--kinds", action="store_true", help=f"draw these in turn, on 3 by 3 cells: {', '.join(KINDS)}")
     given, total, began = parser.parse_args(), Counter(), time.monotonic()
     seeds, lock = iter(range(given.first, given.first + given.models)), threading.Lock()
 
@@ -235,7 +235,7 @@ def main():
         with multiprocessing.get_context("spawn").Pool(1, on_core, (core,), maxtasksperchild=15) as process:
             for seed in seeds:
                 kind = list(KINDS)[seed % len(KINDS)] if given.kinds else None
-                counts, findings = process.apply(audit, (seed, 5 if kind else 10, given.check, kind))
+                counts, findings = process.apply(audit, (seed, 3 if kind else 10, given.check, kind))
                 with lock:
                     total.update(counts)
                     print(

@@ -97,18 +97,25 @@ def spanning_rows(model: Model, values: np.ndarray, varied: Mapping[str, Any]) -
 
 def reduce(model: Model, params: np.ndarray) -> Reduction:
     """It raises if long-run outcomes have no meaning."""
+    if model._infected_doubt:
+        raise EpijaxError(model._infected_doubt)
     rows = np.unique(params, axis=0) if np.ndim(params) > 1 and model.params else np.atleast_2d(params)
     whole = read_structure(model, rows)
     if model._pulses or whole.timed:
         timing.check_periods(system_with(model, whole), rows)
     lasting = with_lasting_pulses(model)
     structure = read_structure(lasting, rows)
-    limit = _limit_of(system_with(lasting, structure), rows) if structure.timed else None
-    late = at_late_times(lasting, structure.idle, limit.tame) if limit else lasting
+    system = system_with(lasting, structure) if structure.timed else None
+    limit = _limit_of(system, rows) if system else None
+    late = _tamed_model(system, limit, rows) if system and limit else lasting
     counts = reduced = read_structure(late, rows)
     if counts.hosts:
         reduced = read_structure(in_shares(late, counts.hosts, counts.idle), rows)._replace(strains=counts.strains)
     return Reduction(model, whole, structure, limit, counts, reduced)
+
+
+def _tamed_model(system: System, limit: Limit, rows: np.ndarray) -> Model:
+    return at_late_times(system.model, system.structure.idle, timing.tamed(system, limit, rows))
 
 
 def _limit_of(system: System, rows: np.ndarray) -> Limit | None:
@@ -124,7 +131,7 @@ def _limit_of(system: System, rows: np.ndarray) -> Limit | None:
     limit = timing.find_limit(system, rows) if change else None
     if limit and timing.settling_times(system, limit, rows).any():
         late = at_late_times(system.model, system.structure.idle, limit)
-        structure = read_structure(at_late_times(system.model, system.structure.idle, limit.tame), rows)
+        structure = read_structure(_tamed_model(system, limit, rows), rows)
         change, where = timing.aperiodicity(system_with(late, structure), rows) if structure.timed else (0, "")
     else:
         limit = None

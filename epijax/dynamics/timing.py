@@ -73,11 +73,19 @@ def _moments(system: System) -> Kernel[Any]:
 def find_limit(system: System, params: np.ndarray) -> Limit | None:
     """What the equations become at late times, if they do so at all these parameters."""
     far_values, last_switch = _far(system)(params)
-    near = Limit(_PAST_THE_SWITCHES * 2 ** np.ceil(np.log2(max(np.nan_to_num(last_switch).max(), 1))))
-    for limit in (_late(system).limit_from(far_values), near):
+    for limit in (_late(system).limit_from(far_values), Limit(_PAST_THE_SWITCHES * _rounded_up(last_switch))):
         if np.isfinite(settling_times(system, limit, params)).all():
             return limit
     return None
+
+
+def tamed(system: System, limit: Limit, params: np.ndarray) -> Limit:
+    """With the same terms, but none of the huge numbers, beside which a reader of structure would miss the rest."""
+    return limit._replace(far=np.pi * _rounded_up(_far(system)(params)[1]))
+
+
+def _rounded_up(last_switch: np.ndarray) -> float:
+    return float(2 ** np.ceil(np.log2(max(np.nan_to_num(last_switch).max(), 1))))
 
 
 def settling_times(system: System, limit: Limit, params: np.ndarray) -> np.ndarray:

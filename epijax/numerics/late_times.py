@@ -34,11 +34,6 @@ class Limit(NamedTuple):
     far: Any = FAR
     pinned: tuple[tuple[int, float], ...] = ()  # nodes that are exact constants by then, so that terms vanish outright
 
-    @property
-    def tame(self) -> "Limit":
-        """With the same terms, but none of the huge numbers, beside which a reader of structure would miss the rest."""
-        return self._replace(far=np.pi)
-
 
 class LateTimes:
     """Of a program whose inputs are the time, `state_count` states, and parameters."""
@@ -94,7 +89,7 @@ class LateTimes:
         waves = [node for node in self._listed if node in self._waves]
         running = dict(zip(waves, self._evaluated(waves, inputs | {self._time: t}), strict=True))
         known = inputs | running | pinned | {self._time: jnp.asarray(limit.far, float)}
-        return self._evaluated(wanted, known, bounded=isinstance(limit.far, Array) or limit.far > _HUGE)
+        return self._evaluated(wanted, known, bounded=True)
 
     def _evaluated(self, wanted: Sequence[Any], known: dict[Node, Any], *, bounded: bool = False) -> list[Any]:
         needed = {node for node in wanted if isinstance(node, Node)}

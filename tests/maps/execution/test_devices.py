@@ -28,7 +28,7 @@ def test_every_hot_kernel_has_machine_code_and_lowers_for_cuda_with_nothing_on_t
     ej.sweep(wang, {"C": [12.41]}, params=SECOND_SET, start={"I": 1.5, "R": 7.5}, solver=ej.Rodas4())
     larger = ej.load_model("li-yu-seir")
     ej.sweep(larger, {"lambda": [50]})
-    systems = [value for model in (wang, larger) for value in model._compiled.values() if hasattr(value, "_compiled")]
+    systems = [value for model in (wang, larger) for value in model._compiled.values() if hasattr(value, "kept")]
     kernels = [
         value
         for system in systems
@@ -67,7 +67,7 @@ machine_code.SUPPORTED = {native}
 model = ej.load_model("wang-quadratic")
 axes = {{"gamma": np.linspace(0.05, 1.6, 120), "C": np.linspace(4, 12, 50)}}
 ej.sweep(model, axes, chunk=200, device="cpu", out=sys.argv[1])
-(system,) = [value for value in model._compiled.values() if hasattr(value, "_compiled")]
+(system,) = [value for value in model._compiled.values() if hasattr(value, "kept")]
 print(sorted({{device.id for kernel in system._compiled.values() for device, _ in kernel._pools}}))
 """
     for count, used in (("1", "[0]\n"), ("2", "[0, 1]\n")):

@@ -11,7 +11,7 @@ from epijax._errors import EpijaxError
 from epijax._version import __version__
 from epijax.cli import options as o
 from epijax.cli.output import show
-from epijax.cli.running import plot_options, prepare, run_command, working
+from epijax.cli.running import model_with, plot_options, prepare, run_command, working
 from epijax.results.text import printable
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False, no_args_is_help=True)
@@ -45,15 +45,37 @@ def run(
 
 
 @app.command()
-def models(name: Annotated[str | None, Argument(metavar="[NAME]")] = None, as_json: o.Json = False) -> None:
-    """List the catalogue, or describe one model."""
+def convert(
+    model: o.ModelName,
+    out: Annotated[
+        Path | None, Option(metavar="FILE", help="The file to write; MODEL.toml in this folder by default.")
+    ] = None,
+    params: o.Set = None,
+    start: o.Start = None,
+    infected: o.Infected = None,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Write a model of any format as a TOML model file."""
+    from epijax.models.converting import write_toml
+
+    write_toml(model_with(model, params, start, infected), out := out or Path(f"{Path(model).stem}.toml"), overwrite)
+    print(printable(f"Wrote {out}"))
+
+
+@app.command()
+def models(
+    name: Annotated[str | None, Argument(metavar="[NAME]")] = None,
+    as_json: o.Json = False,
+    params: o.Set = None,
+    start: o.Start = None,
+    infected: o.Infected = None,
+) -> None:
+    """List the catalogue, or show how a model is read."""
     from epijax.models.titles import TITLES
     from epijax.studies.reports import Report, of_model
 
     if name is not None:
-        from epijax.models.loading import load_model
-
-        return show(of_model(load_model(name)), as_json)
+        return show(of_model(model_with(name, params, start, infected)), as_json)
     return show(Report(None, {"models": TITLES}, [[["name", "model"], *map(list, TITLES.items())]]), as_json)
 
 
@@ -61,6 +83,7 @@ def models(name: Annotated[str | None, Argument(metavar="[NAME]")] = None, as_js
 @app.command()
 def analyze(
     model: o.ModelName, params: o.Set = None, start: o.Start = None,
+    infected: o.Infected = None,
     invasion: Annotated[bool, Option("--invasion", help="Also find the critical invasion.")] = False,
     as_json: o.Json = False, figures: o.Figures = None, no_figure: o.NoFigure = False,
     rtol: o.Rtol = None, atol: o.Atol = None, solver: o.Solver = None, max_steps: o.MaxSteps = None,
@@ -73,6 +96,7 @@ def analyze(
 def simulate(
     model: o.ModelName, until: Annotated[float, Option(help="The last time; the start is at 0.")],
     params: o.Set = None, start: o.Start = None,
+    infected: o.Infected = None,
     points: Annotated[int | None, Option(help="The number of times; 2001 by default.")] = None,
     cutoff: o.Cutoff = None, out: o.Table = None,
     as_json: o.Json = False, figures: o.Figures = None, no_figure: o.NoFigure = False, log: o.Log = None,
@@ -86,6 +110,7 @@ def simulate(
 @app.command("basins", help="The attractor that each start goes to.")
 def runs(
     context: typer.Context, model: o.ModelName, vary: o.Axes, params: o.Set = None, start: o.Start = None,
+    infected: o.Infected = None,
     peak: Annotated[
         bool, Option("--peak", help="Add the peak, its time and the final size, as one-off interventions do.")
     ] = False,
@@ -102,6 +127,7 @@ def runs(
 @app.command()
 def regimes(
     model: o.ModelName, vary: o.Axes, params: o.Set = None, start: o.Start = None,
+    infected: o.Infected = None,
     curves: Annotated[bool, Option("--curves", help="Draw the curves of thresholds over the map.")] = False,
     out: o.Out = None, overwrite: o.Overwrite = False,
     as_json: o.Json = False, figures: o.Figures = None, no_figure: o.NoFigure = False,
@@ -117,6 +143,7 @@ def regimes(
 @app.command()
 def fractions(
     model: o.ModelName, vary: o.Axes, params: o.Set = None, start: o.Start = None,
+    infected: o.Infected = None,
     samples: Annotated[int | None, Option(help="The starts in each cell; 256 by default.")] = None,
     seed: Annotated[int | None, Option(help="The seed of the starts; 0 by default.")] = None,
     cutoff: o.Cutoff = None, out: o.Out = None, overwrite: o.Overwrite = False,
@@ -133,6 +160,7 @@ def fractions(
 @app.command()
 def orbits(
     model: o.ModelName, vary: o.Axes, params: o.Set = None, start: o.Start = None,
+    infected: o.Infected = None,
     returns: Annotated[int | None, Option(help="The points for each value; 64 by default.")] = None,
     out: o.Table = None,
     as_json: o.Json = False, figures: o.Figures = None, no_figure: o.NoFigure = False, log: o.Log = None,
@@ -145,6 +173,7 @@ def orbits(
 @app.command()
 def thresholds(
     model: o.ModelName, vary: o.Ranges, params: o.Set = None, start: o.Start = None,
+    infected: o.Infected = None,
     sensitivity: Annotated[bool, Option("--sensitivity", help="Also give each one's derivatives.")] = False,
     as_json: o.Json = False, figures: o.Figures = None, no_figure: o.NoFigure = False,
     show: Annotated[str | None, Option(metavar="STATE", help="Draw this state, in place of the infection.")] = None,
@@ -159,6 +188,7 @@ def thresholds(
 @app.command()
 def curves(
     model: o.ModelName, vary: o.Ranges, params: o.Set = None, start: o.Start = None,
+    infected: o.Infected = None,
     lines: Annotated[int | None, Option(help="The lines searched in each direction; 3 by default.")] = None,
     as_json: o.Json = False, figures: o.Figures = None, no_figure: o.NoFigure = False,
 ) -> None:
@@ -170,6 +200,7 @@ def curves(
 def sensitivity(
     model: o.ModelName, of: Annotated[str, Option(help="r0, endemic_level or critical_invasion.")] = "r0",
     params: o.Set = None, start: o.Start = None,
+    infected: o.Infected = None,
     as_json: o.Json = False, figures: o.Figures = None, no_figure: o.NoFigure = False,
 ) -> None:
     """The derivatives of R0 or another quantity."""
@@ -181,6 +212,7 @@ def eradicate(
     model: o.ModelName,
     change: Annotated[list[str], Option(metavar="NAME[=WEIGHT]", help="A parameter that may change. Repeatable.")],
     params: o.Set = None, start: o.Start = None,
+    infected: o.Infected = None,
     as_json: o.Json = False, figures: o.Figures = None, no_figure: o.NoFigure = False,
 ) -> None:
     """The smallest change that eradicates the disease."""

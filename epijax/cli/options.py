@@ -6,10 +6,12 @@ from typing import Annotated
 from typer import Argument, Option
 
 ModelName = Annotated[
-    str, Argument(metavar="MODEL", help="A catalogue name, or a .toml or .py model file.", show_default=False)
+    str,
+    Argument(metavar="MODEL", help="A catalogue name, or a .toml, .xml, .ode, .tex or .py file.", show_default=False),
 ]
 Set = Annotated[list[str] | None, Option("--set", metavar="NAME=VALUE", help="A parameter's value. Repeatable.")]
 Start = Annotated[list[str] | None, Option(metavar="STATE=VALUE", help="A state's start. Repeatable.")]
+Infected = Annotated[str | None, Option(metavar="E,I", help="The infected states, in place of those of the file.")]
 Axes = Annotated[
     list[str],
     Option("--vary", metavar="NAME=AXIS", help="low:high:count, the same with :log, or a comma list. Repeatable."),

@@ -40,10 +40,19 @@ def plot_options(arguments: dict[str, Any]) -> dict[str, Any]:
     return options
 
 
+def model_with(source: str, params: Any, start: Any, infected: str | None) -> Any:
+    """With the values of --set and --start as its defaults."""
+    from epijax.models.loading import load_model, names_listed
+    from epijax.studies.specs import assignments, numbers
+
+    values, starts = numbers(assignments(params or (), "gamma=1.13")), numbers(assignments(start or (), "I=2"))
+    return load_model(source, infected=names_listed(infected), params=values, start=starts)
+
+
 def run_command(command: str, arguments: dict[str, Any]) -> None:
     """`arguments` are those of the command's function, by name."""
     prepare()
-    from epijax.models.loading import load_model
+    from epijax.models.loading import load_for_task
     from epijax.studies.specs import assignments
     from epijax.studies.tasks import Task, run_task
 
@@ -55,7 +64,8 @@ def run_command(command: str, arguments: dict[str, Any]) -> None:
     plot = plot_options(given)
     if "change" in given:
         given["change"] = assignments((text if "=" in text else f"{text}=1" for text in given["change"]), "gamma=1")
-    task = Task(command, load_model(source), named[0], named[1], named[2], given, plot)
+    model = load_for_task(source, given.pop("infected", None), named[0] | named[1] | named[2])
+    task = Task(command, model, named[0], named[1], named[2], given, plot)
     with working(command, shown="chunk" not in arguments and command not in ("thresholds", "curves")):
         report = run_task(task, figures)
     show(report, as_json)

@@ -22,10 +22,9 @@ def _named(model: Model, p: Any) -> dict[str, Any]:
 
 
 def periods(model: Model, p: Any) -> list[Any]:
-    own = model.forcing_period
     trains = model._pulses.trains if model._pulses else ()
     of_pulses = [period for train, period in zip(trains, pulse_times(model, p)[1], strict=True) if train.periodic]
-    return of_pulses + ([] if own is None else [_named(model, p)[own] if isinstance(own, str) else own])
+    return of_pulses + (model._period(0.0, [], _named(model, p)) if model._period else [])
 
 
 def common_period(model: Model, p: Any) -> Any:

@@ -44,7 +44,8 @@ class System:
         counted = start[self._active] if start[self._active].any() else start
         self.full_scale = np.where(start > 0, start, counted.max())
         self.scale, self.population = self.full_scale[self.kept], float(counted.sum())
-        self.forced, self.pulsed = model._is_forced, model._pulses is not None
+        self.pulsed = model._pulses is not None
+        self.forced = model._is_forced and (structure.timed or self.pulsed or not model._period_was_found)
         self.planar = self.size <= 2 and not self.forced
         self.autonomous = not (structure.timed or self.pulsed)
         self.switches = Switches(whole_program(model), count) if structure.timed else None

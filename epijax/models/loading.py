@@ -1,19 +1,29 @@
-"""Finds a model: in the catalogue, in a TOML file or in a Python file."""
+"""Finds a model: in the catalogue, or in a file of any format."""
 
 import os
 import re
 import traceback
-from functools import cache, lru_cache
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 from epijax._errors import EpijaxError
 from epijax.models import catalogue
+from epijax.models.checks import name_list
+from epijax.models.derived import changed
+from epijax.models.formats.equations import equations_of
+from epijax.models.formats.expressions import names_in
+from epijax.models.formats.reading import MissingValues
+from epijax.models.formats.text.tables import read_table
 from epijax.models.formats.toml_files import by_key, parse_toml, read_text
-from epijax.models.model import Model, from_text
-from epijax.models.names import unknown
+from epijax.models.formats.xppaut import read_xppaut
+from epijax.models.model import Model, from_text, resolve
+from epijax.models.names import by_canonical_name, unknown
 
 CATALOGUE_NAMES = tuple(name.replace("_", "-") for name in catalogue.__all__)
+_KEPT = 8
+_recent: dict[str, Model] = {}
 _KEYS = (
     "equations",
     "infected",
@@ -22,6 +32,7 @@ _KEYS = (
     "new_infections",
     "feasible",
     "forcing_period",
+    "index",
     "pulse",
     "pulses",
     "name",
@@ -30,10 +41,17 @@ _KEYS = (
 )
 
 
-def load_model(source: str | os.PathLike[str]) -> Model:
-    """A model by its catalogue name, or from the path of a model file.
+def load_model(
+    source: str | os.PathLike[str],
+    *,
+    infected: Sequence[str] | None = None,
+    params: Mapping[str, Any] | None = None,
+    start: Mapping[str, Any] | None = None,
+) -> Model:
+    """A model by its catalogue name, or from a file: TOML, SBML (.xml, .sbml), XPPAUT (.ode), LaTeX (.tex) or Python.
 
-    A TOML file is only ever read as text. A Python file is run, and must define one `Model`, or call it `model`.
+    The keywords fill in what the file lacks, or take the place of what it has. A Python file is run, and must define
+    one `Model`, or call it `model`. Any other is only ever read as text.
 
     >>> import epijax as ej
     >>> ej.load_model("wang-quadratic").states
@@ -42,17 +60,108 @@ def load_model(source: str | os.PathLike[str]) -> Model:
     if not isinstance(source, str | os.PathLike):
         raise EpijaxError(f"Expected a catalogue name or the path of a model file, not {source!r:.80}.")
     if source in CATALOGUE_NAMES:
-        return _from_catalogue(source)
+        return _with_values(_from_catalogue(source), infected, params, start)
     path = Path(source).expanduser()
     if not os.path.exists(path):
-        if path.suffix.lower() in (".toml", ".py") or len(path.parts) > 1:
+        if path.suffix.lower() in (".toml", ".py", *_READERS) or len(path.parts) > 1:
             raise EpijaxError(f"There is no model file at {path}.")
         raise unknown("model", str(source), CATALOGUE_NAMES)
     try:
         text = read_text(path)
-        return _from_python(text, path) if path.suffix.lower() == ".py" else _from_toml(text, path.stem)
+        if path.suffix.lower() == ".py":
+            return _with_values(_from_python(text, path), infected, params, start)
+        keys = {"name": path.stem} | _READERS.get(path.suffix.lower(), _from_toml)(text)
+        return _from_keys(
+            keys, path.parent, infected, by_canonical_name(params, "parameter"), by_canonical_name(start, "state")
+        )
     except EpijaxError as error:
-        raise EpijaxError(f"{path}: {error}") from error.__cause__
+        error.args = (f"{path}: {error}",)
+        raise
+
+
+def names_listed(names: Any) -> Any:
+    """From text such as "E,I"."""
+    return [name.strip() for name in names.split(",")] if isinstance(names, str) else names
+
+
+def load_for_task(source: str | Path, infected: Any, values: Mapping[str, Any]) -> Model:
+    """What a task sets, starts or varies is no default of the model, unless the file has none.
+
+    Of an axis as it is typed, the first value counts.
+    """
+    params: dict[str, Any] = {}
+    start: dict[str, Any] = {}
+    firsts = {
+        name: re.split("[:,]", own)[0] if isinstance(own, str) else own[0] if own and isinstance(own, list) else own
+        for name, own in values.items()
+    }
+    while True:
+        try:
+            return load_model(source, infected=names_listed(infected), params=params, start=start)
+        except MissingValues as error:
+            count = len(params) + len(start)
+            params |= {name: firsts[name] for name in error.params if name in firsts}
+            start |= {name: firsts[name] for name in error.states if name in firsts}
+            if count == len(params) + len(start):
+                raise
+
+
+def _from_keys(
+    keys: dict[str, Any], folder: Path, infected: Any, params: dict[str, Any], start: dict[str, Any]
+) -> Model:
+    own, starts = by_canonical_name(keys.get("params"), "parameter"), by_canonical_name(keys.get("start"), "state")
+    keys |= {"params": _with_tables(own | params, folder), "start": _with_tables(starts | start, folder)}
+    keys |= {} if infected is None else {"infected": infected}
+    # The same object for the same file, so that its kernels are compiled once.
+    is_plain = not (params or start or keys.get("index"))
+    if (model := _recent.pop(key := repr(keys), None) if is_plain else None) is None:
+        model = from_text(keys.pop("equations"), **keys)
+    if is_plain:
+        _recent[key] = model
+        for old in list(_recent)[:-_KEPT]:
+            _recent.pop(old, None)
+    equations = equations_of(model.rhs, model.states)
+    used = set().union(*(names_in(line.tree) for lines in equations for line in lines.values()))
+    for name in (
+        params.keys()
+        - own.keys()
+        - used
+        - model._groups.keys()
+        - set(re.findall(r"\w+", f"{model.pulses} {model.forcing_period}"))
+    ):
+        raise unknown("parameter", name, model.params.keys() - {name})
+    return model
+
+
+def _with_tables(values: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """A value may be the name of a CSV file, in the model's folder or below it."""
+    for name, value in values.items():
+        if isinstance(value, str) and value.strip().lower().endswith((".csv", ".tsv", ".txt")):
+            relative = Path(value.strip().replace("\\", "/"))
+            if relative.is_absolute() or ".." in relative.parts:
+                raise EpijaxError(
+                    f"The file of {name} must lie beside the model, or in a folder there, unlike {relative}."
+                )
+            try:
+                values[name] = read_table(read_text(folder / relative))
+            except EpijaxError as error:
+                raise EpijaxError(f"{relative}, for {name}: {error}") from None
+    return values
+
+
+def _with_values(model: Model, infected: Any, params: Any, start: Any) -> Model:
+    if infected is not None and name_list(infected, "infected") != model.infected:
+        raise EpijaxError(f"A model from Python has its own infected states: {', '.join(model.infected)}.")
+    if not (params or start):
+        return model
+    values, start_values = resolve(model, params, start)
+    own = changed(
+        model,
+        _params=dict(zip(model.params, values.tolist(), strict=True)),
+        _start=dict(zip(model.states, start_values.tolist(), strict=True)),
+    )
+    own._check_names()
+    return own
 
 
 @cache  # The same object each time, so that its kernels are compiled once.
@@ -60,18 +169,28 @@ def _from_catalogue(name: str) -> Model:
     return getattr(catalogue, name.replace("-", "_"))()
 
 
-@lru_cache(maxsize=8)
-def _from_toml(text: str, stem: str) -> Model:
-    keys: dict[str, Any] = {"params": {}, "name": stem} | by_key(
-        parse_toml(text), _KEYS, ("equations", "infected", "start")
-    )
+def _from_toml(text: str) -> dict[str, Any]:
+    keys = by_key(parse_toml(text), _KEYS, ("equations",))
     opening = re.search(r"""(?im)^[ \t]*"?equations"?[ \t]*=[ \t]*(?:(?:\"\"\"|''')\n)?""", text)
-    first_line = text[: opening.end()].count("\n") + 1 if opening else 1
     if "pulse" in keys:
         if "pulses" in keys:
             raise EpijaxError("There are both [[pulse]] and [[pulses]] tables. Call them all [[pulse]].")
         keys["pulses"] = keys.pop("pulse")
-    return from_text(keys.pop("equations"), **keys, first_line=first_line)
+    return keys | {"first_line": text[: opening.end()].count("\n") + 1 if opening else 1}
+
+
+def _from_sbml(text: str) -> dict[str, Any]:
+    from epijax.models.formats.sbml.reading import read_sbml  # libSBML is slow to import.
+
+    return read_sbml(text) | {"imported": True}
+
+
+_READERS: dict[str, Callable[[str], dict[str, Any]]] = {
+    ".xml": _from_sbml,
+    ".sbml": _from_sbml,
+    ".ode": lambda text: read_xppaut(text) | {"imported": True},
+    **dict.fromkeys((".tex", ".md", ".txt", ".r"), lambda text: {"equations": text}),
+}
 
 
 def _from_python(text: str, path: Path) -> Model:

@@ -16,7 +16,11 @@ from epijax.kernels.caching import compiled_once
 from epijax.kernels.devices import float64
 from epijax.kernels.routines import subroutine
 from epijax.models.checks import check_states, finite_number, name_list
-from epijax.models.formats.text import NO_CLEAR_INFECTIONS, read_model
+from epijax.models.formats.equations import Formulas, equations_of, of_parameters, read_expression
+from epijax.models.formats.expressions import as_text, names_in
+from epijax.models.formats.reading import read_model
+from epijax.models.formats.text.statements import located
+from epijax.models.formats.typesetting import typeset
 from epijax.models.names import by_canonical_name, canonical, unknown
 from epijax.models.pulses import read_pulses
 
@@ -48,7 +52,7 @@ class Model:
             the order of `infected`. Only R0 needs it.
         feasible: `feasible(t, y, p)`, one or more quantities, in the units of the states, that are negative
             exactly outside the feasible region; for example `p["C"] - I - R`.
-        forcing_period: the period of the equations in `t`, as a number or the name of a parameter.
+        forcing_period: the period of the equations in `t`, as a number or a formula in the parameters.
         pulses: jumps of the state. Each is a dict of `every`, a period with an optional first time `offset`, or `at`,
             a time or a list; and `set`, which maps states to formulas or functions of `(t, y, p)` for their new
             values. Times are numbers, or formulas in the parameters.
@@ -93,12 +97,16 @@ class Model:
         if missing := [state for state in self.states if state not in given]:
             raise EpijaxError(f"The start needs a value for every state. Missing: {', '.join(missing)}.")
         self._start = {state: finite_number(given[state], f"start of {state}") for state in self.states}
-        self.forcing_period = self._checked_period(forcing_period)
+        self.forcing_period, self._period = self._read_period(forcing_period)
+        self._period_was_found = False  # Such a period counts only while the waves have some height.
         self._no_new_infections = "R0 needs to know which terms are new infections: give the model `new_infections`."
         self.infection_terms: dict[str, str] = {}
         self._equations = ""  # the text, if the model was given as text
         self._split_from_text = False  # whether the new infections were worked out, and not declared
         self._growth_fn: Any = None  # of a model in shares: the hosts' rate, from the states and the parameters
+        self._groups: dict[str, tuple[str, ...]] = {}  # the elements of each indexed state or parameter
+        self._infected_doubt = ""  # what to ask, if `infected` is a guess that is good for `simulate` alone
+        self._reading: tuple[str, ...] = ()  # notes on what was worked out from a file
         self._notes: tuple[str, ...] = ()  # on how R0 is to be read
         self._compiled: dict[Any, Any] = {}  # Kernels live as long as their model.
         self._check_names()
@@ -110,22 +118,24 @@ class Model:
     @staticmethod
     def from_equations(
         equations: str,
-        infected: Sequence[str],
-        params: Mapping[str, float | str],
-        start: Mapping[str, float | str],
+        infected: Sequence[str] | None = None,
+        params: Mapping[str, Any] | None = None,
+        start: Mapping[str, Any] | None = None,
         *,
         new_infections: Mapping[str, str] | None = None,
         feasible: str | Sequence[str] | None = None,
         forcing_period: float | str | None = None,
         pulses: Sequence[Mapping[str, Any]] | None = None,
+        index: Mapping[str, int | Sequence[str]] | None = None,
         name: str = "model",
         description: str = "",
     ) -> "Model":
-        """A model from equations typed as in a paper; docs/models.md gives the syntax. The text is never run.
+        """A model from equations as plain text or LaTeX; docs/formats.md gives the syntax. The text is never run.
 
         Values may be constant expressions, such as "1/25550". `new_infections` maps infected states to formulas,
         and is worked out from the equations if it is left out. `feasible` holds inequalities, such as
-        "I + R <= C". The other arguments are those of `Model`.
+        "I + R <= C". `index` gives each index a size or a list of labels. `infected` is worked out if it is left out,
+        and the choice is printed. The other arguments are those of `Model`.
 
         >>> import epijax as ej
         >>> model = ej.Model.from_equations(
@@ -136,7 +146,7 @@ class Model:
         """
         return from_text(
             equations, infected, params, start, new_infections=new_infections, feasible=feasible,
-            forcing_period=forcing_period, pulses=pulses, name=name, description=description,
+            forcing_period=forcing_period, pulses=pulses, index=index, name=name, description=description,
         )  # fmt: skip
 
     @property
@@ -168,17 +178,22 @@ class Model:
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_compiled": {}}
 
-    def _checked_period(self, period: float | str | None) -> float | str | None:
+    def _read_period(self, period: float | str | None) -> tuple[float | str | None, Formulas | None]:
+        """As it is shown, and as a formula."""
         if period is None:
-            return None
-        if isinstance(period, str):
-            period = canonical(period)
-            if period not in self._params:
-                raise unknown("parameter (as forcing_period)", period, self._params)
-        value = self._params[period] if isinstance(period, str) else finite_number(period, "forcing period")
-        if value <= 0:
+            return None, None
+        equations = equations_of(self.rhs, self.states)
+        given = period if isinstance(period, str) else finite_number(period, "forcing period")
+        tree = read_expression(given, "In the forcing_period", [*self._params, *equations.helpers])
+        with located("In the forcing_period", str(given)):
+            formula = of_parameters(equations, [tree])
+        value = float(formula(0.0, [], {name: np.float64(own) for name, own in self._params.items()})[0])
+        if not 0 < value < np.inf:
             raise EpijaxError(f"The forcing period must be positive, not {value:g}.")
-        return period if isinstance(period, str) else value
+        return as_text(tree) if names_in(tree) - ({"pi"} - self._params.keys()) else value, formula
+
+    def _repr_latex_(self) -> str | None:
+        return typeset(self.rhs.equations) if isinstance(self.rhs, Formulas) else None
 
     def _check_names(self) -> None:
         check_states(self.states, self.infected)
@@ -225,14 +240,11 @@ class Model:
             ) from error
 
 
-def from_text(
-    *arguments: Any, pulses: Any = None, name: str = "model", description: str = "", **keywords: Any
-) -> Model:
+def from_text(*arguments: Any, name: str = "model", description: str = "", **keywords: Any) -> Model:
     """The other arguments are those of `read_model`."""
     parts = read_model(*arguments, **keywords)
-    model = Model(**parts.arguments, pulses=pulses, name=name, description=description)
-    model._equations, model.infection_terms, model._notes = parts.text, parts.infection_terms, parts.notes
-    model._no_new_infections, model._split_from_text = NO_CLEAR_INFECTIONS, keywords.get("new_infections") is None
+    model = Model(**parts.arguments, name=name, description=description)
+    vars(model).update(parts.attributes)
     return model
 
 
@@ -268,13 +280,22 @@ def resolve(model: Model, params: Any = None, start: Any = None) -> tuple[np.nda
 
 
 def overrides(model: Model, what: str, given: Any) -> dict[str, Any]:
-    """The caller's values for parameters or for states, by checked name."""
+    """The caller's values for parameters or for states, by checked name. A group stands for all its elements."""
     own, other = (model.params, model.start) if what == "parameter" else (model.start, model.params)
     for name in by_canonical_name(given, what):
         if name in other:
             place = "a state: set it in the start" if what == "parameter" else "a parameter: set it there"
             raise EpijaxError(f"{name!r} is not a {what} but {place}.")
-    return by_canonical_name(given, what, own)
+    named = by_canonical_name(given, what)
+    for group in (name for name in list(named) if model._groups.get(name, ("",))[0] in own):
+        elements, values = model._groups[group], named.pop(group)
+        values = (
+            np.ravel(values).tolist() if isinstance(values, list | tuple | np.ndarray) else [values] * len(elements)
+        )
+        if len(values) != len(elements):
+            raise EpijaxError(f"{group} has {len(elements)} elements, and {len(values)} values were given.")
+        named = dict(zip(elements, values, strict=True)) | named
+    return by_canonical_name(named, what, own)
 
 
 def require_model(model: Any) -> None:

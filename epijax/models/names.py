@@ -18,9 +18,11 @@ _SPELL_OUT = str.maketrans({letter: name for name, letter in GREEK.items()} | {"
 
 
 def canonical(name: Any) -> str:
-    """The name with Greek letters spelled out: `γ` is `gamma`, and `μ₀` is `mu0`."""
+    """The name with Greek letters spelled out: `γ` is `gamma`, and `μ₀` is `mu0`. `C[1,2]` is `C_1_2`."""
     if not isinstance(name, str):
         raise EpijaxError(f"A name must be text, not {name!r}.")
+    if match := re.fullmatch(r"\s*(\w+)\[([\w, ]+)\]\s*", name):
+        name = "_".join([match[1], *map(str.strip, match[2].split(","))])
     return unicodedata.normalize("NFKC", name).strip().translate(_SPELL_OUT)
 
 
@@ -29,14 +31,20 @@ def with_greek(name: str) -> str:
     return re.sub(r"^[A-Za-z]+", lambda word: GREEK.get(word[0], word[0]), name)
 
 
+def nearest(name: str, valid: Iterable[str], least: float) -> str | None:
+    """If any is at `least` so like it."""
+    likeness = {
+        other: difflib.SequenceMatcher(None, name.lower()[:200], other.lower()[:200]).ratio() for other in valid
+    }
+    return max((other for other in likeness if likeness[other] >= least), key=likeness.__getitem__, default=None)
+
+
 def unknown(what: str, name: str, valid: Iterable[str]) -> EpijaxError:
     """The error for a name that is not among `valid`, with the nearest that is."""
     names = list(valid)
     if not names:
         return EpijaxError(f"Unknown {what} {name!r}: there are none.")
-    likeness = {other: difflib.SequenceMatcher(None, name.lower()[:200], other.lower()).ratio() for other in names}
-    nearest = max(names, key=likeness.__getitem__)
-    hint = f" Did you mean {nearest!r}?" if likeness[nearest] >= 0.5 else ""
+    hint = f" Did you mean {near!r}?" if (near := nearest(name, names, 0.5)) else ""
     listed = ", ".join(names[:40]) + (", ..." if len(names) > 40 else "")
     return EpijaxError(f"Unknown {what} {name[:80]!r}.{hint} The choices are: {listed}.")
 

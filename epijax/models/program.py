@@ -104,7 +104,15 @@ def digest_of(model: Model) -> str | None:
         program += [spelled(graph.outputs), [fn is None for fn in _functions(model)]]
         # JAX's own text leaves out long constants, but a fault in `read` cannot make it equal to that of another model.
         program += [re.sub("0x[0-9a-f]+", "", f"{traced} {traced.consts}")]
-    parts = program, model.infected, dict(model.start), list(model.params), model.forcing_period
+    parts = (
+        program,
+        model.infected,
+        dict(model.start),
+        list(model.params),
+        model.forcing_period,
+        model._period_was_found,
+    )
+    program += [model._period and model._period.equations]
     if pulses := model._pulses:
         program += [pulses.schedule.equations, pulses.schedule.trees, pulses.trains]
     return hashlib.sha256(repr(parts).encode()).hexdigest()

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epijax._errors import EpijaxError
-from epijax.models.formats.equations import Equations, Formulas, read_expression
-from epijax.models.formats.expressions import Expression, as_text, names_in
+from epijax.models.formats.equations import Equations, Formulas, equations_of, of_parameters, read_expression
+from epijax.models.formats.expressions import Expression, as_text
+from epijax.models.formats.text.statements import located
 from epijax.models.formats.toml_files import by_key
 from epijax.models.names import by_canonical_name
 
@@ -65,8 +66,7 @@ def read_pulses(given: Any, rhs: Any, states: Sequence[str], params: Sequence[st
         raise EpijaxError(f"The pulses must be a list of tables such as {_EXAMPLE}, not {given!r:.60}.")
     if not given:
         return None
-    blank: Any = dict.fromkeys(states)
-    reader = _Reader(rhs.equations if isinstance(rhs, Formulas) else Equations(blank, {}), params)
+    reader = _Reader(equations_of(rhs, states), params)
     for number, pulse in enumerate(given, 1):
         try:
             reader.add(by_key(pulse, ("every", "offset", "at", "set")))
@@ -75,7 +75,7 @@ def read_pulses(given: Any, rhs: Any, states: Sequence[str], params: Sequence[st
     jumps = Formulas(reader.equations, tuple(reader.jumps))
     return Pulses(
         _WithFunctions(jumps, reader.functions) if reader.functions else jumps,
-        Formulas(Equations({}, reader.constants), (*reader.firsts, *reader.periods)),
+        of_parameters(reader.equations, (*reader.firsts, *reader.periods)),
         tuple(reader.trains),
         tuple(reader.described),
     )
@@ -84,12 +84,6 @@ def read_pulses(given: Any, rhs: Any, states: Sequence[str], params: Sequence[st
 class _Reader:
     def __init__(self, equations: Equations, params: Sequence[str]) -> None:
         self.equations, self.known = equations, [*equations.rates, *params, *equations.helpers, "t"]
-        self.moving, self.constants = {*equations.rates, "t"}, {}
-        for name, line in equations.helpers.items():
-            if names_in(line.tree) & self.moving:
-                self.moving.add(name)
-            else:
-                self.constants[name] = line
         self.jumps: list[Expression] = []
         self.functions: dict[int, Callable[..., Any]] = {}
         self.firsts: list[Expression] = []
@@ -125,12 +119,12 @@ class _Reader:
         self.trains.append(Train(len(self.described), periodic, placed))
 
     def _formula(self, value: Any, place: str) -> Expression:
-        return read_expression(value.item() if isinstance(value, np.generic) else value, place, self.known)
+        return read_expression(value, place, self.known)
 
     def _time(self, value: Any, key: str) -> Expression:
         tree = self._formula(value, f"In `{key}`")
-        if moving := sorted(names_in(tree) & self.moving):
-            raise EpijaxError(f"`{key}` may use parameters only, and {moving[0]} changes along the orbit.")
+        with located(f"In `{key}`", as_text(tree)):
+            of_parameters(self.equations, [tree])
         return tree
 
     def _changes(self, given: Any) -> dict[str, str]:

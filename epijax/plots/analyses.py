@@ -113,7 +113,11 @@ def _round_the_cycles(analysis: Analysis, states: Sequence[str] | None) -> dict[
 def _draw_course(ax: Axes, point: Point, times: np.ndarray, x: np.ndarray) -> None:
     model = point.system.model
     infected = {name: x[:, model.states.index(name)] for name in model.infected}
-    lines = infected if len(infected) <= _MOST_LINES else {"all infected states": sum(infected.values(), 0 * times)}
+    lines: dict[str, Any] = {}
+    for name, values in infected.items():
+        group = next((group for group, elements in model._groups.items() if name in elements), name)
+        lines[group] = lines.get(group, 0) + values
+    lines = lines if len(lines) <= _MOST_LINES else {"all infected states": sum(infected.values(), 0 * times)}
     handles = []
     for (name, values), colour in zip(lines.items(), style.SERIES, strict=False):
         handles += ax.plot(times, values, color=colour, linewidth=1.1, label=style.symbol(name))

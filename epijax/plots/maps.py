@@ -17,6 +17,7 @@ from epijax.models.checks import finite_number
 from epijax.models.names import by_canonical_name, canonical, unknown
 from epijax.plots import style
 from epijax.plots.portraits import draw_boundaries
+from epijax.plots.series import with_sums
 from epijax.plots.strains import as_label
 from epijax.results.counting import counts_along, label_words
 from epijax.results.words import WORDS
@@ -38,6 +39,8 @@ def plot_map(
     share: str | None = None, colours: Mapping[str, str] | None = None,
 ) -> Any:  # fmt: skip
     name = show or _DEFAULTS[result.attrs["kind"]]
+    groups = json.loads(result.attrs["model"]).get("groups", {})
+    result = with_sums(result, {group: own for group, own in groups.items() if name == f"final_{group}"}, "final_")
     if name not in result.data_vars:
         raise unknown("variable", name, map(str, result.data_vars))
     for axis, value in by_canonical_name(at, "axis", map(str, result[name].dims)).items():

@@ -1,6 +1,7 @@
 """Time series and orbit diagrams."""
 
-from collections.abc import Sequence
+import json
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
@@ -15,9 +16,12 @@ _DASHES = ("-", "--", "-.", ":")
 
 
 def plot_series(result: xr.Dataset, ax: Axes | None, *, states: Sequence[str] | None = None, log: bool = False) -> Axes:
-    available = [str(name) for name in result.data_vars]
+    groups = json.loads(result.attrs["model"]).get("groups", {})
+    group_of = {element: name for name, elements in groups.items() for element in elements}
+    summed = list(dict.fromkeys(group_of.get(str(name), str(name)) for name in result.data_vars))
+    result, available = with_sums(result, groups), [*summed, *group_of]
     names = (
-        available if states is None else [canonical(name) for name in ([states] if isinstance(states, str) else states)]
+        summed if states is None else [canonical(name) for name in ([states] if isinstance(states, str) else states)]
     )
     ax, handles = style.new_axes(ax, width=6.6, height=4.0), []
     for name in names:
@@ -39,6 +43,14 @@ def plot_series(result: xr.Dataset, ax: Axes | None, *, states: Sequence[str] | 
     if len(handles) > 1:
         style.add_legend(ax, handles[:24])
     return ax
+
+
+def with_sums(result: xr.Dataset, groups: Mapping[str, Sequence[str]], prefix: str = "") -> xr.Dataset:
+    """With a variable for each group whose elements it has."""
+    whole = {name: own for name, own in groups.items() if all(prefix + element in result for element in own)}
+    return result.assign(
+        {prefix + name: sum(result[prefix + element] for element in own) for name, own in whole.items()}
+    )
 
 
 def plot_orbit_diagram(result: xr.Dataset, ax: Axes | None, *, log: bool | None = None) -> Axes:

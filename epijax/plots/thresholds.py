@@ -18,6 +18,7 @@ from epijax.dynamics.reproduction.r0 import r0_of_cells
 from epijax.models.checks import checked_bounds
 from epijax.models.names import canonical, unknown
 from epijax.plots import style
+from epijax.results.provenance import state_groups
 from epijax.results.words import KIND_WORDS
 
 # Curves are drawn over every colour of a regime map, so they differ by their dashes.
@@ -77,7 +78,9 @@ def _summed_states(found: Thresholds, show: str | None) -> list[str]:
     model, system = found.model, found._atlas.line.point.system
     if show is None:
         return list(model.infected)
-    if (name := canonical(str(show))) not in model.states:
+    if (name := canonical(str(show))) in state_groups(model):
+        return list(model._groups[name])
+    if name not in model.states:
         raise unknown("state", name, model.states)
     if model.states.index(name) in system.structure.tallies:
         raise EpijaxError(f"Nothing depends on {name}, so it has no value at an equilibrium or on a cycle.")

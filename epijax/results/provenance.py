@@ -25,7 +25,7 @@ def provenance(
         "forcing_period": model.forcing_period,
         "description": model.description,
         "source": _source(model),
-        **({"pulses": model.pulses} if model.pulses else {}),
+        **{key: own for key, own in (("pulses", model.pulses), ("groups", state_groups(model))) if own},
     }
     return {
         "epijax_format": FORMAT_VERSION,
@@ -37,6 +37,10 @@ def provenance(
         "versions": _versions(),
         "device": "cpu",
     }
+
+
+def state_groups(model: Model) -> dict[str, tuple[str, ...]]:
+    return {name: elements for name, elements in model._groups.items() if elements[0] in model.states}
 
 
 @cache

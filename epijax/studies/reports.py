@@ -46,8 +46,8 @@ def of_model(model: Model) -> Report:
 
     summary = {key: getattr(model, key) for key in ("name", "description", "states", "infected", "forcing_period")}
     summary |= {"params": dict(model.params), "start": dict(model.start), "new_infections": model.infection_terms}
-    summary |= {"pulses": model.pulses}
-    texts = *map(in_words, model.pulses), *model._notes
+    summary |= {"pulses": model.pulses, "equations": model._equations, "notes": (*model._reading, *model._notes)}
+    texts = *map(in_words, model.pulses), *model._reading, *model._notes
     parts: Parts = [text for text in (model.name, model.description, model._equations.strip(), *texts) if text]
     parts.append([["parameter", "default"], *map(list, model.params.items())])
     parts.append(

@@ -1,13 +1,13 @@
 """Axes, ranges and values as users type them, on the command line and in studies."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from epijax._errors import EpijaxError
 from epijax.models.checks import checked_bounds, finite_number, finite_vector
-from epijax.models.formats.expressions import constant
+from epijax.models.formats.text.parsing import constant
 from epijax.models.names import canonical
 
 _LONGEST_AXIS = 100_000_000
@@ -28,6 +28,10 @@ def assignments(texts: Iterable[str], example: str) -> dict[str, str]:
 
 def number(value: Any, name: str) -> float:
     return finite_number(constant(value, f"value of {name}"), f"value of {name}")
+
+
+def numbers(values: Mapping[str, Any]) -> dict[str, float]:
+    return {name: number(value, name) for name, value in values.items()}
 
 
 def axis(spec: Any, name: str) -> np.ndarray:

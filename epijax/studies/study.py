@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 from epijax._errors import EpijaxError
 from epijax.models.formats.toml_files import by_key, parse_toml, read_text
-from epijax.models.loading import CATALOGUE_NAMES, load_model
+from epijax.models.loading import CATALOGUE_NAMES, load_for_task
 from epijax.models.names import by_canonical_name, unknown
 from epijax.plots.style import FORMATS
 from epijax.results.strict_json import to_json
 from epijax.studies.reports import Report
 from epijax.studies.tasks import COMMANDS, Task, run_task
 
-_SHARED = ("model", "set", "start", "formats")
+_SHARED = ("model", "infected", "set", "start", "formats")
 _OWN = ("name", "command", "vary", "plot", "caption")
 _OPTIONS = tuple(dict.fromkeys(option for _, _, options in COMMANDS.values() for option in options))
 
@@ -67,13 +67,15 @@ def _entry(own: dict[str, Any], shared: dict[str, Any], folder: Path) -> Entry:
         )
     source = source.strip()
     is_name = source in CATALOGUE_NAMES or not (Path(source).suffix or (folder / source).exists())
-    model = load_model(source if is_name else folder / source.replace("\\", "/"))
     # The study's own values belong to its own model.
     inherited = {} if "model" in own else shared
     params, start = (
         by_canonical_name(inherited.get(key), what) | by_canonical_name(own.get(key), what)
         for key, what in (("set", "parameter"), ("start", "state"))
     )
+    values = by_canonical_name(own.get("vary"), "axis") | params | start
+    infected = own.get("infected", inherited.get("infected"))
+    model = load_for_task(source if is_name else folder / source.replace("\\", "/"), infected, values)
     formats = own.get("formats", shared.get("formats", ["png"]))
     endings = [
         f".{str(ending).strip().lower().lstrip('.')}"

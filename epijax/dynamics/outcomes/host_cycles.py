@@ -57,10 +57,9 @@ def hosts_alone(system: System) -> System:
         after = evaluate(model, model._jumps, t, system.expand(x, values), values)
         return after.reshape(-1, len(model.states))[:, system.kept[free]].ravel()
 
-    hosts = with_functions(
-        model, {"rhs": rhs, "feasible": None, "new_infections": None, "_jumps": jumps}, states=states, infected=breeding or states,
-        _params=params, _start=dict(zip(states, system.scale[free].tolist(), strict=True)),
-    )  # fmt: skip
+    functions = {"rhs": rhs, "feasible": None, "new_infections": None, "_jumps": jumps}
+    scale = dict(zip(states, system.scale[free].tolist(), strict=True))
+    hosts = with_functions(model, functions, states=states, infected=breeding or states, _params=params, _start=scale)
     own = system.structure
     return System(hosts, Structure(own.timed, origins=(-1,) * len(free), rough=own.rough))
 

@@ -3,22 +3,28 @@
 import graphlib
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from epijax._errors import EpijaxError
-from epijax.models.formats.expressions import Expression, check_names, names_in, normalise, parse, value_of
-from epijax.models.names import canonical
+from epijax.models.formats.expressions import (
+    CONSTANTS,
+    MAX_OPERATIONS,
+    ZERO,
+    Expression,
+    chain,
+    named,
+    names_in,
+    value_of,
+    walk,
+)
+from epijax.models.formats.text.indices import Labels, Writer
+from epijax.models.formats.text.parsing import normalise, parse
+from epijax.models.formats.text.statements import Statement, located, read_statements
+from epijax.models.formats.text.vocabulary import Vocabulary
+from epijax.models.names import canonical, unknown
 
 MAX_CHARACTERS = 1_000_000
-MAX_OPERATIONS = 50_000
-
-_NAME = r"([^\W\d]\w*)(?:\s*\(\s*t\s*\))?"
-_DERIVATIVES = [
-    re.compile(form)
-    for form in (r"([^\W\d]\w*)\s*'(?:\s*\(\s*t\s*\))?", rf"d\s*{_NAME}\s*/\s*d\s*t", rf"d\s*/\s*dt\s*{_NAME}")
-]
 
 
 class Line(NamedTuple):
@@ -38,6 +44,13 @@ class Equations(NamedTuple):
             values[name] = value_of(line.tree, values)
         return values
 
+    def depending_on(self, names: Collection[str]) -> set[str]:
+        """These names, and the helpers that use them."""
+        found = set(names)
+        for name, line in self.helpers.items():
+            found |= {name} if names_in(line.tree) & found else set()
+        return found
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Formulas:
@@ -51,71 +64,155 @@ class Formulas:
         return [value_of(tree, values) for tree in self.trees]
 
 
-@contextmanager
-def located(place: str, text: str) -> Iterator[None]:
-    try:
-        yield
-    except EpijaxError as error:
-        shown = text if len(text) <= 100 else f"{text[:97]}..."
-        raise EpijaxError(f"{place}, {shown!r}: {error}") from None
+def equations_of(rhs: Any, states: Sequence[str]) -> Equations:
+    """For formulas beside `rhs`, which may use its helpers if it is text."""
+    return rhs.equations if isinstance(rhs, Formulas) else Equations(dict.fromkeys(states, Line(0, "", ZERO)), {})
 
 
-def read_equations(text: Any, params: Collection[str], first_line: int = 1) -> Equations:
-    if not isinstance(text, str):
-        raise EpijaxError(f"The equations must be text, one to a line, not {type(text).__name__}.")
-    if len(text) > MAX_CHARACTERS:
-        raise EpijaxError(f"The equations have {len(text):,} characters, and the limit is {MAX_CHARACTERS:,}.")
-    rates: dict[str, Line] = {}
-    helpers: dict[str, Line] = {}
-    operations = 0
-    for number, statement in _statements(text, first_line):
-        with located(f"Line {number}", statement):
-            name, is_rate, right = _split(statement)
-            if earlier := rates.get(name) or helpers.get(name):
-                raise EpijaxError(f"{name} is already defined on line {earlier.number}.")
-            if name in params or name == "t":
-                raise EpijaxError(
-                    f"{name} is {'the time' if name == 't' else 'a parameter too'}. Give it one meaning only."
-                )
-            operations += len(re.findall(r"[-+*/^(,]", right)) + 1
-            if operations > MAX_OPERATIONS:
+def of_parameters(equations: Equations, trees: Sequence[Expression]) -> Formulas:
+    """Formulas that use neither the time nor the states, and are called with no states."""
+    moving = equations.depending_on([*equations.rates, "t"])
+    if used := sorted(set().union(*map(names_in, trees)) & moving):
+        raise EpijaxError(f"It may use parameters only, and {used[0]} changes along the orbit.")
+    return Formulas(
+        Equations({}, {name: own for name, own in equations.helpers.items() if name not in moving}), tuple(trees)
+    )
+
+
+class Reader:
+    """Of a system, and then of further formulas in its names. `params` and `starts` are as the caller gave them."""
+
+    def __init__(
+        self,
+        text: str,
+        params: Mapping[str, Any],
+        starts: Collection[str],
+        index: dict[str, Labels],
+        first_line: int,
+        typeset: bool = False,
+    ) -> None:
+        statements = read_statements(text, first_line, starts, params)
+        self.starts = {own.name: own.right for own in statements if own.kind == "start"}
+        statements = [own for own in statements if own.kind != "start"]
+        self.writer, self._params, self._typeset = Writer(index, params), params, typeset
+        self.vocabulary = self._vocabulary(statements)
+        self._operations = 0
+        parsed = [(own, *self._parsed(own)) for own in statements]
+        self.writer.settle_axes()
+        self.vocabulary = self._vocabulary(statements)
+        self.equations = self._written([entry for entry in parsed if not self._is_function(entry[0])])
+
+    def _is_function(self, own: Statement) -> bool:
+        index = self.writer
+        placed = all(word in index.index or word in index.labels or word.isdigit() for word in own.inside)
+        return own.kind == "helper" and not placed
+
+    def _vocabulary(self, statements: list[Statement]) -> Vocabulary:
+        writer, functions = self.writer, {own.name: own.inside for own in statements if self._is_function(own)}
+        ends = [(own.name, own.inside) for own in statements] + [own.target for own in statements]
+        states = {own.name for own in statements if own.kind != "helper"} | {own.target[0] for own in statements}
+        timed = {name for name, _ in ends if name and name not in functions}
+        groups = {name for name, inside in ends if inside and name in timed}
+        indices = {*writer.index, *writer.labels}
+        elements = {element for name in writer.axes for element in writer.elements(name)}
+        names = {"t", *self._params, *timed, *indices, *elements}
+        indexed = groups | (self._params.keys() if indices else set())
+        return Vocabulary(names, states - {""}, timed, functions, indexed, indices, self._typeset)
+
+    def _parsed(self, own: Statement) -> tuple[Expression, list[Expression]]:
+        """The right side, and what it defines: a name or an element, and for a flow its two ends."""
+        with located(f"Line {own.number}", own.text):
+            self._operations += len(re.findall(r"[-+*/^(,<>]", own.right)) + 1
+            if self._operations > MAX_OPERATIONS:
                 raise EpijaxError(f"The equations have more than {MAX_OPERATIONS:,} operations, which is the limit.")
-            (rates if is_rate else helpers)[name] = Line(number, statement, parse(right))
-    if not rates:
-        raise EpijaxError("There is no differential equation. Write one as S' = ... or as dS/dt = ...")
-    known = dict.fromkeys([*rates, *params, *helpers, "t"])
-    for line in sorted([*rates.values(), *helpers.values()], key=lambda line: line.number):
-        with located(f"Line {line.number}", line.text):
-            check_names(line.tree, known)
-    return Equations(rates, _in_order(helpers))
+            for name in {own.name, own.target[0]} & {*self._params, "t", *self.writer.index}:
+                role = "the time" if name == "t" else "a parameter too" if name in self._params else "an index too"
+                raise EpijaxError(f"{name} is {role}. Give it one meaning only.")
+            if self._is_function(own):
+                if own.name in self.writer.functions or not all(map(str.isidentifier, own.inside)):
+                    raise EpijaxError(f"{own.name} is defined twice, or its arguments are not names.")
+                right, ends = parse(own.right, self.vocabulary.with_names(own.inside)), []
+                self.writer.functions[own.name] = own.inside, right
+            else:
+                right = parse(own.right, self.vocabulary)
+                ends = [self._end(*end) for end in [(own.name, own.inside), own.target][: 1 + (own.kind == "flow")]]
+            for node in (node for tree in (right, *ends) for node in walk(tree) if node.kind == "index"):
+                self.writer.note_use(node.value, node.parts)
+            return right, ends
 
+    def _end(self, name: str, inside: tuple[str, ...]) -> Expression:
+        if inside and not self.writer.index:
+            raise EpijaxError(f"{name} has an index or an argument other than t, and the model has no [index] table.")
+        return Expression("index", name, tuple(map(parse, inside))) if inside else named(name) if name else ZERO
 
-def _statements(text: str, first_line: int) -> Iterator[tuple[int, str]]:
-    """Without comments. A line with no = continues the one before, as long equations do in print."""
-    number = first_line
-    pieces: list[str] = []
-    for offset, raw in enumerate(re.split(r"\r\n|\r|\n", text)):
-        for piece in filter(None, map(str.strip, raw.partition("#")[0].split(";"))):
-            if pieces and "=" in normalise(piece):
-                yield number, " ".join(pieces)
-                pieces = []
-            number = number if pieces else first_line + offset
-            pieces.append(piece)
-    if pieces:
-        yield number, " ".join(pieces)
+    def _written(self, parsed: list[tuple[Statement, Expression, list[Expression]]]) -> Equations:
+        defined: dict[str, dict[str, Line]] = {"rate": {}, "helper": {}}
+        free: dict[str, int] = {}  # A line with fewer free indices takes the place of a more general one.
+        flows: dict[str, list[tuple[bool, Line]]] = {}
+        for own, right, ends in parsed:
+            with located(f"Line {own.number}", own.text):
+                for bound in self.writer.bindings([part for end in ends for part in end.parts]):
+                    line = Line(own.number, own.text, self.writer.written(right, bound))
+                    names = [self.writer.written(end, bound) for end in ends]
+                    if own.kind == "flow":
+                        for loses, end in zip((True, False), names, strict=True):
+                            flows.setdefault(end.value, []).append((loses, line))
+                        continue
+                    if names[0].kind != "name":
+                        raise EpijaxError("The left side lies outside its index.")
+                    name = names[0].value
+                    earlier = defined["rate"].get(name) or defined["helper"].get(name)
+                    if earlier and (free[name] == len(bound) or name not in defined[own.kind]):
+                        raise EpijaxError(f"{name} is already defined on line {earlier.number}.")
+                    if not earlier or len(bound) < free[name]:
+                        defined[own.kind][name], free[name] = line, len(bound)
+        rates, helpers = defined.values()
+        for state, terms in ((state, terms) for state, terms in flows.items() if isinstance(state, str)):
+            if earlier := rates.get(state) or helpers.get(state):
+                raise EpijaxError(
+                    f"{state} has flows, and is also defined on line {earlier.number}. Use one or the other."
+                )
+            rates[state] = terms[0][1]._replace(tree=chain("+", [(loses, line.tree) for loses, line in terms]))
+        if not rates:
+            raise EpijaxError("There is no differential equation. Write one as S' = ... or as dS/dt = ...")
+        place = {name: number for number, name in enumerate(self._in_group_order(rates))}
+        return Equations({name: rates[name] for name in sorted(rates, key=place.__getitem__)}, _in_order(helpers))
 
+    def _in_group_order(self, rates: Mapping[str, Line]) -> list[str]:
+        groups = {
+            element: elements
+            for name in self.writer.axes
+            for elements in [self.writer.elements(name)]
+            for element in elements
+        }
+        return list(dict.fromkeys(own for name in rates for own in groups.get(name, [name]) if own in rates))
 
-def _split(statement: str) -> tuple[str, bool, str]:
-    left, equals, right = normalise(statement).partition("=")
-    if not equals:
-        raise EpijaxError("An equation needs an =, as in I' = beta*S*I - gamma*I.")
-    left, right = " ".join(left.split())[:300], re.sub(r"(?<![\d.])\.$|,$", "", right.strip())
-    for form in _DERIVATIVES:
-        if match := form.fullmatch(left):
-            return canonical(match[1]), True, right
-    if match := re.fullmatch(_NAME, left):
-        return canonical(match[1]), False, right
-    raise EpijaxError("The left side must be a derivative, such as S' or dS/dt, or the bare name of a helper quantity.")
+    def formulas(self, left: str, text: Any, place: str) -> Iterator[tuple[str, Expression]]:
+        """For each name that `left` stands for, such as S or S[a], the formula. With no `left`, the one formula."""
+        with located(place, str(text)):
+            right, group = parse(_formula_text(text), self.vocabulary), canonical(left) in self.writer.axes
+            end = parse(left, self.vocabulary) if re.search(r"[(\[]", left) else named(canonical(left))
+            if any(
+                node.kind == "index" and len(node.parts) != len(self.writer.axes.get(node.value, ()))
+                for tree in (end, right)
+                for node in walk(tree)
+            ):
+                raise EpijaxError("A name has other indices here than in the equations.")
+            if group:
+                raise EpijaxError(f"{left} is a group: give it an index.")
+            for bound in self.writer.bindings(end.parts):
+                yield str(self.writer.written(end, bound).value), self.writer.written(right, bound)
+
+    def formula(self, text: Any, place: str) -> Expression:
+        return next(self.formulas("", text, place))[1]
+
+    def margin(self, text: Any) -> Expression:
+        """From `a <= b` or `a >= b`, the expression that is negative where it fails."""
+        sides = re.split(r"([<>])=?", normalise(text)) if isinstance(text, str) else []
+        if len(sides) != 3:
+            raise EpijaxError(f'Each feasible condition is one inequality, such as "I + R <= C", not {text!r:.80}.')
+        trees = tuple(self.formula(side, "In the feasible region") for side in sides[::2])
+        return Expression("+", (sides[1] == "<", sides[1] == ">"), trees)
 
 
 def _in_order(helpers: dict[str, Line]) -> dict[str, Line]:
@@ -131,20 +228,17 @@ def _in_order(helpers: dict[str, Line]) -> dict[str, Line]:
             ) from None
 
 
-def read_expression(text: Any, place: str, known: Sequence[str]) -> Expression:
-    """One more expression in the names of a system."""
+def _formula_text(text: Any) -> str:
+    text = text.item() if hasattr(text, "item") and not getattr(text, "shape", ()) else text
+    if isinstance(text, bool) or not isinstance(text, str | int | float) or len(str(text)) > MAX_OPERATIONS:
+        raise EpijaxError("This must be a formula, as text.")
+    return str(text)
+
+
+def read_expression(text: Any, place: str, known: Collection[str]) -> Expression:
+    """One formula in these names."""
     with located(place, str(text)):
-        if isinstance(text, bool) or not isinstance(text, str | int | float) or len(str(text)) > MAX_OPERATIONS:
-            raise EpijaxError("This must be a formula, as text.")
-        tree = parse(str(text))
-        check_names(tree, dict.fromkeys(known))
+        tree = Writer({}, {}).written(parse(_formula_text(text), Vocabulary(set(known))), {})
+        if strangers := sorted(names_in(tree) - {*known, *CONSTANTS}):
+            raise unknown("name", strangers[0], known)
         return tree
-
-
-def read_inequality(text: Any, known: Sequence[str]) -> Expression:
-    """From `a <= b` or `a >= b`, the expression that is negative where it fails."""
-    sides = re.split(r"([<>])=?", normalise(text)) if isinstance(text, str) else []
-    if len(sides) != 3:
-        raise EpijaxError(f'Each feasible condition is one inequality, such as "I + R <= C", not {text!r:.80}.')
-    trees = tuple(read_expression(side, "In the feasible region", known) for side in sides[::2])
-    return Expression("+", (sides[1] == "<", sides[1] == ">"), trees)

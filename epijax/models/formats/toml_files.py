@@ -66,7 +66,7 @@ def _hint(line: str) -> str:
         "[“”„‘’]": "Use straight quotes, not typographic ones.",
         r"=\s*[-+]?\d+,\d": "Write decimals with a point, and no separator of thousands.",
         r"=\s*[-+]?(\.\d|\d+\.(?!\d))": "A decimal point needs a digit on each side, as in 0.5 and 1.0.",
-        r"\\": "Inside double quotes a backslash must be doubled. Formulas are plain text, not LaTeX.",
+        r"\\": "Inside double quotes a backslash must be doubled. Put LaTeX between ''' and '''.",
         r"=\s*[^\s\"'\[{]": 'Text and formulas go in quotes, as in mu = "1/25550".',
     }
     advice = next((f" {hint}" for pattern, hint in hints.items() if re.search(pattern, line)), "")

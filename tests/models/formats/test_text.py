@@ -81,14 +81,9 @@ def test_no_name_but_t_is_reserved():
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("I' = betaSI", r"Line 2.*write beta\*S\*I"),
-        ("I' = 2 S", r"Line 2.*write 2\*S"),
-        ("I' = beta(S - I)", r"write beta\*\(\.\.\.\)"),
         ("I' = gama*I", "Did you mean 'gamma'"),
-        ("I' = beta*I(t)", r"Write I, not I\(t\)"),
         ("I' = (S - I", "never closed"),
         ("I' = 0,5*I", "decimals with a point"),
-        ("I' = e^I", r"exp\(x\)"),
         ("I' = a\na = b\nb = a", "defined through itself"),
         ("I' = 1\nI' = 2", "already defined on line 2"),
         ("I' = 1\nbeta = 2", "a parameter too"),
@@ -182,7 +177,7 @@ def test_files_as_people_save_them(saved, root, tmp_path):
     ("saved", "message"),
     [
         (lambda text: ("# café\n" + text).encode("cp1252", "replace"), "Line 1.*Windows code page"),
-        (lambda text: text.replace("γ*I -", "γ I -").encode(), r"Line 8.*gamma\*I|Line 8.*γ\*I"),
+        (lambda text: text.replace("γ*I -", "1/γ I -").encode(), "Line 8.*two readings"),
         (lambda text: text.replace("1.13", "1,13").encode(), "decimals with a point"),
         (lambda text: text.replace("[params]", "[parameters]").encode(), "Did you mean 'params'"),
         (lambda text: text.replace('"2/5"', '"gamma/2"').encode(), "Move the line"),

@@ -1,0 +1,1 @@
+"""LaTeX to plain equations: the mathematics of a document, its translation, and the system among it."""

@@ -1,0 +1,221 @@
+"""Reads the parts of a model from equations as text."""
+
+import graphlib
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from epijax._errors import EpijaxError
+from epijax.models.checks import check_states, finite_number, name_list
+from epijax.models.formats.equations import MAX_CHARACTERS, Equations, Formulas, Line, Reader
+from epijax.models.formats.expressions import CONSTANTS, ZERO, Expression, as_text, names_in
+from epijax.models.formats.infection_terms import find_split
+from epijax.models.formats.inference import find_infected, find_period
+from epijax.models.formats.latex.document import is_latex
+from epijax.models.formats.latex.system import to_text
+from epijax.models.formats.text.indices import read_index
+from epijax.models.formats.text.parsing import constant, parse
+from epijax.models.formats.text.tables import Table
+from epijax.models.names import by_canonical_name, nearest, unknown
+
+NO_CLEAR_INFECTIONS = (
+    "R0 is ambiguous: no term is clearly a new infection. "
+    'Declare them as new_infections, for example {"I": "beta*S*I"}.'
+)
+
+
+class MissingValues(EpijaxError):
+    def __init__(self, message: str, params: Sequence[str] = (), states: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.params, self.states = params, states
+
+
+class ModelParts(NamedTuple):
+    arguments: dict[str, Any]  # of `Model`
+    attributes: dict[str, Any]  # that only a model from text has
+
+
+def read_model(
+    text: Any,
+    infected: Sequence[str] | None = None,
+    params: Mapping[str, Any] | None = None,
+    start: Mapping[str, Any] | None = None,
+    *,
+    new_infections: Mapping[str, str] | None = None,
+    feasible: str | Sequence[str] | None = None,
+    forcing_period: float | str | None = None,
+    pulses: Any = None,
+    index: Mapping[str, Any] | None = None,
+    first_line: int = 1,
+    imported: bool = False,
+    notes: Sequence[str] = (),
+) -> ModelParts:
+    """A model that is `imported` from another tool has no place for a period or the infected states.
+
+    So its period is looked for, and a doubt about the infected states is kept until they are needed.
+    """
+    given, starts = by_canonical_name(params, "parameter"), by_canonical_name(start, "state")
+    text, given, typeset = _plain(text, given, starts, first_line)
+    reader = Reader(text, given, starts, read_index(index), first_line, typeset)
+    equations, states = reader.equations, list(reader.equations.rates)
+    check_states(states, ())
+    values = _constants(_spread(reader, given, "parameter"), "parameter", {})
+    starts = _spread(reader, reader.starts | starts, "start of")
+    _require_values(equations, values, by_canonical_name(starts, "state", states))
+    start_values = _constants(starts, "start of", values)
+    groups = {
+        name: own
+        for name in reader.writer.axes
+        if (own := tuple(reader.writer.elements(name)))[0] not in equations.helpers
+    }
+    doubt, notes = "", list(notes)
+    if infected is None:
+        infected, doubt = find_infected(equations, values, start_values)
+        if doubt and not imported:
+            raise EpijaxError(doubt)
+        notes.append(doubt or f"Taken as infected, from the equations: {', '.join(infected)}.")
+        print(notes[-1], file=sys.stderr)
+    infected = [state for name in name_list(infected, "infected") for state in groups.get(name, [name])]
+    check_states(states, infected)
+    known = [*states, *values, *equations.helpers, "t"]
+    if new_infections is None:
+        terms, doubts = find_split(equations, infected, values, max(start_values.values(), default=1.0))
+    else:
+        terms, doubts = (
+            by_canonical_name(
+                _formulas(reader, new_infections, "In the new infections of", known), "infected state", infected
+            ),
+            [],
+        )
+    conditions = [] if feasible is None else list(feasible) if isinstance(feasible, list | tuple) else [feasible]
+    margins = tuple(_checked(reader.margin(condition), "In the feasible region", known) for condition in conditions)
+    found_period = find_period(equations, values) if forcing_period is None and (imported or typeset) else None
+    notes += [f"The equations were taken to have the period {found_period}."] * (found_period is not None)
+    arguments = {
+        "rhs": Formulas(equations, tuple(line.tree for line in equations.rates.values())),
+        "states": states,
+        "infected": infected,
+        "params": values,
+        "start": start_values,
+        "new_infections": Formulas(equations, tuple(terms.get(state, ZERO) for state in infected)) if terms else None,
+        "feasible": Formulas(equations, margins) if margins else None,
+        "forcing_period": found_period or forcing_period,
+        "pulses": [_pulse(reader, own, number, known) for number, own in enumerate(pulses, 1)]
+        if isinstance(pulses, list | tuple)
+        else pulses,
+    }
+    texts = {state: as_text(tree.parts[0] if tree.value == (False,) else tree) for state, tree in terms.items()}
+    shown = "; ".join(f"{term} in {state}'" for state, term in list(texts.items())[:12]) + "; ..." * (len(texts) > 12)
+    attributes = {
+        "_equations": text, "infection_terms": texts, "_notes": (f"New infections, for R0: {shown}.", *doubts),
+        "_reading": tuple(notes), "_no_new_infections": NO_CLEAR_INFECTIONS, "_split_from_text": new_infections is None,
+        "_groups": groups, "_infected_doubt": doubt, "_period_was_found": found_period is not None,
+    }  # fmt: skip
+    return ModelParts(arguments, attributes)
+
+
+def _plain(
+    text: Any, params: dict[str, Any], starts: dict[str, Any], first_line: int
+) -> tuple[str, dict[str, Any], bool]:
+    """LaTeX as plain text, with the values that it holds, and whether it was LaTeX."""
+    if not isinstance(text, str):
+        raise EpijaxError(f"The equations must be text, one to a line, not {type(text).__name__}.")
+    if len(text) > MAX_CHARACTERS:
+        raise EpijaxError(f"The equations have {len(text):,} characters, and the limit is {MAX_CHARACTERS:,}.")
+    if not is_latex(text):
+        return text, params, False
+    plain, own = to_text(text, params, starts, first_line)
+    return plain, own | params, True
+
+
+def _spread(reader: Reader, given: dict[str, Any], what: str) -> dict[str, Any]:
+    """With a value for each element of a group. One that is given alone has the last word."""
+    values: dict[str, Any] = {}
+    for name, value in given.items():
+        if name in reader.writer.axes:
+            own = value.in_order_of(reader.writer.axes[name]) if isinstance(value, Table) else value
+            values |= {
+                element: given.get(element, one) for element, one in reader.writer.spread(name, own, what).items()
+            }
+        elif isinstance(value, list | tuple) or np.ndim(value):
+            raise EpijaxError(f"The {what} {name} is an array, but no equation gives it an index of the [index] table.")
+        else:
+            values[name] = value
+    return values
+
+
+def _require_values(equations: Equations, params: Mapping[str, float], starts: Mapping[str, Any]) -> None:
+    known = dict.fromkeys([*equations.rates, *params, *equations.helpers, "t"])
+    lines = sorted([*equations.rates.values(), *equations.helpers.values()], key=lambda line: line.number)
+    missing: dict[str, Line] = {}
+    for line in lines:
+        missing |= dict.fromkeys(sorted(names_in(line.tree) - {*known, *CONSTANTS, *missing}), line)
+    unstarted = [state for state in equations.rates if state not in starts]
+    if not missing and not unstarted:
+        return
+    unused = known.keys() - set().union(*(names_in(line.tree) for line in lines))
+    parts = []
+    if missing:
+        name, line = next(iter(missing.items()))
+        hints = [
+            f" Did you mean {near!r}, not {own!r}?"
+            for own in list(missing)[:20]
+            if (near := nearest(own, unused - {"t", *equations.rates}, 0.75))
+        ]
+        parts.append(f"Line {line.number}, {line.text[:100]!r}: Unknown name {name!r}.{''.join(hints)}")
+    else:
+        parts.append(f"The start needs a value for every state. Missing: {', '.join(unstarted)}.")
+    parts.append("Fill in these values, in the model file, as params and start, or with --set and --start:")
+    for table, names in (("params", missing), ("start", unstarted)):
+        parts += ["", f"[{table}]", *(f"{name} = " for name in list(names)[:500])] if names else []
+    raise MissingValues("\n".join(parts), list(missing), unstarted)
+
+
+def _checked(tree: Expression, place: str, known: Iterable[str]) -> Expression:
+    if strangers := sorted(names_in(tree) - {*known, *CONSTANTS}):
+        raise EpijaxError(f"{place}: {unknown('name', strangers[0], known)}")
+    return tree
+
+
+def _formulas(reader: Reader, given: Any, place: str, known: Iterable[str]) -> dict[str, Expression]:
+    by_canonical_name(given, "state")
+    found = (pair for left, text in given.items() for pair in reader.formulas(left, text, f"{place} {left}"))
+    return {name: _checked(tree, f"{place} {name}", known) for name, tree in found}
+
+
+def _pulse(reader: Reader, pulse: Any, number: int, known: Iterable[str]) -> Any:
+    """With its indices and functions written out. Any mistake in its shape is left to `read_pulses`."""
+    if not isinstance(pulse, Mapping) or not isinstance(changes := pulse.get("set"), Mapping):
+        return pulse
+    functions = {name: value for name, value in changes.items() if callable(value)}
+    texts = {name: value for name, value in changes.items() if name not in functions}
+    trees = _formulas(reader, texts, f"Pulse {number}: In the new value of", known)
+    return {**pulse, "set": functions | {name: as_text(tree) for name, tree in trees.items()}}
+
+
+def _constants(given: dict[str, Any], what: str, known: Mapping[str, float]) -> dict[str, float]:
+    """Numbers from values that may be text. A start may use the parameters' defaults, and the other starts."""
+    uses: dict[str, list[str]] = {name: [] for name in given}
+    for name, value in given.items():
+        if isinstance(value, str):
+            try:
+                uses[name] = sorted(names_in(parse(value)) & given.keys())
+            except EpijaxError:
+                continue  # `constant` reports it
+            if uses[name] and what == "parameter":
+                raise EpijaxError(
+                    f"The parameter {name} is given through {uses[name][0]}, whose changes it would not follow. Move "
+                    f"the line {name} = {value[:60]} to the equations."
+                )
+    try:
+        order = list(graphlib.TopologicalSorter(uses).static_order())
+    except graphlib.CycleError as error:
+        raise EpijaxError(f"The {what} {error.args[1][0]} is defined through itself.") from None
+    values = dict(known)
+    for name in order:
+        values[name] = finite_number(
+            constant(given[name], f"{what} {name}", values if what != "parameter" else {}), f"{what} {name}"
+        )
+    return {name: values[name] for name in given}

@@ -1,0 +1,309 @@
+"""An SBML model as equations. A species is what its id means in formulas: a concentration, or else an amount."""
+
+import graphlib
+import math
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+from xml.parsers import expat
+
+import libsbml
+import numpy as np
+
+from epijax._errors import EpijaxError
+from epijax.models.formats.expressions import (
+    ZERO,
+    Expression,
+    as_text,
+    chain,
+    named,
+    names_in,
+    number,
+    substituted,
+    value_of,
+)
+from epijax.models.formats.sbml import events
+from epijax.models.formats.sbml.mathml import Translator, quotient
+
+_DEEPEST, _WIDEST = 150, 5000  # of the XML, since libSBML recurses through both
+
+
+def read_sbml(text: str) -> dict[str, Any]:
+    """The arguments of `read_model`."""
+    text = re.sub(r"^\s*<\?xml[^>]*\?>", "", text)
+    _check_xml(text)
+    document = libsbml.readSBMLFromString(f'<?xml version="1.0" encoding="UTF-8"?>{text}')
+    for package, required in re.findall(r"(\w+):required\s*=\s*[\"'](\w+)", text[: text.find("<model")]):
+        if required == "true" or package == "fbc":
+            raise EpijaxError(f"The model needs the SBML package {package}, which epijax does not read.")
+    for error in (document.getError(index) for index in range(document.getNumErrors())):
+        if error.isFatal() or (error.isError() and (error.isXML() or 10200 < error.getErrorId() < 10300)):
+            raise EpijaxError(f"Line {error.getLine()}: this is not valid SBML. {error.getShortMessage()}.")
+    if document.getModel() is None:
+        raise EpijaxError("This XML file holds no SBML model.")
+    return _Reader(document.getModel()).arguments()
+
+
+def _check_xml(text: str) -> None:
+    parser, widths = expat.ParserCreate(), [0]
+
+    def refuse(*_: Any) -> None:
+        raise EpijaxError(f"Line {parser.CurrentLineNumber}: a DOCTYPE or an entity is not read, and SBML has none.")
+
+    def opened(name: str, attributes: Any) -> None:
+        widths[-1] += 1
+        widths.append(0)
+        if len(widths) > _DEEPEST or widths[-2] > _WIDEST:
+            raise EpijaxError(f"Line {parser.CurrentLineNumber}: the XML is nested too deeply, or has too long a list.")
+
+    parser.StartDoctypeDeclHandler = parser.EntityDeclHandler = refuse
+    parser.StartElementHandler, parser.EndElementHandler = opened, lambda name: widths.pop()
+    try:
+        parser.Parse(text, True)
+    except expat.ExpatError as error:
+        raise EpijaxError(f"Line {error.lineno}: this is not valid XML: {expat.ErrorString(error.code)}.") from None
+
+
+@contextmanager
+def _within(element: Any, name: str = "") -> Iterator[None]:
+    try:
+        yield
+    except EpijaxError as error:
+        raise EpijaxError(
+            f"Line {element.getLine()}, {element.getElementName()} {name or element.getId()}: {error}"
+        ) from None
+
+
+class _Reader:
+    def __init__(self, model: Any) -> None:
+        self.model, self.reactions = model, list(model.getListOfReactions())
+        self.references = [
+            own
+            for reaction in self.reactions
+            for own in (*reaction.getListOfReactants(), *reaction.getListOfProducts())
+        ]
+        self.species = {own.getId(): own for own in model.getListOfSpecies()}
+        quantities = [*self.species.values(), *model.getListOfParameters(), *model.getListOfCompartments()]
+        quantities += [own for own in self.references if own.isSetId() and model.getLevel() > 2]
+        ids = [own.getId() for own in (*quantities, *self.reactions)]
+        if len(set(ids)) < len(ids) or not all(own.isascii() and own.isidentifier() for own in ids):
+            raise EpijaxError("This is not valid SBML: an id is missing, or is used twice.")
+        self.taken = {"t", *ids}
+        self.names = {own: self.fresh("t") if own == "t" else own for own in ids}
+        self.translator = Translator(model, self.names)
+        self.first = {self.names[own.getId()]: self._first_value(own) for own in quantities}  # None if there is none
+        self.helpers: dict[str, Expression] = {}
+        self.rates: dict[str, Expression] = {}
+        self._read_rules()
+        self._read_reactions()
+        self.initial = self._initial_values()
+
+    def fresh(self, name: str) -> str:
+        while name in self.taken:
+            name += "_"
+        self.taken.add(name)
+        return name
+
+    def _size(self, species: Any) -> Expression | None:
+        """Of its compartment, if it stands for a concentration."""
+        if (compartment := self.model.getCompartment(species.getCompartment())) is None:
+            raise EpijaxError(f"The species {species.getId()} has no compartment.")
+        is_amount = species.getHasOnlySubstanceUnits() or compartment.getSpatialDimensionsAsDouble() == 0
+        return None if is_amount else named(self.names[compartment.getId()])
+
+    def _first_value(self, own: Any) -> Expression | None:
+        with _within(own):
+            if isinstance(own, libsbml.Species):
+                size, compartment = self._size(own), named(self.names[own.getCompartment()])
+                if own.isSetInitialAmount():
+                    return quotient(number(own.getInitialAmount()), size) if size else number(own.getInitialAmount())
+                value = number(own.getInitialConcentration()) if own.isSetInitialConcentration() else None
+                return chain("*", [(False, value), (False, compartment)]) if value and not size else value
+            if isinstance(own, libsbml.Compartment):
+                return number(own.getSize() if own.isSetSize() else 1)
+            if isinstance(own, libsbml.SpeciesReference):
+                return number(own.getStoichiometry()) if own.isSetStoichiometry() else None
+            return number(own.getValue()) if own.isSetValue() and not math.isnan(own.getValue()) else None
+
+    def _target(self, name: str) -> str:
+        if self.names.get(name) not in self.first:
+            raise EpijaxError(f"It sets {name}, which is no quantity of the model.")
+        return self.names[name]
+
+    def _read_rules(self) -> None:
+        for rule in self.model.getListOfRules():
+            with _within(rule, rule.getVariable()):
+                if rule.isAlgebraic():
+                    raise EpijaxError("epijax cannot honour an algebraic rule.")
+                if rule.isSetMath():
+                    (self.rates if rule.isRate() else self.helpers)[self._target(rule.getVariable())] = (
+                        self.translator.tree(rule.getMath())
+                    )
+        for own in self.model.getListOfInitialAssignments():
+            with _within(own, own.getSymbol()):
+                if own.isSetMath():
+                    self.first[self._target(own.getSymbol())] = self.translator.tree(own.getMath())
+
+    def _read_reactions(self) -> None:
+        terms: dict[str, list[tuple[bool, Expression]]] = {}
+        for reaction in self.reactions:
+            with _within(reaction):
+                rate = self.names[reaction.getId()]
+                self.helpers[rate] = self._kinetic_law(reaction)
+                for loses, references in ((True, reaction.getListOfReactants()), (False, reaction.getListOfProducts())):
+                    for own in references:
+                        factors = [(False, count) for count in [self._stoichiometry(own)] if count != number(1)]
+                        terms.setdefault(self._target(own.getSpecies()), []).append(
+                            (loses, chain("*", [*factors, (False, named(rate))]))
+                        )
+        self.diluted: set[str] = set()  # the compartments whose size must not jump
+        for own in self.species.values():
+            name, size = self.names[own.getId()], self._size(own)
+            self.diluted |= {size.value} if size and name not in self.helpers else set()
+            if name in self.rates or name in self.helpers:
+                continue
+            change = terms.get(name, []) if not (own.getBoundaryCondition() or own.getConstant()) else []
+            if change and (factor := own.getConversionFactor() or self.model.getConversionFactor()):
+                change = [(False, chain("*", [(False, named(self._target(factor))), (False, chain("+", change))]))]
+            if size and size.value in self.rates:
+                change = [*change, (True, chain("*", [(False, named(name)), (False, self.rates[size.value])]))]
+            if change or not (own.getBoundaryCondition() or own.getConstant()):
+                self.rates[name] = quotient(chain("+", change), size) if size and change else chain("+", change)
+
+    def _kinetic_law(self, reaction: Any) -> Expression:
+        if reaction.isSetFast() and reaction.getFast():
+            raise EpijaxError("epijax cannot honour a fast reaction.")
+        if (law := reaction.getKineticLaw()) is None or not law.isSetMath():
+            raise EpijaxError("It has no kinetic law.")
+        local = {}
+        for own in law.getListOfLocalParameters() if self.model.getLevel() > 2 else law.getListOfParameters():
+            local[own.getId()] = named(name := self.fresh(f"{reaction.getId()}_{own.getId()}"))
+            self.first[name] = number(own.getValue()) if own.isSetValue() else None
+        return self.translator.tree(law.getMath(), local)
+
+    def _stoichiometry(self, own: Any) -> Expression:
+        if own.isSetStoichiometryMath():
+            return self.translator.tree(own.getStoichiometryMath().getMath())
+        if own.isSetId() and own.getId() in self.names:
+            return named(self.names[own.getId()])
+        count = own.getStoichiometry() / (own.getDenominator() or 1)
+        return number(1 if math.isnan(count) else count)
+
+    def _initial_values(self) -> dict[str, Any]:
+        """NaN where the file has none."""
+        trees = {name: tree for name, tree in (self.first | self.helpers).items() if tree}
+        values: dict[str, Any] = dict.fromkeys(self.first, np.float64(np.nan)) | {"t": np.float64(0)}
+        try:
+            self.order = list(
+                graphlib.TopologicalSorter({name: names_in(tree) for name, tree in trees.items()}).static_order()
+            )
+        except graphlib.CycleError as error:
+            raise EpijaxError(f"{error.args[1][0]} is defined through itself.") from None
+        for name in (name for name in self.order if name in trees):
+            values[name] = value_of(trees[name], values)
+        return values
+
+    def _changing(self, assigned: set[str]) -> set[str]:
+        changing = {"t", *self.rates, *assigned}
+        for name in (name for name in self.order if name in self.helpers):
+            changing |= {name} if names_in(self.helpers[name]) & changing else set()
+        return changing
+
+    def _firings(self, changing: set[str]) -> list[events.Firing]:
+        firings, budget = [], self.translator.budget
+        written: dict[str, Expression] = {}
+        of_states = set(changing - self.helpers.keys() - {"t"})
+        for name in (
+            name for name in self.order if name in self.helpers and name in changing and self.model.getNumEvents()
+        ):
+            if names_in(self.helpers[name]) & of_states:
+                of_states.add(name)
+            else:
+                written[name] = substituted(self.helpers[name], written, budget)
+        for event in self.model.getListOfEvents():
+            with _within(event):
+                if not event.isSetTrigger() or not event.getTrigger().isSetMath():
+                    continue
+                delay = event.getDelay().getMath() if event.isSetDelay() else None
+                if (delay and self.translator.tree(delay) != ZERO) or event.isSetPriority():
+                    raise EpijaxError("epijax cannot honour an event with a delay or a priority.")
+                trigger = substituted(self.translator.tree(event.getTrigger().getMath()), written, budget)
+                if used := sorted(names_in(trigger) & of_states):
+                    raise EpijaxError(f"Its trigger depends on {used[0]}, and epijax cannot honour events on states.")
+                assignments = (own for own in event.getListOfEventAssignments() if own.isSetMath())
+                changes = {self._target(own.getVariable()): self.translator.tree(own.getMath()) for own in assignments}
+                times = events.firing_times(trigger, event.getTrigger().getInitialValue(), self._value)
+                firings += [events.Firing(time, changes) for time in times]
+        return sorted(firings, key=lambda firing: self._value(firing.time))
+
+    def _value(self, tree: Expression, time: float = 0.0) -> float:
+        return float(value_of(tree, self.initial | {"t": np.float64(time)}))
+
+    def arguments(self) -> dict[str, Any]:
+        assigned = {
+            self.names.get(own.getVariable(), "")
+            for event in self.model.getListOfEvents()
+            for own in event.getListOfEventAssignments()
+        }
+        changing = self._changing(assigned)
+        if jumping := sorted(self.diluted & changing - self.rates.keys() | self.diluted & assigned):
+            raise EpijaxError(
+                f"The size of the compartment {jumping[0]} follows a rule or an event, "
+                "which epijax cannot honour for concentrations."
+            )
+        firings = self._firings(changing)
+        switched = events.switches_among(firings, self.first.keys() - self.rates.keys(), changing)
+        # A pulse reads the values from before its time, and a switch there has its new one already.
+        while read := switched & self._sources(firings, switched):
+            switched -= read
+        pulses = events.pulses_of(firings, switched, self._value)
+        rates = self.rates | {name: ZERO for pulse in pulses for name in pulse["set"] if name not in self.rates}
+        params, helpers = self._constants(rates, changing)
+        for name in sorted(switched):
+            first = helpers.pop(name, None) or named(self.fresh(f"{name}_0"))
+            params |= {first.value: params.pop(name)} if name in params else {}
+            helpers |= events.switch_lines(name, first, firings, self.fresh)
+        in_order = [name for name in self.first if name in rates]
+        lines = [f"{name} = {as_text(tree)}" for name, tree in helpers.items()]
+        lines += [f"{name}' = {as_text(rates[name])}" for name in in_order]
+        if not in_order:
+            raise EpijaxError("The model has no species that changes, and no rate rule.")
+        notes = ["The file's constraints only report on a run, and are not checked."] * bool(
+            self.model.getNumConstraints()
+        )
+        start = {name: self.initial[name] for name in in_order}
+        keys = {"equations": "\n".join(lines), "params": _known(params), "start": _known(start), "pulses": pulses}
+        title = self.model.getName() or self.model.getId()
+        return keys | {"notes": notes} | ({"name": title} if title else {})
+
+    def _sources(self, firings: list[events.Firing], switched: set[str]) -> set[str]:
+        used = {
+            own
+            for firing in firings
+            for name, tree in firing.changes.items()
+            if name not in switched
+            for own in names_in(tree)
+        }
+        for name in (name for name in self.order[::-1] if name in self.helpers):
+            used |= names_in(self.helpers[name]) if name in used else set()
+        return used
+
+    def _constants(
+        self, rates: Mapping[str, Expression], changing: set[str]
+    ) -> tuple[dict[str, Any], dict[str, Expression]]:
+        """A value that is given through constants alone follows their changes, as a helper."""
+        params, helpers = {}, {}
+        for name, tree in self.first.items():
+            if name in rates or name in self.helpers:
+                continue
+            follows = tree and name not in self.species and names_in(tree) and not names_in(tree) & changing
+            if tree and follows:
+                helpers[name] = tree
+            else:
+                params[name] = self.initial[name]
+        return params, helpers | self.helpers
+
+
+def _known(values: Mapping[str, Any]) -> dict[str, float]:
+    return {name: float(value) for name, value in values.items() if not np.isnan(value)}

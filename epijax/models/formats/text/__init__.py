@@ -1,0 +1,1 @@
+"""What people type: words, formulas, statements, indices with their CSV tables, and LaTeX."""

@@ -1,0 +1,311 @@
+"""Arithmetic as people type it, parsed into a tree. Where a text has two readings it is refused, with both."""
+
+import re
+import unicodedata
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from epijax._errors import EpijaxError
+from epijax.models.formats.expressions import (
+    COMPARISONS,
+    CONSTANTS,
+    FUNCTIONS,
+    MAX_NESTING,
+    ZERO,
+    Expression,
+    as_text,
+    call,
+    chain,
+    named,
+    names_in,
+    number,
+    value_of,
+    walk,
+)
+from epijax.models.formats.text.vocabulary import SYNONYMS, Vocabulary
+from epijax.models.names import GREEK, canonical, nearest, unknown
+
+_LOOKALIKES = str.maketrans(
+    dict.fromkeys("−–—‐‑", "-") | dict.fromkeys("·×⋅∙∗•", "*") | dict.fromkeys("÷∕⁄", "/") | dict.fromkeys("′’‘´ʹ", "'")
+    | {"[": "(", "]": ")", "≤": "<=", "≥": ">=", "≠": "!=", "→": "->", "⟶": "->", "∂": "d"}
+    | dict.fromkeys("\u200b\ufeff\u200e\u200f\u2061", "") | {"\u2062": " "}
+)  # fmt: skip
+_TOKEN = re.compile(
+    r"(?P<number>(?:\d+(?:_\d+)*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)|(?P<name>[^\W\d]\w*)|(?P<sign>\*\*|[<>=!]=|&&|\|\||%%|\S)"
+)
+_LIBRARY = re.compile(r"(?<![\w.])(?:np|numpy|jnp|jax\.numpy|math|Math)\.(?=[a-z])")
+_WORDS = {"if", "else", "then", "and", "or", "not"}
+_LOGIC = (("or", ("or", "|", "||")), ("and", ("and", "&", "&&")))
+_HINTS = {
+    ",": " Write decimals with a point, and no separator of thousands.",
+    "'": " A derivative belongs on the left of the = only.",
+    "=": " Put each equation on a line of its own.",
+    "\\": " LaTeX is read in the equations only.",
+    "{": " Use round brackets.",
+    "%": " Write a share as a decimal, such as 0.05, and a remainder as mod(t, T).",
+}
+
+
+def normalise(text: str) -> str:
+    """Typographic signs as their plain forms, and superscripts as powers."""
+    text = re.sub("[⁻⁺]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+", lambda match: f"^({unicodedata.normalize('NFKC', match[0])})", text)
+    text = re.sub("[¼-¾⅐-⅞]", lambda match: f"({unicodedata.normalize('NFKC', match[0])})", text)
+    return unicodedata.normalize("NFKC", text.translate(_LOOKALIKES)).translate(_LOOKALIKES)
+
+
+class _Token(NamedTuple):
+    kind: str
+    text: str
+    joined: bool = False  # whether it was cut from the word before it
+
+
+def _tokens(text: str, vocabulary: Vocabulary | None) -> list[_Token]:
+    found, tokens = [(str(match.lastgroup), match[0]) for match in _TOKEN.finditer(_LIBRARY.sub("", text))], []
+    for (kind, word), (_, following) in zip(found, [*found[1:], ("end", "")], strict=False):
+        if kind != "name":
+            tokens.append(_Token(kind, "^" if word == "**" else word))
+        elif word in _WORDS and not (vocabulary and word in vocabulary.names):
+            tokens.append(_Token("word", word))
+        else:
+            names = (
+                vocabulary.factors(word, "^" if following == "**" else following) if vocabulary else [canonical(word)]
+            )
+            tokens += [_Token("name", name, index > 0) for index, name in enumerate(names)]
+    return [*tokens, _Token("end", "")]
+
+
+def parse(text: str, vocabulary: Vocabulary | None = None) -> Expression:
+    """Without a vocabulary, every word is one name."""
+    parser = _Parser(_tokens(normalise(text), vocabulary), vocabulary or Vocabulary())
+    try:
+        tree = parser.choice(0)
+    except RecursionError:
+        raise EpijaxError(f"The expression is nested more than {MAX_NESTING} deep.") from None
+    if parser.next == ")":
+        raise EpijaxError("There is a ) with no ( before it.")
+    if parser.next:
+        raise parser.unexpected()
+    return tree
+
+
+def _two_readings(first: str, second: str) -> EpijaxError:
+    return EpijaxError(f"There are two readings, {first[:80]} and {second[:80]}. Write the one that you mean.")
+
+
+class _Parser:
+    def __init__(self, tokens: list[_Token], vocabulary: Vocabulary) -> None:
+        self.tokens, self.vocabulary, self.position = tokens, vocabulary, 0
+
+    @property
+    def next(self) -> str:
+        return self.tokens[self.position].text
+
+    def take(self) -> str:
+        self.position += 1
+        return self.tokens[self.position - 1].text
+
+    def _takes(self, *signs: str) -> bool:
+        """A name that looks like a keyword is none."""
+        found = self.next in signs and self.tokens[self.position].kind != "name"
+        self.position += found
+        return found
+
+    def unexpected(self) -> EpijaxError:
+        kind, token, _ = self.tokens[self.position]
+        before = self.tokens[self.position - 1].text[:40] if self.position else ""
+        if kind == "end":
+            return EpijaxError(f"Something is missing after {before!r}." if before else "The expression is empty.")
+        if kind == "number":
+            return EpijaxError(
+                f"An operator is missing between {before} and {token[:40]}. Write * for a product, or ^ for a power."
+            )
+        return EpijaxError(f"{token[:40]!r} cannot stand here.{_HINTS.get(token, '')}")
+
+    def choice(self, depth: int) -> Expression:
+        """As in Python: a if condition else b."""
+        value = self._logic(depth, 0)
+        if not self._takes("if"):
+            return value
+        condition = self._logic(depth, 0)
+        if not self._takes("else"):
+            raise EpijaxError("An if needs an else.")
+        return call("if", condition, value, self.choice(depth + 1))
+
+    def _logic(self, depth: int, level: int) -> Expression:
+        name, signs = _LOGIC[level]
+        parts: list[Expression] = []
+        while not parts or self._takes(*signs):
+            parts.append(self._comparison(depth) if level else self._logic(depth, 1))
+        return call(name, *parts) if len(parts) > 1 else parts[0]
+
+    def _comparison(self, depth: int) -> Expression:
+        if (self.next == "!" or self.tokens[self.position : self.position + 2][-1].text != "(") and self._takes(
+            "not", "!"
+        ):
+            return call("not", self._comparison(self._deeper(depth)))
+        left, links = self._sum(depth), []
+        while self.next in COMPARISONS:
+            links.append(call(self.take(), left, left := self._sum(depth)))
+        return call("and", *links) if len(links) > 1 else links[0] if links else left
+
+    def _sum(self, depth: int) -> Expression:
+        parts = [(False, self._product(depth))]
+        while self.next in ("+", "-"):
+            parts.append((self.take() == "-", self._product(depth)))
+        return chain("+", parts)
+
+    @property
+    def _at_factor(self) -> bool:
+        return self.tokens[self.position].kind == "name" or self.next == "("
+
+    def _product(self, depth: int) -> Expression:
+        parts = [(False, self._signed(depth))]
+        while self.next in ("*", "/") or self._at_factor:
+            if not self._at_factor:
+                parts.append((self.take() == "/", self._signed(depth)))
+                continue
+            before, bracketed = self.tokens[self.position - 1], self.next == "("
+            factor = self._signed(depth)
+            self._check_unsigned(before, parts, factor, bracketed)
+            parts.append((False, factor))
+        return chain("*", parts)
+
+    def _check_unsigned(
+        self, before: _Token, parts: list[tuple[bool, Expression]], factor: Expression, bracketed: bool
+    ) -> None:
+        """Of a product with no sign, up to its latest factor."""
+        (divides, last), text = parts[-1], as_text(factor, "^")
+        if divides:
+            top, bottom = as_text(chain("*", parts[:-1]), "+"), as_text(last, "*")
+            raise _two_readings(f"{top}/({bottom}*{text})", f"{top}/{bottom}*{text}")
+        if bracketed and factor.kind == "number":
+            raise EpijaxError(
+                f"({text}) could be a factor, an index or the equation's number. Write a * or leave it out."
+            )
+        power = re.fullmatch(r"(.*)([eE])([-+]?\d+)", before.text) if before.kind == "number" else None
+        if power and power[2] in self.vocabulary.names and power[3][0] in "+-":
+            raise _two_readings(f"{before.text}*{text}", f"{power[1]}*{power[2]} {power[3][0]} {power[3][1:]}*{text}")
+
+    def _deeper(self, depth: int) -> int:
+        if depth >= MAX_NESTING:
+            raise EpijaxError(f"The expression is nested more than {MAX_NESTING} deep.")
+        return depth + 1
+
+    def _signed(self, depth: int) -> Expression:
+        if self.next in ("+", "-"):
+            return Expression("+", (self.take() == "-",), (self._signed(self._deeper(depth)),))
+        base = self._atom(depth)
+        if self.next != "^":
+            return base
+        self.take()
+        exponent, is_euler = self._signed(self._deeper(depth)), base == named("e") and "e" not in self.vocabulary.names
+        following = self.tokens[self.position]
+        # I^2S is plain, but nobody can tell where the exponent of e^-kt ends.
+        open_ended = following.joined or is_euler or exponent.kind == "+"
+        if following.kind == "name" and self.tokens[self.position - 1].text != ")" and open_ended:
+            power, rest = f"{as_text(base, '^')}^({as_text(exponent)}", following.text
+            raise _two_readings(f"{power}*{rest})", f"{power})*{rest}")
+        return call("exp", exponent) if is_euler else Expression("^", None, (base, exponent))
+
+    def _atom(self, depth: int) -> Expression:
+        kind = self.tokens[self.position].kind
+        if kind == "number":
+            return number(float(self.take()))
+        if kind == "name" or (self.next in ("and", "or", "not") and self.tokens[self.position + 1].text == "("):
+            return self._named(self.take(), depth)
+        if self._takes("if"):
+            return self._conditional(depth)
+        if self.next == "(":
+            return self._bracketed(depth, False)[0]
+        raise self.unexpected()
+
+    def _conditional(self, depth: int) -> Expression:
+        """if(condition, a, b), or as in R: if (condition) a else b."""
+        if self.next != "(":
+            raise EpijaxError("Write if(condition, a, b).")
+        if len(parts := self._bracketed(depth, True)) > 1:
+            return self._built_in("if", parts)
+        self._takes("then")
+        value = self._logic(self._deeper(depth), 0)
+        if not self._takes("else"):
+            raise EpijaxError("An if needs an else.")
+        return call("if", parts[0], value, self.choice(self._deeper(depth)))
+
+    def _named(self, name: str, depth: int) -> Expression:
+        own, first = self.vocabulary, self.position
+        if self.next != "(":
+            if name in own.functions and set(own.functions[name]) <= own.names:  # as papers write λ for λ(I)
+                return Expression("apply", name, tuple(map(named, own.functions[name])))
+            if own.is_function(name) and name not in own.names:
+                raise EpijaxError(f"{name} is a function: write {name}(...).")
+            return named(name)
+        if name in own.functions:
+            if len(parts := self._bracketed(depth, True)) != len(own.functions[name]):
+                raise EpijaxError(
+                    f"{name} is defined as {name}({', '.join(own.functions[name])}), with other arguments."
+                )
+            return Expression("apply", name, parts)
+        if name in FUNCTIONS or (name in SYNONYMS and name not in own.names):
+            return self._built_in(SYNONYMS.get(name, name), self._bracketed(depth, True))
+        # Only the first few tokens are looked at, so that a bracket is never parsed twice.
+        inside = [token.text for token in self.tokens[first + 1 : first + 3]]
+        if name in own.indexed and (inside[0] in own.indices or (inside[0].isdigit() and inside[1] in ",)")):
+            tree = Expression("index", name, self._bracketed(depth, True))
+            self.position += 3 * ([token.text for token in self.tokens[self.position :][:3]] == ["(", "t", ")"])
+            return tree
+        if name in own.timed and inside == ["t", ")"]:
+            self.position += 3
+        elif name in own.timed and inside[0] == "t":
+            raise EpijaxError(
+                f"{name}(t {inside[1]} ...) is a delay, and epijax takes ordinary differential equations only."
+            )
+        elif inside[1:] == [","] or (name not in own.names and name.isalpha() and len(name) > 2 and name not in GREEK):
+            hint = f" Did you mean {near!r}?" if (near := nearest(name, [*FUNCTIONS, *own.functions], 0.7)) else ""
+            raise EpijaxError(f"Unknown function {name[:40]!r}.{hint} Define your own on a line such as f(x, y) = ...")
+        elif inside[1:] == [")"] and self.tokens[first + 1].kind == "name":
+            raise EpijaxError(
+                f"{name}({inside[0]}) looks like a function, and none is defined. "
+                f"Add a line {name}({inside[0]}) = ..., or write {name}*{inside[0]} for a product."
+            )
+        return named(name)
+
+    def _built_in(self, name: str, parts: tuple[Expression, ...]) -> Expression:
+        if name == "sum":
+            return Expression("sum", None, parts)
+        if name == "heav" and len(parts) <= 2:  # NumPy's second argument is the value at one instant.
+            return call(">=", parts[0], ZERO)
+        count = FUNCTIONS.get(name, ("", 1))[1]
+        if name == "if" and len(parts) % 2 == 0:
+            raise EpijaxError("Write if(condition, a, b).")
+        if len(parts) != count and (count or len(parts) < 2):
+            raise EpijaxError(f"{name} takes {count or 'two or more'} argument{'s' * (count != 1)}, not {len(parts)}.")
+        return call(name, *parts)
+
+    def _bracketed(self, depth: int, several: bool) -> tuple[Expression, ...]:
+        self.take()
+        parts = [self.choice(self._deeper(depth))]
+        while several and self.next == ",":
+            self.take()
+            parts.append(self.choice(depth + 1))
+        if self.next != ")":
+            raise self.unexpected() if self.next else EpijaxError("A ( is never closed.")
+        self.take()
+        return tuple(parts)
+
+
+def constant(value: Any, what: str, known: Mapping[str, float] | None = None) -> Any:
+    """The value of text such as "1/25550", which may use the `known` names. Anything else is returned as it is."""
+    if not isinstance(value, str):
+        return value
+    known = known or {}
+    try:
+        tree = parse(value)
+        if any(node.kind == "sum" for node in walk(tree)):
+            raise EpijaxError("A sum has no meaning here.")
+        if strangers := sorted(names_in(tree) - known.keys() - CONSTANTS.keys()):
+            raise unknown("name", strangers[0], known)
+    except EpijaxError as error:
+        raise EpijaxError(f"The {what}, {value[:60]!r}, is not a number. {error}") from None
+    return float(value_of(tree, {name: np.float64(own) for name, own in known.items()}))

@@ -53,7 +53,7 @@ def convert(
     params: o.Set = None,
     start: o.Start = None,
     infected: o.Infected = None,
-    overwrite: o.Overwrite = False,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace the file if it exists.")] = False,
 ) -> None:
     """Write a model of any format as a TOML model file."""
     from epijax.models.converting import write_toml

@@ -1,4 +1,4 @@
-"""Writes a model from any text format as a model file, with indices and functions written out."""
+"""Writes a model as a model file, with indices and functions written out."""
 
 import json
 from collections.abc import Mapping
@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from epijax._errors import EpijaxError
-from epijax.models.formats.equations import Formulas
-from epijax.models.formats.expressions import as_text
+from epijax.models.formats.expressions import ZERO, as_text
 from epijax.models.model import Model
+from epijax.models.written import written
 
 
 def write_toml(model: Model, path: Path, overwrite: bool) -> None:
@@ -23,18 +23,17 @@ def write_toml(model: Model, path: Path, overwrite: bool) -> None:
 
 
 def _as_toml(model: Model) -> str:
-    if not isinstance(model.rhs, Formulas) or (model._pulses and not isinstance(model._jumps, Formulas)):
-        raise EpijaxError("This model is a Python function, which has no equations as text to write.")
-    equations = model.rhs.equations
+    equations, margins, new_infections, jumps = written(model)
     lines = [f"{name} = {as_text(line.tree)}" for name, line in equations.helpers.items()]
     lines += [f"{name}' = {as_text(line.tree)}" for name, line in equations.rates.items()]
+    terms = {state: as_text(tree) for state, tree in zip(model.infected, new_infections, strict=False) if tree != ZERO}
     keys = {
         "name": model.name,
         "description": model.description,
         "infected": None if model._infected_doubt else list(model.infected),
         "forcing_period": model.forcing_period,
-        "feasible": [f"{as_text(tree)} >= 0" for tree in getattr(model.feasible, "trees", ())],
-        "new_infections": None if model._split_from_text else model.infection_terms,
+        "feasible": [f"{as_text(tree)} >= 0" for tree in margins],
+        "new_infections": None if model._split_from_text else terms,
     }
     parts = [
         _table({key: value for key, value in keys.items() if value})
@@ -42,7 +41,10 @@ def _as_toml(model: Model) -> str:
         + "\n".join(lines)
         + '\n"""\n'
     ]
-    parts += [f"[[pulse]]\n{_table(pulse)}" for pulse in model.pulses]
+    for number, pulse in enumerate(model.pulses):
+        after = zip(model.states, jumps[number * len(model.states) :], strict=False)
+        changes = {state: as_text(tree) for state, tree in after if state in pulse["set"]}
+        parts.append(f"[[pulse]]\n{_table(pulse | {'set': changes})}")
     return "\n".join([*parts, f"[params]\n{_table(model.params)}", f"[start]\n{_table(model.start)}"])
 
 

@@ -193,7 +193,12 @@ class Model:
         return as_text(tree) if names_in(tree) - ({"pi"} - self._params.keys()) else value, formula
 
     def _repr_latex_(self) -> str | None:
-        return typeset(self.rhs.equations) if isinstance(self.rhs, Formulas) else None
+        from epijax.models.written import written  # It builds on this module.
+
+        try:
+            return typeset(written(self).equations)
+        except EpijaxError:
+            return None
 
     def _check_names(self) -> None:
         check_states(self.states, self.infected)

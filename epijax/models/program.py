@@ -88,7 +88,7 @@ def _with_derivative(model: Model, t: Array, y: Array, values: Array) -> Array:
 @compiled_once
 def digest_of(model: Model) -> str | None:
     """Equal for two models only if they compile alike. None if the program has a part that is not read."""
-    if _is_text(model):
+    if is_text(model):
         program: Any = [fn and (fn.equations, fn.trees) for fn in _functions(model)]
     else:  # The derivative is traced too, since a function may have a rule of its own for it.
         with float64():
@@ -143,13 +143,13 @@ def _fallback_notice(model: Model) -> Callable[[str], None]:
     return tell
 
 
-def _is_text(model: Model) -> bool:
+def is_text(model: Model) -> bool:
     return all(fn is None or isinstance(fn, Formulas) for fn in _functions(model))
 
 
 def reference_values(model: Model, t: np.ndarray, y: np.ndarray, values: np.ndarray) -> np.ndarray:
     """`all_functions` for rows of arguments, without epijax's compiler: text by NumPy, and a function by JAX."""
-    if not _is_text(model):
+    if not is_text(model):
         return _by_jax(partial(all_functions, model), t, y, values)
     named = dict(zip(model.params, values.T, strict=True))
     columns = [column for fn in _functions(model) if fn is not None for column in fn(t, y.T, named)]
@@ -176,7 +176,7 @@ def compiled_functions(model: Model) -> Callable[[np.ndarray, np.ndarray, np.nda
     A function's derivative is compared with JAX's too. Text has only operations whose derivatives are among them.
     """
     kernel: Kernel[np.ndarray] = Kernel(
-        (lambda *point: all_functions(model, *point)[None]) if _is_text(model) else partial(_with_derivative, model)
+        (lambda *point: all_functions(model, *point)[None]) if is_text(model) else partial(_with_derivative, model)
     )
     try:
         kernel.origin = origin_of(model, "the equations", "functions")
@@ -198,7 +198,7 @@ def _agrees(model: Model, kernel: Kernel[np.ndarray]) -> bool:
         np.where(start > 0, start, start.max() / len(start)) * (0.05 + states),
         np.where(values == 0, 0.1, values) * (1 - 0.1 * factors),
     )
-    if _is_text(model):
+    if is_text(model):
         expected, share = reference_values(model, *points)[:, None], _AGREEMENT[np.dtype(float)]
     else:
         expected, graph = _by_jax(partial(_with_derivative, model), *points), whole_program(model)

@@ -35,8 +35,13 @@ def read_text(path: Path) -> str:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    if encoding is None and (declared := re.match(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w-]{1,30})""", data)):
+        encoding = None if (name := declared[1].decode()).lower().startswith("utf") else name
     try:
-        text = data.decode(encoding or "utf-8")
+        # In XPPAUT's files, which are often old, all that is not ASCII is a comment.
+        text = data.decode(encoding or "utf-8", "replace" if path.suffix.lower() == ".ode" else "strict")
+    except LookupError:
+        raise EpijaxError(f"Line 1 declares the encoding {encoding}, which is not known.") from None
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
         raise EpijaxError(

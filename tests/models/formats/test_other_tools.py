@@ -3,6 +3,8 @@
 import contextlib
 import json
 
+import jax
+import jax.numpy as jnp
 import libsbml
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import epijax as ej
+from epijax.models.converting import write_toml
 
 ODE = r"""# An SIR model
 PAR Beta=2, gam = .5  mu=1e-1
@@ -182,3 +185,26 @@ def test_sbml_that_lacks_lines_gives_a_model_or_a_clear_error(tmp_path_factory, 
     (path := tmp_path_factory.getbasetemp() / "any.xml").write_text("\n".join(lines))
     with contextlib.suppress(ej.EpijaxError):
         assert "A" in ej.load_model(path, infected=["A"]).states
+
+
+def test_files_in_other_encodings(tmp_path):
+    (tmp_path / "a.ode").write_text(f"# modèle\n{ODE}", "cp1252")
+    (tmp_path / "a.xml").write_text(sbml(lambda model: model.setName("modèle")).replace("UTF-8", "cp1252"), "cp1252")
+    assert ej.load_model(tmp_path / "a.ode").states == ("S", "i") and ej.load_model(tmp_path / "a.xml").name == "modèle"
+
+
+def with_every_operation(t, y, p):
+    wave = jnp.where(jnp.mod(t - 4, 3) < 1, jax.nn.sigmoid(-y[0]), jnp.arcsinh(y[1]) ** -2)
+    return p["a"] - y[0] / (wave * 2) * jnp.maximum(y[1], 0.3), -(y[1] ** p["a"]) + jnp.square(y[0] - (wave - 1))
+
+
+@pytest.mark.parametrize("name", ["yuan-li", "li-yu-seir", "wang-quadratic", None])
+def test_a_function_is_converted_too(name, tmp_path):
+    pulses = [{"at": 1, "set": {"x": lambda t, y, p: y[1] / 2}}]
+    own = ej.Model(with_every_operation, ["x", "I"], ["I"], {"a": 1.5}, {"x": 1, "I": 2}, pulses=pulses)
+    write_toml(model := ej.load_model(name) if name else own, tmp_path / "a.toml", False)
+    again, times = ej.load_model(tmp_path / "a.toml"), [0.5, 2, 5]
+    assert ej.simulate(again, times).to_array().values == pytest.approx(
+        ej.simulate(model, times).to_array().values, 1e-6
+    )
+    assert (again.feasible is None) == (model.feasible is None) and "frac" in model._repr_latex_()

@@ -1,6 +1,7 @@
 """The model type."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from copy import deepcopy
 from functools import partial
 from types import MappingProxyType
@@ -15,11 +16,13 @@ from epijax._errors import EpijaxError
 from epijax.kernels.caching import compiled_once
 from epijax.kernels.devices import float64
 from epijax.kernels.routines import subroutine
+from epijax.kernels.unrolling import read
 from epijax.models.checks import check_states, finite_number, name_list
 from epijax.models.formats.equations import Formulas, equations_of, of_parameters, read_expression
 from epijax.models.formats.expressions import as_text, names_in
 from epijax.models.formats.reading import read_model
 from epijax.models.formats.text.statements import located
+from epijax.models.formats.tracing import read_graph
 from epijax.models.formats.typesetting import typeset
 from epijax.models.names import by_canonical_name, canonical, unknown
 from epijax.models.pulses import read_pulses
@@ -193,12 +196,12 @@ class Model:
         return as_text(tree) if names_in(tree) - ({"pi"} - self._params.keys()) else value, formula
 
     def _repr_latex_(self) -> str | None:
-        from epijax.models.written import written  # It builds on this module.
-
-        try:
-            return typeset(written(self).equations)
-        except EpijaxError:
-            return None
+        if isinstance(self.rhs, Formulas):
+            return typeset(self.rhs.equations)
+        with suppress(EpijaxError), float64():
+            traced = jax.make_jaxpr(partial(_called, tuple(self._params), self.rhs))(*argument_shapes(self))
+            return typeset(read_graph(read(traced), self.states, list(self._params))[0])
+        return None
 
     def _check_names(self) -> None:
         check_states(self.states, self.infected)
@@ -229,8 +232,7 @@ class Model:
             raise EpijaxError(f"{role} must be a function of (t, y, p). For text, use Model.from_equations.")
         try:
             with float64():
-                shapes = [jax.ShapeDtypeStruct(s, float) for s in ((), (len(self.states),), (len(self._params),))]
-                return len(jax.eval_shape(partial(_called, tuple(self._params), fn), *shapes))
+                return len(jax.eval_shape(partial(_called, tuple(self._params), fn), *argument_shapes(self)))
         except EpijaxError as error:
             raise EpijaxError(f"In {role}: {error}") from error
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
@@ -251,6 +253,11 @@ def from_text(*arguments: Any, name: str = "model", description: str = "", **key
     model = Model(**parts.arguments, name=name, description=description)
     vars(model).update(parts.attributes)
     return model
+
+
+def argument_shapes(model: Model) -> list[Any]:
+    """Of the time, the states and the parameters."""
+    return [jax.ShapeDtypeStruct(shape, np.float64) for shape in ((), (len(model.states),), (len(model.params),))]
 
 
 def evaluate(model: Model, fn: ModelFunction, t: Any, y: Array, values: Any) -> Array:

@@ -19,7 +19,7 @@ from epijax.kernels.kernel import Kernel, Origin
 from epijax.kernels.scalar_graph import Graph, Node
 from epijax.kernels.unrolling import read
 from epijax.models.formats.equations import Formulas
-from epijax.models.model import ROLES, Model, evaluate
+from epijax.models.model import ROLES, Model, argument_shapes, evaluate
 from epijax.numerics.sampling import quasi_random
 
 _POINTS = 16
@@ -63,8 +63,7 @@ def program_of(model: Model, zero: tuple[bool, ...], pulses_as_flows: bool) -> G
 
 def _traced(model: Model, fn: Callable[..., Array]) -> Any:
     with float64():
-        shapes = [jax.ShapeDtypeStruct(shape, float) for shape in ((), (len(model.states),), (len(model.params),))]
-        return jax.make_jaxpr(fn)(*shapes)
+        return jax.make_jaxpr(fn)(*argument_shapes(model))
 
 
 def whole_program(model: Model) -> Graph:

@@ -1,0 +1,66 @@
+"""A traced function as expression trees."""
+
+from collections import Counter
+from collections.abc import Sequence
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from epijax._errors import EpijaxError
+from epijax.kernels.scalar_graph import Graph, Node, live_nodes
+from epijax.models.formats.equations import Equations, Line
+from epijax.models.formats.expressions import FUNCTIONS, ONE, Expression, call, chain, named, number, walk
+
+_SIGNS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
+_CHAINS = {"add": ("+", False), "add_any": ("+", False), "sub": ("+", True), "mul": ("*", False), "div": ("*", True)}
+_LARGEST_REPEATED, _LARGEST = 40, 100  # nodes of a part that is written twice, and of any, before it gets a name
+
+
+def read_graph(graph: Graph, states: Sequence[str], params: Sequence[str]) -> tuple[Equations, list[Expression]]:
+    """The equations, which are its first outputs, and all its outputs. Its inputs are t, the states and the params."""
+    names, nodes = ["t", *states, *params], live_nodes(graph)
+    trees = dict(zip(graph.inputs, map(named, names), strict=True))
+    uses = Counter(own for own in (*graph.outputs, *(x for node in nodes for x in node.operands)))
+    fresh, helpers = (name for index in count(1) if (name := f"h_{index}") not in names), {}
+
+    def tree_of(operand: Any) -> Expression:
+        return trees[operand] if isinstance(operand, Node) else number(float(operand))
+
+    for node in nodes:
+        trees[node] = _operation(node, list(map(tree_of, node.operands)))
+        if sum(1 for _ in walk(trees[node])) > (_LARGEST_REPEATED if uses[node] > 1 else _LARGEST):
+            helpers[name := next(fresh)] = Line(0, "", trees[node])
+            trees[node] = named(name)
+    outputs = list(map(tree_of, graph.outputs))
+    return Equations({name: Line(0, "", tree) for name, tree in zip(states, outputs, strict=False)}, helpers), outputs
+
+
+def _operation(node: Node, parts: list[Expression]) -> Expression:
+    name = {"asinh": "arcsinh", "acosh": "arccosh", "atanh": "arctanh"}.get(node.name, node.name)
+    if node.dtype.kind in "fb":
+        if name in _CHAINS and node.dtype.kind == "f":
+            kind, inverted = _CHAINS[name]
+            return chain(kind, [*_links(kind, parts[0]), *([(True, parts[1])] if inverted else _links(kind, parts[1]))])
+        if name in ("pow", "integer_pow", "square"):
+            return Expression("^", None, (parts[0], parts[1] if name == "pow" else number(node.params.get("y", 2))))
+        if name in FUNCTIONS or name in _SIGNS:
+            return call(_SIGNS.get(name, name), *parts)
+        if name == "select_n" and len(parts) == 3:
+            return call("if", parts[0], parts[2], parts[1])
+        if name == "neg":
+            return chain("+", [(True, parts[0])])
+        if name == "logistic":
+            decay = call("exp", chain("+", [(True, parts[0])]))
+            return chain("*", [(True, chain("+", [(False, ONE), (False, decay)]))])
+        if name == "rem":  # It has the sign of its first operand.
+            size = call("mod", *(call("abs", part) for part in parts))
+            return chain("*", [(False, call("sign", parts[0])), (False, size)])
+        if name == "convert_element_type" and node.dtype == np.float64:
+            return parts[0]
+    shown = node.params["equation"].primitive.name if name == "opaque" else name
+    raise EpijaxError(f"The model's function uses {shown} on {node.dtype}, which has no form in equations as text.")
+
+
+def _links(kind: str, tree: Expression) -> list[tuple[bool, Expression]]:
+    return list(zip(tree.value, tree.parts, strict=True)) if tree.kind == kind else [(False, tree)]

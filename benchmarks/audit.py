@@ -207,6 +207,8 @@ def audit(seed, side=10, checks=None, kind=None):
     for check in ["outcomes", *usual] if checks is None else checks:
         try:
             getattr(own, check)()
+        except TimeoutError:
+            own.note("unresolved by SciPy", {}, f"{check} takes it too many steps")
         except Exception as error:
             own.note("wrong", {}, f"{check} raised {error!r}")
     return own.counts, own.findings

@@ -154,8 +154,12 @@ def periodic_r0(oracle, x, period, set_time_fn=lambda t: None):
     size, block, count = len(x), np.ix_(oracle.infected, oracle.infected), oracle.infected.sum()
     new = np.array([flow.new_infection for flow in oracle.model.flows])
 
+    budget = iter(range(300_000))
+
     def growth(log_r0):
         def slopes(t, y):
+            if next(budget, None) is None:
+                raise TimeoutError
             set_time_fn(t)
             state, matrix = np.where(oracle.infected, 0, y[:size]), y[size:-1].reshape(count, count)
             births = oracle.jacobian(state, lambda x: oracle.gains @ (new * oracle.flow_rates(x)))[block]

@@ -26,6 +26,7 @@ from .maps.basins import basin_map as basin_map
 from .maps.fractions import basin_fractions as basin_fractions
 from .maps.orbit_diagrams import orbit_diagram as orbit_diagram
 from .maps.regimes import regime_map as regime_map
+from .maps.sampling.global_sensitivity import global_sensitivity as global_sensitivity
 from .maps.sweeps import sweep as sweep
 from .maps.threshold_maps import threshold_map as threshold_map
 from .models import catalogue as catalogue
@@ -36,3 +37,5 @@ from .numerics.solvers import Rodas4 as Rodas4
 from .numerics.solvers import UnrolledDopri5 as UnrolledDopri5
 from .plots.dispatch import plot as plot
 from .results.export import export as export
+from .symbolic.formulas import Formulas as Formulas
+from .symbolic.formulas import formulas as formulas

@@ -217,6 +217,58 @@ def eradicate(
 ) -> None:
     """The smallest change that eradicates the disease."""
     run_command("eradicate", locals())
+
+
+@app.command("global-sensitivity")
+def global_sensitivity(
+    model: o.ModelName,
+    of: Annotated[
+        str, Option(help="r0, endemic_level, peak_infection, final_size, a state with --times, or a kind of threshold.")
+    ] = "r0",
+    vary: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=RANGE", help="low:high, the same with :log, or such as normal:mean:sd. Repeatable."),
+    ] = None,
+    table: Annotated[Path | None, Option(metavar="FILE", help="A CSV file of parameter sets, in place of --vary.")] = None,
+    times: Annotated[str | None, Option(metavar="AXIS", help="The times at which a state is wanted.")] = None,
+    along: Annotated[str | None, Option(metavar="NAME=LOW:HIGH", help="Where the threshold is to be found.")] = None,
+    samples: Annotated[int | None, Option(help="The size of the Latin hypercube; 4096 by default.")] = None,
+    sobol_samples: Annotated[int | None, Option(help="The base points of the Sobol design; 0 for none.")] = None,
+    seed: Annotated[int | None, Option(help="The seed of the samples; 0 by default.")] = None,
+    params: o.Set = None, start: o.Start = None, infected: o.Infected = None, out: o.Table = None,
+    as_json: o.Json = False, figures: o.Figures = None, no_figure: o.NoFigure = False,
+    show: Annotated[str | None, Option(metavar="NAME", help="Draw prcc, sobol or probability alone.")] = None,
+    rtol: o.Rtol = None, atol: o.Atol = None, solver: o.Solver = None, max_steps: o.MaxSteps = None,
+    chunk: o.Chunk = None, device: o.Device = None, workers: o.Workers = None, scheduler: o.Scheduler = None,
+    threads: o.Threads = None,
+) -> None:
+    """PRCC and Sobol indices over ranges of parameters."""
+    run_command("global-sensitivity", locals())
+
+
+@app.command()
+def formulas(
+    model: o.ModelName, params: o.Set = None, start: o.Start = None, infected: o.Infected = None,
+    latex: Annotated[bool, Option("--latex", help="Print LaTeX.")] = False,
+    time_limit: Annotated[float | None, Option(help="The seconds allowed for each; 20 by default.")] = None,
+    as_json: o.Json = False,
+) -> None:
+    """R0, the equilibria and the bifurcation in closed form."""
+    run_command("formulas", locals() | {"no_figure": True})
+
+
+@app.command()
+def report(
+    model: o.ModelName,
+    out: Annotated[Path | None, Option(metavar="FILE", help="The page; MODEL-report.html by default.")] = None,
+    vary: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=RANGE", help="low:high or an axis, for up to two parameters; chosen by default."),
+    ] = None,
+    params: o.Set = None, start: o.Start = None, infected: o.Infected = None, as_json: o.Json = False,
+) -> None:
+    """The whole analysis as one HTML page."""
+    run_command("report", locals() | {"no_figure": True, "out": out or Path(f"{Path(model).stem}-report.html")})
 # fmt: on
 
 

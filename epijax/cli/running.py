@@ -64,9 +64,11 @@ def run_command(command: str, arguments: dict[str, Any]) -> None:
     plot = plot_options(given)
     if "change" in given:
         given["change"] = assignments((text if "=" in text else f"{text}=1" for text in given["change"]), "gamma=1")
+    if "along" in given:
+        given["along"] = assignments([given["along"]], "gamma=0.1:2")
     model = load_for_task(source, given.pop("infected", None), named[0] | named[1] | named[2])
     task = Task(command, model, named[0], named[1], named[2], given, plot)
-    with working(command, shown="chunk" not in arguments and command not in ("thresholds", "curves")):
+    with working(command, shown="chunk" not in arguments and command not in ("thresholds", "curves", "report")):
         report = run_task(task, figures)
     show(report, as_json)
     if report.summary.get("complete") is False:

@@ -9,7 +9,7 @@ import xarray as xr
 
 from epijax._errors import EpijaxError
 from epijax.dynamics.labels import PERSISTING, Outcome
-from epijax.dynamics.orbits.points import point_of
+from epijax.dynamics.orbits.points import Point, point_of
 from epijax.dynamics.outcomes.outcomes import find_outcomes
 from epijax.dynamics.outcomes.survivors import has_strains, strain_names, survivors
 from epijax.dynamics.regimes.analysis import analysis_of
@@ -17,7 +17,7 @@ from epijax.dynamics.regimes.manifolds import saddle_manifolds
 from epijax.dynamics.regimes.portraits import find_portraits
 from epijax.dynamics.regimes.trials import SAME_ATTRACTOR, attractor_features, off_the_faces
 from epijax.kernels.products import Rows
-from epijax.maps.execution.grid import make_grid
+from epijax.maps.execution.grid import WithinTotals, make_grid
 from epijax.maps.execution.running import MapOptions, run_job, settings_from
 from epijax.maps.sweeps import SweepJob
 from epijax.models.model import Model
@@ -59,6 +59,14 @@ def basin_map(
             "Use a sweep, or basin fractions over parameters."
         )
     return run_job(BasinJob(model, settings_from(options, cutoff), grid, peak), options, _fractions)
+
+
+def basins_within_totals(point: Point, axes: Mapping[str, Any], options: MapOptions) -> xr.Dataset:
+    """Over states that the point's system keeps, with its conserved totals held."""
+    system = point.system
+    laws = dict(zip(system.structure.eliminated, system.laws, strict=True))
+    grid = WithinTotals(**vars(make_grid(point.model, axes, point.params, point.start)), laws=laws)
+    return run_job(BasinJob(point.model, settings_from(options), grid, False), options, _fractions)
 
 
 def _fractions(result: xr.Dataset) -> dict[str, str]:

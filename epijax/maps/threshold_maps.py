@@ -17,7 +17,7 @@ from epijax.kernels.caching import compiled_once
 from epijax.kernels.devices import float64
 from epijax.kernels.host.limits import thread_count
 from epijax.kernels.host.threads import shared_threads
-from epijax.maps.execution.grid import make_grid
+from epijax.maps.execution.grid import Grid, make_grid
 from epijax.models.model import overrides
 from epijax.results.provenance import provenance
 
@@ -30,22 +30,9 @@ def threshold_map(threshold: Threshold, axes: Mapping[str, Any]) -> xr.Dataset:
     """
     if not isinstance(threshold, Threshold):
         raise EpijaxError(f"Expected one item of the result of ej.thresholds, not {threshold!r:.80}.")
-    line, origin = threshold._line, threshold._origin()
-    model = line.point.model
-    if threshold.parameter in overrides(model, "parameter", axes):
-        raise EpijaxError(f"{threshold.parameter} is what the threshold is a value of, so it cannot be an axis.")
-    grid = make_grid(model, axes, line.point.params, line.point.start)
-    require_same_system(line.point.reduction, spanning_rows(model, grid.split(grid.base)[0], grid.axes))
-    p = cells_of(line.point.reduction, line.settings, *grid.points((slice(None),) * len(grid.shape))).p
-    block = 8 if len(origin.z) > 50 else 256  # A block waits for its slowest cell, and orbits are slow.
-    follow = _batched(threshold._solved().problem)
-
-    def compute(low: int) -> np.ndarray:
-        with float64():
-            return np.column_stack(follow(origin, p[np.minimum(np.arange(low, low + block), len(p) - 1)]))
-
-    pool = shared_threads(thread_count())
-    table = np.vstack([compute(0), *pool.map(compute, range(block, len(p), block))])[: len(p)]
+    line, model = threshold._line, threshold._line.point.model
+    overrides(model, "parameter", axes)
+    table = followed(threshold, grid := make_grid(model, axes, line.point.params, line.point.start))
     words = threshold.sensitivity().quantity
     columns = {"threshold": (0, words)} | {
         f"derivative_{name}": (1 + index, f"derivative in {name} of the {words}")
@@ -59,6 +46,24 @@ def threshold_map(threshold: Threshold, axes: Mapping[str, Any]) -> xr.Dataset:
     values, start = grid.split(grid.base)
     settings = line.settings.described() | {"threshold": threshold.kind, "parameter": threshold.parameter}
     return xr.Dataset(data, grid.axes, provenance("threshold_map", model, values, start, settings))
+
+
+def followed(threshold: Threshold, grid: Grid) -> np.ndarray:
+    """A row for each cell: the threshold, and then its derivatives."""
+    line, origin = threshold._line, threshold._origin()
+    if threshold.parameter in grid.varied:
+        raise EpijaxError(f"{threshold.parameter} is what the threshold is a value of, so it cannot be an axis.")
+    require_same_system(line.point.reduction, spanning_rows(line.point.model, grid.split(grid.base)[0], grid.varied))
+    p = cells_of(line.point.reduction, line.settings, *grid.points((slice(None),) * len(grid.shape))).p
+    block = 8 if len(origin.z) > 50 else 256  # A block waits for its slowest cell, and orbits are slow.
+    follow = _batched(threshold._solved().problem)
+
+    def compute(low: int) -> np.ndarray:
+        with float64():
+            return np.column_stack(follow(origin, p[np.minimum(np.arange(low, low + block), len(p) - 1)]))
+
+    pool = shared_threads(thread_count())
+    return np.vstack([compute(0), *pool.map(compute, range(block, len(p), block))])[: len(p)]
 
 
 @compiled_once

@@ -12,7 +12,7 @@ from epijax.models.written import written
 
 
 def write_toml(model: Model, path: Path, overwrite: bool) -> None:
-    text = _as_toml(model)
+    text = as_toml(model)
     try:
         with path.open("w" if overwrite else "x", encoding="utf-8") as file:
             file.write(text)
@@ -22,7 +22,7 @@ def write_toml(model: Model, path: Path, overwrite: bool) -> None:
         raise EpijaxError(f"Cannot write {path}: {error.strerror}.") from None
 
 
-def _as_toml(model: Model) -> str:
+def as_toml(model: Model) -> str:
     equations, margins, new_infections, jumps = written(model)
     lines = [f"{name} = {as_text(line.tree)}" for name, line in equations.helpers.items()]
     lines += [f"{name}' = {as_text(line.tree)}" for name, line in equations.rates.items()]
@@ -36,7 +36,7 @@ def _as_toml(model: Model) -> str:
         "new_infections": None if model._split_from_text else terms,
     }
     parts = [
-        _table({key: value for key, value in keys.items() if value})
+        toml_table({key: value for key, value in keys.items() if value})
         + 'equations = """\n'
         + "\n".join(lines)
         + '\n"""\n'
@@ -44,11 +44,11 @@ def _as_toml(model: Model) -> str:
     for number, pulse in enumerate(model.pulses):
         after = zip(model.states, jumps[number * len(model.states) :], strict=False)
         changes = {state: as_text(tree) for state, tree in after if state in pulse["set"]}
-        parts.append(f"[[pulse]]\n{_table(pulse | {'set': changes})}")
-    return "\n".join([*parts, f"[params]\n{_table(model.params)}", f"[start]\n{_table(model.start)}"])
+        parts.append(f"[[pulse]]\n{toml_table(pulse | {'set': changes})}")
+    return "\n".join([*parts, f"[params]\n{toml_table(model.params)}", f"[start]\n{toml_table(model.start)}"])
 
 
-def _table(values: Mapping[str, Any]) -> str:
+def toml_table(values: Mapping[str, Any]) -> str:
     return "".join(f"{_key(key)} = {_value(value)}\n" for key, value in values.items())
 
 

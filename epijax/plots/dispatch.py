@@ -15,6 +15,7 @@ from epijax.dynamics.regimes.analysis import Analysis
 from epijax.models.names import unknown
 from epijax.plots import style
 from epijax.plots.analyses import plot_analysis
+from epijax.plots.indices import plot_indices
 from epijax.plots.maps import plot_map
 from epijax.plots.series import plot_orbit_diagram, plot_series
 from epijax.plots.thresholds import plot_curves, plot_diagram, plot_sensitivity
@@ -25,7 +26,11 @@ _BY_TYPE: dict[type, Any] = {
     BifurcationCurves: plot_curves,
     Sensitivity: plot_sensitivity,
 }
-_BY_KIND: dict[str, Any] = {"simulate": plot_series, "orbit_diagram": plot_orbit_diagram}
+_BY_KIND: dict[str, Any] = {
+    "simulate": plot_series,
+    "orbit_diagram": plot_orbit_diagram,
+    "global_sensitivity": plot_indices,
+}
 
 
 def plot(result: Any, ax: Axes | None = None, *, title: str | None = None, **options: Any) -> Any:
@@ -40,6 +45,7 @@ def plot(result: Any, ax: Axes | None = None, *, title: str | None = None, **opt
     - a simulation: `states` and `log`. An orbit diagram: `log`.
     - `Thresholds`: `bounds`, a part of the range; `show`, a state in place of the infection; `against="r0"`; `log`.
     - A `Sensitivity`: `relative=False` for plain derivatives.
+    - a global sensitivity: `show`, one of "prcc", "sobol" and "probability".
     - `BifurcationCurves`: none. Give the axes of a regime map to draw over it.
     """
     if isinstance(result, xr.Dataset) and "epijax_format" in result.attrs:

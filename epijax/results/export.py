@@ -45,6 +45,9 @@ def _as_dataset(result: Any) -> xr.Dataset:
 
 
 def _write_csv(dataset: xr.Dataset, path: Path) -> None:
+    # Variables that share no axes would make a row for every combination.
+    chosen = [name for name in dataset.attrs.get("csv_variables", "").split() if name in dataset]
+    dataset = dataset[chosen] if chosen else dataset
     arrays = sorted(dataset.data_vars.values(), key=lambda array: -array.ndim)
     dims = list(dict.fromkeys([*(dim for array in arrays for dim in array.dims), *dataset.dims]))
     names, shape = (

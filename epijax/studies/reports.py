@@ -24,6 +24,7 @@ if TYPE_CHECKING:  # A command pays only for what it uses.
     from epijax.bifurcations.threshold import Thresholds
     from epijax.dynamics.regimes.analysis import Analysis
     from epijax.models.model import Model
+    from epijax.symbolic.formulas import Formulas
 
 _MOST_ROWS = 16
 
@@ -224,3 +225,44 @@ def of_sensitivity(found: Sensitivity) -> Report:
 def of_intervention(found: Intervention) -> Report:
     summary = {"new_params": found.params, "changes": found.changes, "cost": found.cost, "kind": found.kind}
     return Report(found.analysis, summary | {"regime": found.analysis.regime.name}, found._parts())
+
+
+def of_formulas(found: Formulas, latex: bool) -> Report:
+    sections = found._sections()
+    summary = {own.title: {line.text.strip(" =:"): str(line.formula) for line in own.lines} for own in sections}
+    parts: Parts = [found.latex().rstrip()] if latex else found._parts()
+    return Report(None, {"formulas": summary, "latex": found.latex(), "notes": found.notes}, parts)
+
+
+def of_global_sensitivity(result: xr.Dataset) -> Report:
+    def entry(own: xr.Dataset, name: str) -> str | None:
+        value, low, high = (round(float(own[name + end]), 3) + 0.0 for end in ("", "_low", "_high"))
+        return f"{value:.3f} ({low:.3f} to {high:.3f})" if np.isfinite(value) else None
+
+    last, columns = (
+        result.isel(t=-1, missing_dims="ignore"),
+        {"prcc": "PRCC", "sobol_first": "Sobol, first order", "sobol_total": "Sobol, total"},
+    )
+    ranked = [
+        last.isel(parameter=index) for index in np.argsort(-np.nan_to_num(np.abs(last.prcc.values)), kind="stable")
+    ]
+    present = [last.sel(outcome=name) for name in last.outcome.values[last.probability.values > 0]]
+    at, known = f" at t = {float(last.t):g}" if "t" in last.coords else "", last.value.dropna("sample").values
+    spread = (
+        " Its median is {:.4g}, and 95 % lie from {:.4g} to {:.4g}.".format(*np.quantile(known, [0.5, 0.025, 0.975]))
+        if len(known)
+        else ""
+    )
+    parts: Parts = [
+        f"{last.sizes['sample']:,} samples of {result.attrs['quantity']}{at}.{spread} Intervals are at 95 %.",
+        [
+            ["parameter", *columns.values()],
+            *([own.parameter.item(), *(entry(own, name) for name in columns)] for own in ranked),
+        ],
+        [["outcome", "probability"], *([own.outcome.item(), entry(own, "probability")] for own in present)],
+        *result.attrs["notes"].splitlines(),
+    ]
+    summary = {str(name): own.values.tolist() for name, own in result.variables.items() if "sample" not in own.dims}
+    return Report(
+        result, {"quantity": result.attrs["quantity"], **summary, "notes": result.attrs["notes"].splitlines()}, parts
+    )

@@ -1,6 +1,6 @@
 """Axes, ranges and values as users type them, on the command line and in studies."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -61,3 +61,42 @@ def bounds(spec: Any, name: str) -> tuple[float, float]:
     if not isinstance(items, list) or len(items) != 2:
         raise EpijaxError(f"The range of {name} must be low:high, with no count, not {spec!r:.80}.")
     return checked_bounds([number(item, name) for item in items], name)
+
+
+def range_or_axis(spec: Any, name: str) -> tuple[tuple[float, float, bool], int | None]:
+    """From low:high or low:high:count, each with or without :log: the ends, whether it has :log, and the count."""
+    parts = [part.strip() for part in spec.split(":")] if isinstance(spec, str) else spec
+    logarithmic = isinstance(parts, list) and bool(parts) and str(parts[-1]).lower() == "log"
+    if not isinstance(parts, list) or len(parts) - logarithmic not in (2, 3):
+        raise EpijaxError(
+            f"The range of {name} must be low:high or low:high:count, with or without :log, not {spec!r:.80}."
+        )
+    low, high = bounds(parts[:2], name)
+    if logarithmic and low <= 0:
+        raise EpijaxError(f"The logarithmic range of {name} needs two positive ends.")
+    return (low, high, logarithmic), len(axis(":".join(map(str, parts)), name)) if len(
+        parts
+    ) - logarithmic == 3 else None
+
+
+def distribution(spec: Any, name: str) -> Any:
+    """From low:high, the same with :log, or the name of a distribution and its numbers."""
+    from scipy import stats  # It is slow to import.
+
+    forms: dict[str, Callable[..., Any]] = {
+        "normal:mean:sd": stats.norm,
+        "lognormal:median:sd_of_log": lambda median, sd: stats.lognorm(sd, scale=median),
+        "triangular:low:mode:high": lambda low, mode, high: stats.triang(
+            (mode - low) / (high - low or 1), low, high - low
+        ),
+        "gamma:shape:scale": lambda shape, scale: stats.gamma(shape, scale=scale),
+        "beta:a:b": stats.beta,
+    }
+    word, *values = str(spec).lower().replace(" ", "").split(":")
+    for form, make_fn in forms.items():
+        if form.startswith(f"{word}:") and form.count(":") == len(values):
+            return make_fn(*(number(own, name) for own in values))
+    if (word.isalpha() and word != "pi") or len(values) - (values[-1:] == ["log"]) > 1:
+        raise EpijaxError(f"The range of {name} must be low:high, low:high:log, {', '.join(forms)}, not {spec!r:.80}.")
+    (low, high, logarithmic), _ = range_or_axis(spec, name)
+    return stats.loguniform(low, high) if logarithmic else (low, high)

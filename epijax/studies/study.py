@@ -87,9 +87,13 @@ def _entry(own: dict[str, Any], shared: dict[str, Any], folder: Path) -> Entry:
     options = {key: value for key, value in own.items() if key in _OPTIONS}
     if "out" in options:
         options["out"] = _file_name(options["out"], "out")
+    if "table" in options:
+        options["table"] = folder / str(options["table"]).replace("\\", "/")
+    command, name = str(own["command"]).strip().lower(), _file_name(own["name"], "name")
+    options = {"out": f"{name}.html"} | options if command == "report" else options
     plot = {key.lower(): value for key, value in by_canonical_name(own.get("plot"), "option").items()}
-    task = Task(str(own["command"]).strip().lower(), model, own.get("vary", {}), params, start, options, plot)
-    return Entry(_file_name(own["name"], "name"), task, endings, str(own.get("caption", "")))
+    task = Task(command, model, own.get("vary", {}), params, start, options, plot)
+    return Entry(name, task, endings, str(own.get("caption", "")))
 
 
 def run_study(study: Study, folder: Path, overwrite: bool = False) -> Iterator[tuple[Entry, Report]]:

@@ -17,7 +17,8 @@ from epijax.studies import reports, specs
 from epijax.studies.reports import Report
 
 _SETTINGS = ("rtol", "atol", "solver", "max_steps")
-_MAP = (*_SETTINGS, "out", "overwrite", "chunk", "device", "threads", "workers", "scheduler")
+_PLACES = ("chunk", "device", "threads", "workers", "scheduler")
+_MAP = (*_SETTINGS, "out", "overwrite", *_PLACES)
 
 
 @dataclass
@@ -33,13 +34,14 @@ class Task:
     plot: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        self.command = self.command.replace("_", "-")
         if self.command not in COMMANDS:
             raise unknown("command", str(self.command), COMMANDS)
         _, read, allowed = COMMANDS[self.command]
         for name in self.options:
             if name not in allowed:
                 raise unknown(f"option of {self.command}", name, allowed)
-        for name in ("overwrite", "curves", "sensitivity", "invasion", "peak"):
+        for name in ("overwrite", "curves", "sensitivity", "invasion", "peak", "latex"):
             if not isinstance(self.options.get(name, False), bool):
                 raise EpijaxError(f"{name} must be true or false, without quotes, not {self.options[name]!r:.40}.")
         self.params = {
@@ -49,7 +51,9 @@ class Task:
             name: specs.number(value, name) for name, value in overrides(self.model, "state", self.start).items()
         }
         given = by_canonical_name(self.vary, "axis", [*self.model.params, *self.model.states])
-        if (read is None) == bool(given):
+        if "table" in self.options and given:
+            raise EpijaxError("Give either a table or ranges to vary, not both.")
+        if (read is None) == bool(given) and (given or not ("table" in self.options or self.command == "report")):
             raise EpijaxError(
                 f"{self.command} varies nothing."
                 if given
@@ -57,7 +61,7 @@ class Task:
             )
         self.vary = {name: read(spec, name) for name, spec in given.items()} if read else {}
         out = self.options.get("out")
-        endings = (".csv", ".nc", *[".zarr"] * ("overwrite" in allowed))
+        endings = (".html",) if self.command == "report" else (".csv", ".nc", *[".zarr"] * ("overwrite" in allowed))
         if out is not None and Path(out).suffix.lower() not in endings:
             raise EpijaxError(f"The name of the output must end in {' or '.join(endings)}, unlike {out}.")
 
@@ -81,6 +85,8 @@ def run_task(task: Task, figures: Sequence[Path]) -> Report:
             name: value for name, value in {**task.model.params, **task.params}.items() if name not in task.vary
         },
     } | report.summary
+    if report.result is None:  # There is nothing more to write or draw.
+        return report
     if (out := task.options.get("out")) is not None:
         if Path(out).suffix.lower() != ".zarr":
             ej.export(report.result, out)
@@ -178,6 +184,50 @@ def _eradicate(task: Task) -> Report:
     return reports.of_intervention(ej.smallest_intervention(task.model, weights, **task.arguments()))
 
 
+def _formulas(task: Task) -> Report:
+    return reports.of_formulas(
+        ej.formulas(task.model, **task.arguments("time_limit")), task.options.get("latex", False)
+    )
+
+
+def _global_sensitivity(task: Task) -> Report:
+    of, times = task.options.get("of", "r0"), task.options.get("times")
+    if "along" in task.options:
+        of = _threshold(task, str(of))
+    elif str(of).lower().replace("-", "_") in ("endemic_level", "peak_infection", "peak_time", "final_size"):
+        of = of.lower().replace("-", "_")
+    arguments = task.arguments(*_SETTINGS, *_PLACES, "samples", "sobol_samples", "seed")
+    arguments["times"] = None if times is None else specs.axis(times, "t")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        found = ej.global_sensitivity(task.model, of, task.options.get("table", task.vary), progress=True, **arguments)
+    for own in (own for own in caught if str(own.message) not in found.attrs["notes"]):  # The report has its notes.
+        warnings.warn(own.message, stacklevel=1)
+    return reports.of_global_sensitivity(found)
+
+
+def _threshold(task: Task, kind: str) -> Any:
+    along = by_canonical_name(task.options["along"], "parameter")
+    if len(along) != 1:
+        raise EpijaxError("A threshold lies along one parameter, as in gamma=0.1:2.")
+    ((name, spec),) = along.items()
+    found = ej.thresholds(task.model, name, specs.bounds(spec, name), **task.arguments(*_SETTINGS))
+    chosen = [item for item in found if item.kind == kind or (kind == "eradication" and item is found.eradication)]
+    if len(chosen) != 1:
+        raise EpijaxError(f"The range must hold one threshold of the kind {kind}, and it has {len(chosen)}: {found!r}.")
+    return chosen[0]
+
+
+def _report(task: Task) -> Report:
+    from epijax.studies.choices import Range
+    from epijax.studies.page.writing import write_page
+
+    if len(task.vary) > 2 or task.vary.keys() - task.model.params.keys():
+        raise EpijaxError("A report varies one or two parameters, and no state.")
+    vary = {name: (Range(*ends), count) for name, (ends, count) in task.vary.items()}
+    return write_page(task.model, task.params, task.start, vary, Path(task.options["out"]))
+
+
 # For each command: what runs it, how what it varies is read, and its options.
 COMMANDS: dict[str, tuple[Callable[[Task], Report], Callable[[Any, str], Any] | None, tuple[str, ...]]] = {
     "analyze": (_analyze, None, (*_SETTINGS, "invasion")),
@@ -195,4 +245,11 @@ COMMANDS: dict[str, tuple[Callable[[Task], Report], Callable[[Any, str], Any] | 
     "curves": (_curves, specs.bounds, ("lines",)),
     "sensitivity": (_sensitivity, None, ("of",)),
     "eradicate": (_eradicate, None, ("change",)),
+    "formulas": (_formulas, None, ("time_limit", "latex")),
+    "global-sensitivity": (
+        _global_sensitivity,
+        specs.distribution,
+        (*_SETTINGS, *_PLACES, "of", "times", "along", "table", "samples", "sobol_samples", "seed", "out"),
+    ),
+    "report": (_report, specs.range_or_axis, ("out",)),
 }

@@ -19,6 +19,7 @@ _ROUND = 32  # steps between two searches for a trap; a search and a refill cost
 _LONGEST_WAIT = 4096  # steps
 # A large system is searched sooner once a round moves it by less than this share, and by less again after each failure.
 _CALM, _CALMER = 1e-2, 0.03
+_IMPLICIT_STEPS = 32  # in which the implicit solver ends a slow approach
 
 
 class Settled(NamedTuple):
@@ -47,9 +48,17 @@ def settle(system: System, solver: Any, p: Rows, orbit: Orbit, options: Options)
     return _kernel(system, solver)(p, orbit, options)
 
 
+def _steps_to_go(system: System, orbit: ActiveOrbit, equilibrium: Array) -> Array:
+    """Of the present length and at the present speed, to cover the distance to the equilibrium."""
+    weights = 1 / system.weights(orbit.now.y + equilibrium, 1e-3)
+    distance, speed = (jnp.abs(own * weights).max() for own in (equilibrium - orbit.now.y, orbit.true_slope))
+    return distance / (speed * orbit.now.step)
+
+
 @kernel_for("the way to an equilibrium")
 def _kernel(system: System, solver: Any) -> Kernel[Settled]:
     integrator = Integrator(system, solver)
+    implicit_cost = _IMPLICIT_STEPS * max(system.size // 4, 10)
 
     def start(p: Array, saved: Orbit, options: Options) -> _Lane:
         return _Lane(integrator.begin(p, saved, options), saved.x, jnp.array(False), jnp.array(False), jnp.array(_CALM))
@@ -74,13 +83,12 @@ def _kernel(system: System, solver: Any) -> Kernel[Settled]:
         rtol, _, cutoff, _, direction = orbit.options
         trap = find_trap(system, orbit.now.y, orbit.p, direction, rtol, cutoff, orbit.decay)
         status = jnp.where(trap.holds & (orbit.status == RUNNING), ARRIVED, orbit.status)
-        return _Lane(
-            orbit._replace(status=status),
-            trap.equilibrium,
-            orbit.now.step * trap.fastest_rate > 1,
-            trap.beside_unstable,
-            lane.calm,
-        )
+        stiff = orbit.now.step * trap.fastest_rate > 1
+        if solver == EXPLICIT and steps_per_search(system, solver) > _ROUND:
+            is_first_try = orbit.last_step == orbit.options.budget
+            crawls = stiff & is_first_try & (_steps_to_go(system, orbit, trap.equilibrium) > implicit_cost)
+            orbit = orbit._replace(last_step=jnp.where(crawls, orbit.steps, orbit.last_step))
+        return _Lane(orbit._replace(status=status), trap.equilibrium, stiff, trap.beside_unstable, lane.calm)
 
     def finish(lane: _Lane) -> Settled:
         saved = integrator.end(lane.orbit)

@@ -42,11 +42,14 @@ def try_sample(job: Job, device: Any) -> Estimate:
 
 
 def require_memory(job: Job) -> None:
-    needed, memory = job.grid.size * raw_bytes_per_cell(job), memory_limit()
-    if needed > 0.8 * memory:
+    advice = "Write them to a store with --out NAME.zarr (out=...), or use a coarser grid."
+    require_room(job.grid.size * raw_bytes_per_cell(job), f"{job.grid.size:,} cells", advice)
+
+
+def require_room(needed: float, what: str, advice: str) -> None:
+    if needed > 0.8 * (memory := memory_limit()):
         raise EpijaxError(
-            f"{job.grid.size:,} cells need {in_bytes(needed)}, and this process may use {in_bytes(memory)} of memory. "
-            "Write them to a store with --out NAME.zarr (out=...), or use a coarser grid."
+            f"{what} need {in_bytes(needed)}, and this process may use {in_bytes(memory)} of memory. {advice}"
         )
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from epijax._errors import EpijaxError
-from epijax.kernels.products import Product, written_out
+from epijax.kernels.products import Product, Rows, written_out
 from epijax.models.checks import finite_vector
 from epijax.models.model import Model, resolve
 from epijax.models.names import by_canonical_name
@@ -39,8 +39,19 @@ class Grid:
         axes = zip(self.axes.items(), box, strict=True)
         return Product(self.base, tuple((self.names.index(name), values[part]) for (name, values), part in axes))
 
+    @property
+    def varied(self) -> Mapping[str, np.ndarray]:
+        """The values that each varied parameter or state takes."""
+        return self.axes
+
+    def rows(self, box: Box) -> tuple[Rows, Rows]:
+        """The parameters and the starts, written out only if they have to be."""
+        whole, count = self.product(box), self.parameter_count
+        return whole.columns(range(count)), whole.columns(range(count, len(self.base)))
+
     def points(self, box: Box) -> tuple[np.ndarray, np.ndarray]:
-        return self.split(written_out(self.product(box)))
+        params, starts = self.rows(box)
+        return written_out(params), written_out(starts)
 
     def sample(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The `points` of cells scattered over the grid."""
@@ -48,6 +59,46 @@ class Grid:
         for (name, values), share in zip(self.axes.items(), shares, strict=True):
             rows[:, self.names.index(name)] = values[(share * len(values)).astype(int)]
         return self.split(rows)
+
+
+@dataclass(frozen=True, eq=False)
+class Samples(Grid):
+    """Its one axis counts the rows of a table."""
+
+    columns: dict[str, np.ndarray]
+
+    @property
+    def varied(self) -> Mapping[str, np.ndarray]:
+        return self.columns
+
+    def rows(self, box: Box) -> tuple[np.ndarray, np.ndarray]:
+        table = np.tile(self.base, (len(self.axes["sample"][box]), 1))
+        for name, values in self.columns.items():
+            table[:, self.names.index(name)] = values[box]
+        return self.split(table)
+
+    def sample(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        return self.rows((slice(count),))
+
+
+@dataclass(frozen=True, eq=False)
+class WithinTotals(Grid):
+    """One state of each conserved total makes up for what the axes change, so that all cells have the same."""
+
+    laws: dict[int, np.ndarray]  # by that state, whose weight is 1
+
+    def _held(self, params: Rows, starts: Rows) -> tuple[Rows, np.ndarray]:
+        starts = written_out(starts).copy()
+        for state, law in self.laws.items():
+            starts[:, state] += (self.split(self.base)[1] - starts) @ law
+        return params, starts
+
+    def rows(self, box: Box) -> tuple[Rows, Rows]:
+        return self._held(*super().rows(box))
+
+    def sample(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        params, starts = super().sample(count)
+        return params, self._held(params, starts)[1]
 
 
 def make_grid(model: Model, axes: Mapping[str, Any], params: Any, start: Any) -> Grid:

@@ -29,7 +29,7 @@ class Job:
     grid: Grid
 
     def __post_init__(self) -> None:
-        rows = spanning_rows(self.model, self.grid.split(self.grid.base)[0], self.grid.axes)
+        rows = spanning_rows(self.model, self.grid.split(self.grid.base)[0], self.grid.varied)
         self.reduction: Reduction = reduce(self.model, rows)
 
     @property
@@ -55,6 +55,5 @@ class Job:
         return cells_of(self.reduction, self.settings, written_out(params), written_out(starts))
 
     def compute_box(self, box: Box) -> dict[str, np.ndarray]:
-        whole, count = self.grid.product(box), self.grid.parameter_count
-        values = self.compute(whole.columns(range(count)), whole.columns(range(count, len(whole.base))))
+        values = self.compute(*self.grid.rows(box))
         return {name: values[name].reshape(shape_of(box)) for name in self.variables()}

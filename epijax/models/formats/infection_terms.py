@@ -23,7 +23,7 @@ class Split(NamedTuple):
     doubts: list[str]
 
 
-class _Term(NamedTuple):
+class Term(NamedTuple):
     state: str  # whose equation it is in
     negative: bool
     tree: Expression  # without its sign
@@ -33,7 +33,7 @@ class _Term(NamedTuple):
 
 
 def find_split(equations: Equations, infected: Sequence[str], params: Mapping[str, float], scale: float) -> Split:
-    reader = _Reader(equations, infected, params, scale)
+    reader = TermReader(equations, infected, params, scale)
     terms = [term for state, line in equations.rates.items() for term in reader.terms(state, line.tree)]
     inside = [term for term in terms if term.state in infected and term.states & set(infected)]
     gains, others = (
@@ -44,21 +44,21 @@ def find_split(equations: Equations, infected: Sequence[str], params: Mapping[st
     refunds = [
         term for term in inside
         if term.negative and term.states - set(infected)
-        and any(gain.state == term.state and _proportional(gain, term) for gain in gains)
+        and any(gain.state == term.state and proportional(gain, term) for gain in gains)
     ]  # fmt: skip
     refunded = {id(term) for term in refunds}
     losses = [term for term in inside if term.negative and id(term) not in refunded]
     new, doubts = [], []
-    for gain in gains:
-        verdict = _judge(gain, losses, others, reader)
-        if verdict == "new":
+    verdicts = [_judge(gain, losses, others, reader) for gain in gains]
+    for gain, verdict in zip(gains, verdicts, strict=True):
+        if verdict == "new" or (verdict == "pooled" and "new" not in verdicts):
             new.append(gain)
-        elif verdict == "unclear":
+        elif verdict != "transition":
             doubts.append(
                 f"{as_text(gain.tree)} in {gain.state}' is taken as a transition, as is usual for shedding, and not "
                 "as a new infection. R0 depends on that choice, though not whether it exceeds 1."
             )
-    new += [term for term in refunds if any(gain.state == term.state and _proportional(gain, term) for gain in new)]
+    new += [term for term in refunds if any(gain.state == term.state and proportional(gain, term) for gain in new)]
     chosen = {state: [term for term in new if term.state == state] for state in infected}
     sums = {
         state: Expression("+", tuple(t.negative for t in own), tuple(t.tree for t in own))
@@ -68,20 +68,22 @@ def find_split(equations: Equations, infected: Sequence[str], params: Mapping[st
     return Split(sums, doubts)
 
 
-def _proportional(first: _Term, second: _Term) -> bool:
+def proportional(first: Term, second: Term) -> bool:
     with np.errstate(all="ignore"):
         ratio = first.values / second.values
     ratio = ratio[np.isfinite(ratio)]
     return len(ratio) > 2 and bool(np.allclose(ratio, ratio[0], rtol=1e-9, atol=0)) and ratio[0] != 0
 
 
-def _judge(gain: _Term, losses: list[_Term], others: list[_Term], reader: "_Reader") -> str:
+def _judge(gain: Term, losses: list[Term], others: list[Term], reader: "TermReader") -> str:
     sources = [loss for loss in losses if loss.state != gain.state and loss.state in gain.states]
-    matching = [loss for loss in sources if _proportional(gain, loss)]
+    matching = [loss for loss in sources if proportional(gain, loss)]
     if gain.states - reader.infected:
         # A virion that is lost as it infects a cell is no transition: the cell was not infected before.
-        recruits = any(term.negative and _proportional(gain, term) for term in others)
-        return "transition" if matching and not recruits else "new"
+        recruits = any(term.negative and proportional(gain, term) for term in others)
+        # As in (k + phi*F)*I, beside a loss of (k + phi*F + delta)*I.
+        moves = is_part(gain, sources) and not is_part(gain, [term for term in others if term.negative])
+        return "transition" if (matching or moves) and not recruits else "new"
     if gain.states == {gain.state}:
         return "new"
     # Offspring of the infected, whom the births of an uninfected state go without.
@@ -89,20 +91,23 @@ def _judge(gain: _Term, losses: list[_Term], others: list[_Term], reader: "_Read
         return "new"
     if any(not gain.params or gain.params & loss.params for loss in matching):
         return "transition"
-    if len(gain.states) > 1 and not matching:  # The susceptibles are there, as the rest of a total.
-        return (
-            "transition"
-            if _shares_rate(gain, sources) and not reader.lowered_by(gain, gain.states, any_one=True)
-            else "new"
-        )
+    if len(gain.states) > 1 and not matching:
+        if reader.lowered_by(gain, gain.states, any_one=True):  # The susceptibles are there, as the rest of a total.
+            return "new"
+        # Several states shed, unless nothing else infects.
+        return "transition" if _shares_rate(gain, sources) else "pooled"
     return "transition" if _shares_rate(gain, sources) else "unclear"
 
 
-def _shares_rate(gain: _Term, losses: list[_Term]) -> bool:
+def is_part(gain: Term, losses: list[Term]) -> bool:
+    return bool(gain.params) and any(gain.params <= loss.params and gain.states <= loss.states for loss in losses)
+
+
+def _shares_rate(gain: Term, losses: list[Term]) -> bool:
     return any(gain.params & loss.params for loss in losses)
 
 
-class _Reader:
+class TermReader:
     """Cuts equations into signed terms, and evaluates them at scattered states and parameters."""
 
     def __init__(
@@ -130,7 +135,7 @@ class _Reader:
     def _states(self, tree: Expression) -> frozenset[str]:
         return self._names(tree).intersection(self.equations.rates)
 
-    def lowered_by(self, term: _Term, states: frozenset[str], any_one: bool = False) -> bool:
+    def lowered_by(self, term: Term, states: frozenset[str], any_one: bool = False) -> bool:
         """Whether the signed term falls as each of these states rises, or as any one does."""
 
         def falls(state: str) -> bool:
@@ -141,7 +146,7 @@ class _Reader:
 
         return (any if any_one else all)(map(falls, states))
 
-    def terms(self, state: str, tree: Expression) -> Iterator[_Term]:
+    def terms(self, state: str, tree: Expression) -> Iterator[Term]:
         for negative, factors in self._expanded(state, tree, False, 0):
             product = (
                 factors[0][1]
@@ -151,7 +156,7 @@ class _Reader:
             values = np.broadcast_to(value_of(product, self.scope), 8)
             if self._states(product) == {state} and (values < 0).all():  # a net rate, as in (growth - death)*B
                 negative, values, product = not negative, -values, Expression("+", (True,), (product,))
-            yield _Term(state, negative, product, self._states(product), self._names(product) & self.params, values)
+            yield Term(state, negative, product, self._states(product), self._names(product) & self.params, values)
 
     def _opened(self, tree: Expression, depth: int) -> Expression:
         """A helper that depends on the states is read as its definition."""
@@ -190,9 +195,8 @@ class _Reader:
         gains = [factors for sign, factors in members if not sign]
         if not gains or len(gains) == len(members) or not state:
             return False
+        if not any(self._states(factor) for _, factor in rest):  # as in m*(I_1 - I_2), or (gains - losses)/volume
+            return True
         if any(self._states(factor) - self.infected for factors in gains for divides, factor in factors if not divides):
             return True
-        losses = {factor for sign, factors in members if sign for _, factor in factors}
-        if Expression("name", state) in losses and not any(self._states(factor) for _, factor in rest):
-            return True  # an exchange between groups, as in m*(I_1 - I_2)
         return not negative and bool(self._states(inner)) and rest == ((False, Expression("name", state)),)

@@ -23,15 +23,15 @@ _KEY = re.compile(
 )
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, limit: int = MAX_BYTES) -> str:
     """With its encoding taken from the file's own marks, and plain line ends and spaces."""
     try:
         with path.open("rb") as file:
-            data = file.read(MAX_BYTES + 1)
+            data = file.read(limit + 1)
     except OSError as error:
         raise EpijaxError(f"The file cannot be read: {error.strerror}.") from None
-    if len(data) > MAX_BYTES:
-        raise EpijaxError(f"The file is larger than the limit of {MAX_BYTES:,} bytes.")
+    if len(data) > limit:
+        raise EpijaxError(f"The file is larger than the limit of {limit:,} bytes.")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"

@@ -12,9 +12,23 @@ _SIGNS = {"<=": r"\le", ">=": r"\ge", "==": "=", "!=": r"\ne", "and": r"\land", 
 _LIKE_LATIN = re.compile("[oO]micron|Alpha|Beta|Epsilon|Zeta|Eta|Iota|Kappa|Mu|Nu|Rho|Tau|Chi")
 
 
+def typeset_lines(equations: Equations) -> list[list[str]]:
+    """Each as its left side and its terms, between which it may break."""
+    lefts = [*(rf"\frac{{d{latex_name(name)}}}{{dt}}" for name in equations.rates), *map(latex_name, equations.helpers)]
+    trees = [line.tree for lines in equations for line in lines.values()]
+    return [[f"{left} =", *_terms(tree)] for left, tree in zip(lefts, trees, strict=True)]
+
+
+def _terms(tree: Expression) -> list[str]:
+    if tree.kind != "+":
+        return [latex_of_tree(tree)]
+    signed = zip(tree.value, tree.parts, strict=True)
+    first, *others = (f"{'-' if flag else '+'} {latex_of_tree(part, '+')}" for flag, part in signed)
+    return [first.removeprefix("+ "), *others]
+
+
 def typeset(equations: Equations) -> str:
-    rows = [rf"\frac{{d{_name(name)}}}{{dt}} &= {_latex(line.tree)}" for name, line in equations.rates.items()]
-    rows += [f"{_name(name)} &= {_latex(line.tree)}" for name, line in equations.helpers.items()]
+    rows = [f"{left[:-1]}&= {' '.join(terms)}" for left, *terms in typeset_lines(equations)]
     body = " \\\\\n".join(rows[:_MOST_LINES] + [r"&\vdots"] * (len(rows) > _MOST_LINES))
     return f"$$\\begin{{aligned}}\n{body}\n\\end{{aligned}}$$"
 
@@ -25,27 +39,24 @@ def _word(word: str) -> str:
     return word if len(word) == 1 or word.isdigit() else rf"\mathrm{{{word}}}"
 
 
-def _name(name: str) -> str:
+def latex_name(name: str) -> str:
     base, *below = [own for own in re.split(r"_|(?<=^[A-Za-z])(?=\d+$)", name) if own] or ["\\_"]
     return _word(base) + (f"_{{{','.join(map(_word, below))}}}" if below else "")
 
 
-def _latex(tree: Expression, within: str = "") -> str:
+def latex_of_tree(tree: Expression, within: str = "") -> str:
     """`within` is the kind of the expression around it."""
     if tree.kind == "name":
-        return _name(tree.value)
+        return latex_name(tree.value)
     if tree.kind == "number":
         digits, _, power = repr(tree.value).removesuffix(".0").partition("e")
         text, kind = (rf"{digits} \times 10^{{{int(power)}}}", "*") if power else (digits, "a")
     elif tree.kind == "call":
         text, kind = _call(tree), "<" if tree.value in (*COMPARISONS, "and", "or", "if") else "a"
     elif tree.kind == "^":
-        text, kind = f"{{{_latex(tree.parts[0], '^')}}}^{{{_latex(tree.parts[1])}}}", "^"
+        text, kind = f"{{{latex_of_tree(tree.parts[0], '^')}}}^{{{latex_of_tree(tree.parts[1])}}}", "^"
     elif tree.kind == "+":
-        terms = (
-            f"{'-' if flag else '+'} {_latex(part, '+')}" for flag, part in zip(tree.value, tree.parts, strict=True)
-        )
-        text, kind = " ".join(terms).removeprefix("+ "), "+"
+        text, kind = " ".join(_terms(tree)), "+"
     else:
         text, kind = _product(tree), "*"
     order = "<+*^a"
@@ -58,11 +69,11 @@ def _product(tree: Expression) -> str:
     )
     if top and top[0].kind == "+" and top[0].value == (True,):
         factors = [(False, part) for part in (top[0].parts[0], *top[1:])] + [(True, part) for part in bottom]
-        return f"-{_latex(chain('*', factors), '+')}"
+        return f"-{latex_of_tree(chain('*', factors), '+')}"
     if bottom:
-        above, below = (_latex(chain("*", [(False, part) for part in parts])) for parts in (top, bottom))
+        above, below = (latex_of_tree(chain("*", [(False, part) for part in parts])) for parts in (top, bottom))
         return rf"\frac{{{above}}}{{{below}}}"
-    texts = [_latex(part, "*") for part in top]
+    texts = [latex_of_tree(part, "*") for part in top]
     return texts[0] + "".join(
         rf" \cdot {text}" if text.lstrip("{")[0].isdigit() else rf"\, {text}" for text in texts[1:]
     )
@@ -70,8 +81,8 @@ def _product(tree: Expression) -> str:
 
 def _call(tree: Expression) -> str:
     if tree.value in (*COMPARISONS, "and", "or"):
-        return f" {_SIGNS.get(tree.value, tree.value)} ".join(_latex(part, "<") for part in tree.parts)
-    texts = [_latex(part) for part in tree.parts]
+        return f" {_SIGNS.get(tree.value, tree.value)} ".join(latex_of_tree(part, "<") for part in tree.parts)
+    texts = [latex_of_tree(part) for part in tree.parts]
     if tree.value == "if":
         rows = [f"{value} & {condition}" for condition, value in zip(texts[:-1:2], texts[1::2], strict=True)]
         return "\\begin{cases}" + " \\\\ ".join([*rows, rf"{texts[-1]} & \text{{otherwise}}"]) + "\\end{cases}"

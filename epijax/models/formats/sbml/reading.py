@@ -153,9 +153,9 @@ class _Reader:
                 self.helpers[rate] = self._kinetic_law(reaction)
                 for loses, references in ((True, reaction.getListOfReactants()), (False, reaction.getListOfProducts())):
                     for own in references:
-                        factors = [(False, count) for count in [self._stoichiometry(own)] if count != number(1)]
+                        factors = [count for count in [self._stoichiometry(own)] if count != number(1)]
                         terms.setdefault(self._target(own.getSpecies()), []).append(
-                            (loses, chain("*", [*factors, (False, named(rate))]))
+                            (loses, _product([*factors, self.helpers[rate]]))
                         )
         self.diluted: set[str] = set()  # the compartments whose size must not jump
         for own in self.species.values():
@@ -165,11 +165,11 @@ class _Reader:
                 continue
             change = terms.get(name, []) if not (own.getBoundaryCondition() or own.getConstant()) else []
             if change and (factor := own.getConversionFactor() or self.model.getConversionFactor()):
-                change = [(False, chain("*", [(False, named(self._target(factor))), (False, chain("+", change))]))]
+                change = [(loses, _product([named(self._target(factor)), term])) for loses, term in change]
             if size and size.value in self.rates:
                 change = [*change, (True, chain("*", [(False, named(name)), (False, self.rates[size.value])]))]
             if change or not (own.getBoundaryCondition() or own.getConstant()):
-                self.rates[name] = quotient(chain("+", change), size) if size and change else chain("+", change)
+                self.rates[name] = chain("+", [(loses, _per(term, size) if size else term) for loses, term in change])
 
     def _kinetic_law(self, reaction: Any) -> Expression:
         if reaction.isSetFast() and reaction.getFast():
@@ -264,6 +264,10 @@ class _Reader:
             first = helpers.pop(name, None) or named(self.fresh(f"{name}_0"))
             params |= {first.value: params.pop(name)} if name in params else {}
             helpers |= events.switch_lines(name, first, firings, self.fresh)
+        # Each law is written out in the equations, as in a paper, so a reaction's own name is seldom of use.
+        read = set().union(*map(names_in, (*rates.values(), *helpers.values())), re.findall(r"\w+", str(pulses)))
+        spare = {self.names[own.getId()] for own in self.reactions} - read
+        helpers = {name: tree for name, tree in helpers.items() if name not in spare}
         in_order = [name for name in self.first if name in rates]
         lines = [f"{name} = {as_text(tree)}" for name, tree in helpers.items()]
         lines += [f"{name}' = {as_text(rates[name])}" for name in in_order]
@@ -303,6 +307,26 @@ class _Reader:
             else:
                 params[name] = self.initial[name]
         return params, helpers | self.helpers
+
+
+def _product(factors: list[Expression]) -> Expression:
+    """Flat, so that a factor can be found in it."""
+    links: list[tuple[bool, Expression]] = []
+    for own in factors:
+        inner = zip(own.value, own.parts, strict=True) if own.kind == "*" else [(False, own)]
+        for divides, part in inner:
+            flat = _product([part]) if part.kind == "*" and not divides else part
+            links += zip(flat.value, flat.parts, strict=True) if flat.kind == "*" and not divides else [(divides, part)]
+    return chain("*", links)
+
+
+def _per(term: Expression, size: Expression) -> Expression:
+    """A kinetic law mostly has the size of its compartment as a factor, which then cancels."""
+    links = list(zip(term.value, term.parts, strict=True)) if term.kind == "*" else [(False, term)]
+    if (False, size) not in links:
+        return chain("*", [*links, (True, size)])
+    links.remove((False, size))
+    return chain("*", links)
 
 
 def _known(values: Mapping[str, Any]) -> dict[str, float]:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from epijax._errors import EpijaxError
 
 _NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
+_COMMENT = re.compile(r'\s*"?(#(?![A-Z/0]+[!?]|N/A)|sep=)')  # and not a spreadsheet's error, such as #DIV/0!
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -26,7 +27,7 @@ class Table(list[list[float]]):
 
 def read_table(text: str) -> Table:
     lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;"')]
-    lines = [(number, line) for number, line in lines if not re.match(r'\s*"?(#|sep=)', line)]
+    lines = [(number, line) for number, line in lines if not _COMMENT.match(line)]
     sample = re.sub(r'"[^"]*"', "", "\n".join(line for _, line in lines[-3:]))
     separator = next((sign for sign in ("\t", ";", "|", ",") if sign in sample), " ")
     try:

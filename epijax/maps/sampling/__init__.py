@@ -1,0 +1,1 @@
+"""Global sensitivity: where to sample, what to compute at each sample, and the indices that follow."""

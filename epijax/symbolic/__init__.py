@@ -1,0 +1,1 @@
+"""Closed forms: `algebra/` derives them in a process of its own, and each is checked against the numerical engine."""

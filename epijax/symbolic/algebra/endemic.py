@@ -1,0 +1,201 @@
+"""The polynomial of the endemic equilibria, by eliminating one state after another."""
+
+from collections.abc import Iterator
+from functools import reduce
+from typing import Any, NamedTuple
+
+import sympy as sp
+
+from epijax.symbolic.algebra.equations import Equations
+from epijax.symbolic.algebra.rings import NoClosedForm, Polynomial, Quotient, Ring, tidy
+
+
+class Endemic(NamedTuple):
+    variable: Any
+    meaning: Any  # of the variable, in the states
+    coefficients: list[Any]  # from the highest power down
+    states: dict[str, Any]  # as functions of a root, if there is one branch
+    is_whole: bool  # whether those are sure to be positive at a positive root
+
+
+class _Stage(NamedTuple):
+    equations: list[Polynomial]
+    unknown: list[Any]
+    nonzero: list[Polynomial]
+    solved: tuple[tuple[Any, Quotient], ...]
+
+
+def polynomials(equations: Equations) -> Iterator[Endemic]:
+    """Several ways to write it, the plainest first: in an infected state, in the force of infection, by division."""
+    if equations.is_piecewise:
+        raise NoClosedForm("the equations are piecewise in the states")
+    sources = {own for rate in equations.new_infections.values() for own in rate.free_symbols}
+    state = max(equations.infected, key=lambda own: (own in sources, own.name[0] in "Ii"))
+    forces, is_found = _forces(equations), False
+    for own, dividing in (({}, False), *[(forces, False)] * bool(forces), ({}, True)):
+        if dividing and is_found:
+            return
+        if found := _Elimination(equations, own, next(iter(own), state), dividing).result():
+            is_found = True
+            yield found
+
+
+def _forces(equations: Equations) -> dict[Any, Any]:
+    """Each distinct force of infection: the part of some new infections that is not the susceptibles."""
+    states, infected = {*equations.rates, *equations.eliminated}, set(equations.infected)
+    found: dict[Any, list[Any]] = {}
+    for rate in equations.new_infections.values():
+        parts = sp.Mul.make_args(tidy(rate, equations.facts))
+        constants = [own for own in parts if not own.free_symbols & states]
+        force = sp.Mul(*(
+            own for own in parts if own not in constants and (own.free_symbols & states <= infected or own.as_base_exp()[1] < 0)
+        ))  # fmt: skip
+        if force.free_symbols & infected:
+            found[force] = [own for own in constants if own in found.get(force, constants)]
+    names = (
+        name
+        for k in range(len(found) + len(equations.facts.values) + 1)
+        if (name := f"lambda_{k}".removesuffix("_0")) not in equations.facts.values
+    )
+    return {
+        sp.Symbol(name): sp.Mul(*shared, force) for name, (force, shared) in zip(names, found.items(), strict=False)
+    }
+
+
+def _with_forces(rate: Any, forces: dict[Any, Any], equations: Equations) -> Any:
+    """With its terms of infection written as a force times some states, so that it is linear in the states."""
+    states, infected = {*equations.rates, *equations.eliminated}, set(equations.infected)
+
+    def is_linear(formula: Any) -> bool:
+        return not any(formula.diff(state).free_symbols & states for state in formula.free_symbols & states)
+
+    for name, force in forces.items():
+        terms = [own for own in sp.Add.make_args(rate) if own.has(*force.as_numer_denom()[0].free_symbols & infected)]
+        terms = [own for own in terms if not is_linear(own) and not own.has(*forces)]
+        for chosen in (terms, *([own] for own in terms)):
+            if is_linear(exposed := tidy(sp.Add(*chosen) / force, equations.facts)):
+                rate = sp.Add(*(own for own in sp.Add.make_args(rate) if own not in chosen), name * exposed)
+                if chosen is terms:
+                    break
+    return rate
+
+
+class _Elimination:
+    def __init__(self, equations: Equations, forces: dict[Any, Any], variable: Any, dividing: bool) -> None:
+        self.equations, self.forces, self.variable, self.dividing = equations, forces, variable, dividing
+        rates = (_with_forces(equations.whole_rates[state], forces, equations) for state in equations.rates)
+        definitions = (name - own for name, own in forces.items())
+        self.formulas = [own.xreplace(equations.eliminated) for own in (*rates, *definitions)]
+        self.moving = [*equations.rates, *forces]
+        facts = equations.facts._replace(values={**equations.facts.values, **{own.name: 1e-9 for own in forces}})
+        self.ring = Ring([*self.formulas, *self.moving, *equations.eliminated.values()], facts)
+        if any(not own.is_Symbol and own.has(*self.moving) for own in self.ring.variables):
+            raise NoClosedForm("the equations are not rational in the states")
+
+    def result(self) -> Endemic | None:
+        ring, quotients = self.ring, list(map(self.ring.quotient, self.formulas))
+        unknown = [own for own in self.moving if own != self.variable]
+        try:
+            ends = list(
+                self._ends(_Stage([own.top for own in quotients], unknown, [own.bottom for own in quotients], ()))
+            )
+        except _NotLinear:
+            return None
+        branches = [(own, self._states(solved)) for own, solved in ends]
+        branches = [(own, states) for own, states in branches if min(map(self._sign, states.values()), default=0) >= 0]
+        product = reduce(lambda first, second: first * second, (own for own, _ in branches), ring.one.top)
+        coefficients = ring.coefficients(product, self.variable)[::-1]
+        turn = -1 if ring.value(coefficients[0])[0] < 0 else 1
+        states = branches[0][1] if len(branches) == 1 else {}
+        return Endemic(
+            self.variable,
+            self.forces.get(self.variable, self.variable),
+            [ring.product(turn * own) for own in coefficients],
+            {state.name: ring.formula(own) for state, own in states.items() if state != self.variable},
+            all(all(not own or self._sign(own) > 0 for own in found.values()) for _, found in branches),
+        )
+
+    def _sign(self, quotient: Quotient) -> int:
+        return self.ring.sign(quotient.top) * self.ring.sign(quotient.bottom)
+
+    def _states(self, solved: tuple[tuple[Any, Quotient], ...]) -> dict[Any, Quotient]:
+        ring, known = self.ring, {self.variable: self.ring.quotient(self.variable)}
+        last = [(state, ring.quotient(own)) for state, own in self.equations.eliminated.items()]
+        for state, value in (*solved[::-1], *last):
+            known[state] = reduce(lambda own, pair: ring.substituted(own, *pair), list(known.items())[1:], value)
+        return {state: known[state] for state in map(sp.Symbol, self.equations.problem.rates)}
+
+    def _roots(self, polynomial: Polynomial, nonzero: list[Polynomial]) -> list[Polynomial]:
+        """The factors that can be zero. A state can, unless it is the variable."""
+        ring = self.ring
+        return [
+            own
+            for own, _ in polynomial.factor()[1]
+            if any(ring.degree(own, state) for state in self.moving)
+            and (not ring.sign(own) or (len(own) == 1 and not ring.degree(own, self.variable)))
+            and not any(other % own == 0 for other in nonzero)
+        ]
+
+    def _ends(self, stage: _Stage) -> Iterator[tuple[Polynomial, tuple[tuple[Any, Quotient], ...]]]:
+        """A polynomial in the variable for each branch. An equation with several factors opens one for each."""
+        choices = [self._roots(own, stage.nonzero) for own in stage.equations if own != 0]
+        if not all(choices) or any(own == 0 for own in stage.nonzero):
+            return
+        equations = [reduce(lambda first, second: first * second, own) for own in choices]
+        for index, factors in enumerate(choices):
+            if len(factors) > 1:
+                for count, factor in enumerate(factors):
+                    chosen = [*equations[:index], factor, *equations[index + 1 :]]
+                    yield from self._ends(stage._replace(equations=chosen, nonzero=stage.nonzero + factors[:count]))
+                return
+        equations = [own for index, own in enumerate(equations) if own not in equations[:index]]
+        if len(equations) <= len(stage.unknown):
+            raise NoClosedForm("the endemic equilibria are not isolated")
+        alone = [own for own in equations if not any(self.ring.degree(own, state) for state in stage.unknown)]
+        if len(alone) > 1:  # Two irreducible polynomials have no common root.
+            return
+        yield from (
+            self._ends(self._next(stage._replace(equations=equations))) if stage.unknown else [(alone[0], stage.solved)]
+        )
+
+    def _next(self, stage: _Stage) -> _Stage:
+        ring = self.ring
+
+        def cost(pair: tuple[Polynomial, Any]) -> tuple[Any, ...]:
+            own, state = pair
+            factor = ring.coefficients(own, state)[-1]
+            # The definitions come last, so that the states are plain functions of the forces.
+            defines = stage.equations.index(own) >= len(stage.equations) - len(self.forces)
+            mixed = any(ring.degree(factor, other) for other in stage.unknown if other not in self.forces)
+            return ring.degree(own, state), defines, state in self.forces, mixed, not ring.sign(factor), len(own)
+
+        pivot, state = min(
+            ((own, x) for own in stage.equations for x in stage.unknown if ring.degree(own, x)), key=cost
+        )
+        constant, factor, *higher = ring.coefficients(pivot, state)
+        if higher:
+            return self._lowered(stage, pivot, state)
+        return _Stage(
+            [ring.resultant(pivot, own, state) for own in stage.equations if own is not pivot],
+            [own for own in stage.unknown if own != state],
+            [ring.resultant(pivot, own, state) for own in (*stage.nonzero, factor)],
+            (*stage.solved, (state, Quotient.of(-constant, factor))),
+        )
+
+    def _lowered(self, stage: _Stage, pivot: Polynomial, state: Any) -> _Stage:
+        """With the other equations replaced by their remainders, as in Euclid's algorithm."""
+        ring, degree = self.ring, self.ring.degree(pivot, state)
+        if not self.dividing or sum(bool(ring.degree(own, state)) for own in stage.equations) < 2:
+            raise _NotLinear
+        leading, power = ring.coefficients(pivot, state)[-1], ring.quotient(state).top
+
+        def remainder(own: Polynomial) -> Polynomial:
+            while own is not pivot and (excess := ring.degree(own, state) - degree) >= 0:
+                own = leading * own - ring.coefficients(own, state)[-1] * power**excess * pivot
+            return own
+
+        return stage._replace(equations=list(map(remainder, stage.equations)), nonzero=[*stage.nonzero, leading])
+
+
+class _NotLinear(Exception):
+    pass

@@ -1,0 +1,146 @@
+"""Poses a model to the algebra, with as many of its parameters left free as its structure allows."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from epijax._errors import EpijaxError
+from epijax.dynamics.equilibria.search import invaded_state
+from epijax.dynamics.orbits.lead_in import cells_of
+from epijax.dynamics.orbits.points import Point
+from epijax.dynamics.reduction import reduce, require_fixed_totals
+from epijax.dynamics.settings import Settings
+from epijax.dynamics.system import Cells
+from epijax.models.formats.expressions import Expression, names_in, walk
+from epijax.models.written import written
+from epijax.numerics.sampling import quasi_random
+from epijax.symbolic.algebra.equations import Problem, Total, Tree
+
+Fixed = dict[str, float | str]
+
+
+class Posed:
+    """A model in which the `fixed` parameters keep their values, or stay equal to another."""
+
+    def __init__(self, point: Point, fixed: Fixed) -> None:
+        self.point, self.fixed, self.model = point, fixed, point.model
+        (given,), (self._start,) = point.given
+        small = 0.1 * np.abs(given[given != 0]).min(initial=1)
+        self._centre = np.where(given == 0, small, given) * (1 - 1e-3 * quasi_random(1, len(given))[0])
+        self.reduction = reduce(self.model, self.rows(1, 1))
+        self.system = self.reduction.system
+
+    def rows(self, count: int, spread: float) -> np.ndarray:
+        """The caller's parameters, and then others within a factor of them."""
+        factors = spread ** (2 * quasi_random(count, len(self._centre)) - 1)
+        return np.vstack([self.point.given[0], self.held(self._centre * factors)])
+
+    def held(self, rows: np.ndarray) -> np.ndarray:
+        columns = dict(zip(self.model.params, rows.T, strict=True))
+        for name, own in self.fixed.items():
+            columns[name][:] = columns[own] if isinstance(own, str) else own
+        return rows
+
+    def cells(self, rows: np.ndarray) -> Cells:
+        return cells_of(self.reduction, Settings(), rows, np.tile(self._start, (len(rows), 1)))
+
+    def values(self, rows: np.ndarray) -> dict[str, Any]:
+        """Of all the symbols of a formula."""
+        return dict(zip(self.model.params, rows.T, strict=True)) | {own.name: own.value for own in self.named_totals}  # type: ignore[operator]
+
+    @property
+    def named_totals(self) -> list[Total]:
+        return [own for own in (*self.problem.totals, *self.problem.resting) if own.name]
+
+    @cached_property
+    def problem(self) -> Problem:
+        require_fixed_totals(self.reduction)
+        model, system, (equations, _, new_infections, _) = self.model, self.system, written(self.model)
+        row, states, structure = self.rows(1, 1)[1:], np.array(model.states), system.structure
+        cells, taken = self.cells(row), {*model.params, *model.states}
+
+        def total(state: int, law: Any, value: float, stem: str) -> Total:
+            names = (name for k in count(-1) if (name := f"{stem}_{k}".removesuffix("_-1")) not in taken)
+            taken.add(name := next(names))
+            weights = {own: weight for own, weight in zip(model.states, law, strict=True) if weight}
+            return Total(model.states[state], weights, None if abs(value - 1) < 1e-12 else name, float(f"{value:.14g}"))
+
+        totals = [
+            total(state, law, value, "N" + "".join(model.states[state].partition("_")[1:]))
+            for state, law, value in zip(
+                structure.eliminated, structure.laws, cells.p[0, len(model.params) :], strict=True
+            )
+        ]
+        resting = [
+            total(state, law, np.array(law)[system.kept] @ cells.cured[0], f"{states[np.flatnonzero(law)[0]]}_0")
+            for state, law in structure.resting
+        ]
+        at_rest = system.expand(invaded_state(system, cells), cells.p)[0]
+        for number, state in enumerate(structure.eliminated):  # On a line of states, a count that has not begun is 0.
+            if resting and state in structure.idle and at_rest[state] == 0:
+                totals[number] = Total(model.states[state], {model.states[state]: 1.0}, None, 0.0)
+        tallies = states[list(structure.tallies)]
+        return Problem(
+            {name: _plain(line.tree) for name, line in equations.rates.items() if name not in tallies},
+            {name: _plain(line.tree) for name, line in equations.helpers.items()},
+            dict(zip(model.infected, map(_plain, new_infections), strict=False)),
+            model.infected,
+            dict(zip(model.params, row[0].tolist(), strict=True)),
+            self.fixed,
+            tuple(totals),
+            tuple(resting),
+            tuple(model.states[index] for index in self.reduction.hosts),
+            dict(zip(model.states, at_rest.tolist(), strict=True)) if np.isfinite(at_rest).all() else {},
+            dict(zip(model.states, (1e-12 * system.full_scale).tolist(), strict=True)),
+        )
+
+
+def _plain(tree: Expression) -> Tree:
+    return tree.kind, tree.value, tuple(map(_plain, tree.parts))
+
+
+def powers_of(point: Point, states: tuple[str, ...]) -> Fixed:
+    """The parameters in the exponents of these states, with their values."""
+    equations = written(point.model).equations
+    moving, used = equations.depending_on(states), set[str]()
+    for node in (node for lines in equations for line in lines.values() for node in walk(line.tree)):
+        if (node.kind == "^" or node[:2] == ("call", "pow")) and names_in(node.parts[0]) & moving:
+            used |= names_in(node.parts[1])
+    return {name: value for name, value in point.params.items() if equations.depending_on([name]) & used}
+
+
+def needed_ties(point: Point) -> Fixed:
+    """The zeros and equalities among the parameters without which the model would be of another kind."""
+    first: dict[float, str] = {}
+    ties: Fixed = {name: first.setdefault(value, name) if value else 0.0 for name, value in point.params.items()}
+    ties = {name: own for name, own in ties.items() if own != name}
+    if _is_alike(point, {}):
+        return {}
+    for name in list(ties):
+        # Of three equal parameters, the second and third may be the pair that counts.
+        for fewer in _without(ties, name):
+            if _is_alike(point, fewer):
+                ties = fewer
+                break
+    return ties
+
+
+def _without(ties: Fixed, name: str) -> Iterator[Fixed]:
+    rest = {own: tie for own, tie in ties.items() if own != name}
+    yield rest
+    if isinstance(ties.get(name), str):
+        yield {own: name if tie == ties[name] else tie for own, tie in rest.items()}
+
+
+def _is_alike(point: Point, ties: Fixed) -> bool:
+    def kind(reduction: Any) -> tuple[Any, ...]:
+        own = reduction.structure
+        return own.timed, own.eliminated, own.idle, len(own.resting), own.imported, reduction.hosts
+
+    try:
+        return kind(Posed(point, ties).reduction) == kind(point.reduction)
+    except EpijaxError:
+        return False

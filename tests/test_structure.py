@@ -10,6 +10,7 @@ from tests.interface import interface
 ORDER = {
     "epijax": [
         "cli",
+        "explorer",
         "studies",
         "plots",
         "maps",
@@ -48,7 +49,7 @@ def test_imports_point_down_the_layers(root):
             for name in imports_of(path):
                 package, used, *_ = [*name.split("."), ""]
                 # The public interface stands above the plots, so only the layers above those may use it.
-                allowed = [*LAYERS[depth:], "_errors", "_version", *[""] * (depth < 2)]
+                allowed = [*LAYERS[depth:], "_errors", "_version", *[""] * (depth < 3)]
                 assert package != "epijax" or used in allowed, f"{path} imports {name}"
 
 

@@ -272,6 +272,27 @@ def report(
 # fmt: on
 
 
+@app.command()
+def explore(
+    model: Annotated[str, Argument(metavar="[MODEL]", help="A catalogue name or a model file.")] = "wang-quadratic",
+    vary: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=RANGE", help="low:high or the same with :log, for up to two axes; chosen by default."),
+    ] = None,
+    params: o.Set = None,
+    start: o.Start = None,
+    infected: o.Infected = None,
+    port: Annotated[int | None, Option(metavar="N", help="8765 if it is free, and else any, by default.")] = None,
+    no_browser: Annotated[bool, Option("--no-browser", help="Only print the address.")] = False,
+) -> None:
+    """Move through parameter space in the browser."""
+    prepare()
+    from epijax.explorer.server import serve
+    from epijax.explorer.views import opening_of
+
+    serve(opening_of(model, vary or [], params or [], start or [], infected), port, not no_browser)
+
+
 Result = Annotated[Path, Argument(metavar="RESULT", help="A .zarr store or a .nc file.", show_default=False)]
 
 

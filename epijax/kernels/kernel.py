@@ -20,7 +20,7 @@ from epijax.kernels.routines import unrolled_size
 from epijax.kernels.scalar_graph import NotUnrollable
 from epijax.kernels.stages import Stages, trace_stages
 from epijax.kernels.tape.pool import TapePool
-from epijax.kernels.waiting import compiling
+from epijax.kernels.waiting import compiling, stop_if_cancelled
 from epijax.kernels.xla.pool import XlaPool
 
 Result = TypeVar("Result")
@@ -93,6 +93,7 @@ class Kernel(Generic[Result]):
 
         A matrix of tasks may be a `Product`.
         """
+        stop_if_cancelled()
         leaves, tree = jax.tree.flatten(tasks)
         arrays = [leaf if isinstance(leaf, Product) else np.asarray(leaf, float) for leaf in leaves]
         # Machine code trusts these sizes, so arrays of unequal lengths must fail here.

@@ -1,13 +1,35 @@
-"""Tells a person who is waiting that a long compilation or search is under way."""
+"""Tells a person who is waiting that a long compilation or search is under way, and ends it if nobody waits."""
 
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 FIRST_NOTICE, _NEXT_NOTICES = 3.0, 10.0  # seconds
 _choices: list[bool] = []
+_compilations: list[str] = []
+_cancel: ContextVar[threading.Event | None] = ContextVar("cancel", default=None)
+
+
+class Cancelled(BaseException):
+    """No handler of failures may take it for one."""
+
+
+@contextmanager
+def cancelled_by(event: threading.Event) -> Iterator[None]:
+    """Once it is set, the next call of a kernel raises `Cancelled`, in the threads of a map too."""
+    token = _cancel.set(event)
+    try:
+        yield
+    finally:
+        _cancel.reset(token)
+
+
+def stop_if_cancelled() -> None:
+    if (event := _cancel.get()) and event.is_set():
+        raise Cancelled
 
 
 def someone_watches() -> bool:
@@ -43,8 +65,18 @@ def _noticed(text_fn: Callable[[float], str]) -> Iterator[None]:
         done.set()
 
 
-def compiling(what: str) -> AbstractContextManager[None]:
-    return _noticed(lambda seconds: f"Compiling {what}: {seconds:.0f} s so far.")
+@contextmanager
+def compiling(what: str) -> Iterator[None]:
+    _compilations.append(what)
+    try:
+        with _noticed(lambda seconds: f"Compiling {what}: {seconds:.0f} s so far."):
+            yield
+    finally:
+        _compilations.remove(what)
+
+
+def is_compiling() -> bool:
+    return bool(_compilations)
 
 
 @contextmanager

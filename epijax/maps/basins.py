@@ -17,7 +17,7 @@ from epijax.dynamics.regimes.manifolds import saddle_manifolds
 from epijax.dynamics.regimes.portraits import find_portraits
 from epijax.dynamics.regimes.trials import SAME_ATTRACTOR, attractor_features, off_the_faces
 from epijax.kernels.products import Rows
-from epijax.maps.execution.grid import WithinTotals, make_grid
+from epijax.maps.execution.grid import make_grid, within_totals
 from epijax.maps.execution.running import MapOptions, run_job, settings_from
 from epijax.maps.sweeps import SweepJob
 from epijax.models.model import Model
@@ -63,9 +63,7 @@ def basin_map(
 
 def basins_within_totals(point: Point, axes: Mapping[str, Any], options: MapOptions) -> xr.Dataset:
     """Over states that the point's system keeps, with its conserved totals held."""
-    system = point.system
-    laws = dict(zip(system.structure.eliminated, system.laws, strict=True))
-    grid = WithinTotals(**vars(make_grid(point.model, axes, point.params, point.start)), laws=laws)
+    grid = within_totals(make_grid(point.model, axes, point.params, point.start), point.system)
     return run_job(BasinJob(point.model, settings_from(options), grid, False), options, _fractions)
 
 

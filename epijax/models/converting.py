@@ -22,7 +22,9 @@ def write_toml(model: Model, path: Path, overwrite: bool) -> None:
         raise EpijaxError(f"Cannot write {path}: {error.strerror}.") from None
 
 
-def as_toml(model: Model) -> str:
+def as_toml(model: Model, table: str = "") -> str:
+    """With all its keys in the `table`, if one is named."""
+    heading, within = (f"[{table}]\n", f"{table}.") if table else ("", "")
     equations, margins, new_infections, jumps = written(model)
     lines = [f"{name} = {as_text(line.tree)}" for name, line in equations.helpers.items()]
     lines += [f"{name}' = {as_text(line.tree)}" for name, line in equations.rates.items()]
@@ -36,7 +38,8 @@ def as_toml(model: Model) -> str:
         "new_infections": None if model._split_from_text else terms,
     }
     parts = [
-        toml_table({key: value for key, value in keys.items() if value})
+        heading
+        + toml_table({key: value for key, value in keys.items() if value})
         + 'equations = """\n'
         + "\n".join(lines)
         + '\n"""\n'
@@ -44,8 +47,10 @@ def as_toml(model: Model) -> str:
     for number, pulse in enumerate(model.pulses):
         after = zip(model.states, jumps[number * len(model.states) :], strict=False)
         changes = {state: as_text(tree) for state, tree in after if state in pulse["set"]}
-        parts.append(f"[[pulse]]\n{toml_table(pulse | {'set': changes})}")
-    return "\n".join([*parts, f"[params]\n{toml_table(model.params)}", f"[start]\n{toml_table(model.start)}"])
+        parts.append(f"[[{within}pulse]]\n{toml_table(pulse | {'set': changes})}")
+    return "\n".join(
+        [*parts, f"[{within}params]\n{toml_table(model.params)}", f"[{within}start]\n{toml_table(model.start)}"]
+    )
 
 
 def toml_table(values: Mapping[str, Any]) -> str:

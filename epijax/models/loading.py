@@ -3,7 +3,7 @@
 import os
 import re
 import traceback
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -14,31 +14,17 @@ from epijax.models.checks import name_list
 from epijax.models.derived import changed
 from epijax.models.formats.equations import equations_of
 from epijax.models.formats.expressions import names_in
+from epijax.models.formats.keys import READERS, ending_for, from_table
 from epijax.models.formats.reading import MissingValues
 from epijax.models.formats.text.tables import read_table
-from epijax.models.formats.toml_files import by_key, parse_toml, read_text
-from epijax.models.formats.xppaut import read_xppaut
+from epijax.models.formats.toml_files import plain_spaces, read_text
 from epijax.models.model import Model, from_text, resolve
-from epijax.models.names import by_canonical_name, unknown
+from epijax.models.names import by_canonical_name, canonical, unknown
 
 CATALOGUE_NAMES = tuple(name.replace("_", "-") for name in catalogue.__all__)
 _KEPT = 8
 _recent: dict[str, Model] = {}
-_KEYS = (
-    "equations",
-    "infected",
-    "params",
-    "start",
-    "new_infections",
-    "feasible",
-    "forcing_period",
-    "index",
-    "pulse",
-    "pulses",
-    "name",
-    "description",
-    "format",
-)
+_NUMBER_LINE = re.compile(r"(?m)^[ \t]*(?P<name>\w+)[ \t]*(=|<-)[ \t]*(?P<value>\d[-\d.eE*/]*|\.\d+)[ \t,;]*(#.*)?$")
 
 
 def load_model(
@@ -63,17 +49,15 @@ def load_model(
         return _with_values(_from_catalogue(source), infected, params, start)
     path = Path(source).expanduser()
     if not os.path.exists(path):
-        if path.suffix.lower() in (".toml", ".py", *_READERS) or len(path.parts) > 1:
+        if path.suffix.lower() in (".py", *READERS) or len(path.parts) > 1:
             raise EpijaxError(f"There is no model file at {path}.")
         raise unknown("model", str(source), CATALOGUE_NAMES)
     try:
         text = read_text(path)
         if path.suffix.lower() == ".py":
             return _with_values(_from_python(text, path), infected, params, start)
-        keys = {"name": path.stem} | _READERS.get(path.suffix.lower(), _from_toml)(text)
-        return _from_keys(
-            keys, path.parent, infected, by_canonical_name(params, "parameter"), by_canonical_name(start, "state")
-        )
+        keys = {"name": path.stem} | READERS.get(path.suffix.lower(), READERS[".toml"])(text)
+        return _from_keys(keys, path.parent, infected, params, start)
     except EpijaxError as error:
         error.args = (f"{path}: {error}",)
         raise
@@ -84,19 +68,23 @@ def names_listed(names: Any) -> Any:
     return [name.strip() for name in names.split(",")] if isinstance(names, str) else names
 
 
-def load_for_task(source: str | Path, infected: Any, values: Mapping[str, Any]) -> Model:
+def load_for_task(
+    source: str | Path | Mapping[str, Any], infected: Any, values: Mapping[str, Any], folder: Path | None = None
+) -> Model:
     """What a task sets, starts or varies is no default of the model, unless the file has none.
 
-    Of an axis as it is typed, the first value counts.
+    Of an axis as it is typed, the first value counts. A table holds what a model file in the `folder` would.
     """
-    params: dict[str, Any] = {}
-    start: dict[str, Any] = {}
     firsts = {
         name: re.split("[:,]", own)[0] if isinstance(own, str) else own[0] if own and isinstance(own, list) else own
         for name, own in values.items()
     }
+    params: dict[str, Any] = {}
+    start: dict[str, Any] = {}
     while True:
         try:
+            if isinstance(source, Mapping):
+                return _from_keys(from_table(source), folder, names_listed(infected), params, start)
             return load_model(source, infected=names_listed(infected), params=params, start=start)
         except MissingValues as error:
             count = len(params) + len(start)
@@ -106,9 +94,23 @@ def load_for_task(source: str | Path, infected: Any, values: Mapping[str, Any]) 
                 raise
 
 
-def _from_keys(
-    keys: dict[str, Any], folder: Path, infected: Any, params: dict[str, Any], start: dict[str, Any]
-) -> Model:
+def load_text(text: str, infected: str | None, params: Mapping[str, Any], start: Mapping[str, Any]) -> Model:
+    """From what a file of any format but Python would hold. It reads no file.
+
+    In plain equations, a line such as `beta = 0.3` gives a parameter.
+    """
+    keys = {"name": "Pasted model"} | READERS[ending := ending_for(text := plain_spaces(text))](text)
+    model = _from_keys(keys, None, names_listed(infected), params, start)
+    helpers = equations_of(model.rhs, model.states).helpers
+    lines = [own for own in _NUMBER_LINE.finditer(text) if canonical(own["name"]) in helpers]
+    if ending != ".txt" or not lines:
+        return model
+    keys["equations"] = _NUMBER_LINE.sub(lambda own: "" if canonical(own["name"]) in helpers else own[0], text)
+    return _from_keys(keys, None, model.infected, {own["name"]: own["value"] for own in lines} | dict(params), start)
+
+
+def _from_keys(keys: dict[str, Any], folder: Path | None, infected: Any, params: Any, start: Any) -> Model:
+    keys, params, start = dict(keys), by_canonical_name(params, "parameter"), by_canonical_name(start, "state")
     own, starts = by_canonical_name(keys.get("params"), "parameter"), by_canonical_name(keys.get("start"), "state")
     keys |= {"params": _with_tables(own | params, folder), "start": _with_tables(starts | start, folder)}
     keys |= {} if infected is None else {"infected": infected}
@@ -133,10 +135,12 @@ def _from_keys(
     return model
 
 
-def _with_tables(values: dict[str, Any], folder: Path) -> dict[str, Any]:
+def _with_tables(values: dict[str, Any], folder: Path | None) -> dict[str, Any]:
     """A value may be the name of a CSV file, in the model's folder or below it."""
     for name, value in values.items():
         if isinstance(value, str) and value.strip().lower().endswith((".csv", ".tsv", ".txt")):
+            if folder is None:
+                raise EpijaxError(f"Pasted text cannot name a file. Write the numbers of {name} out, in brackets.")
             relative = Path(value.strip().replace("\\", "/"))
             if relative.is_absolute() or ".." in relative.parts:
                 raise EpijaxError(
@@ -167,30 +171,6 @@ def _with_values(model: Model, infected: Any, params: Any, start: Any) -> Model:
 @cache  # The same object each time, so that its kernels are compiled once.
 def _from_catalogue(name: str) -> Model:
     return getattr(catalogue, name.replace("-", "_"))()
-
-
-def _from_toml(text: str) -> dict[str, Any]:
-    keys = by_key(parse_toml(text), _KEYS, ("equations",))
-    opening = re.search(r"""(?im)^[ \t]*"?equations"?[ \t]*=[ \t]*(?:(?:\"\"\"|''')\n)?""", text)
-    if "pulse" in keys:
-        if "pulses" in keys:
-            raise EpijaxError("There are both [[pulse]] and [[pulses]] tables. Call them all [[pulse]].")
-        keys["pulses"] = keys.pop("pulse")
-    return keys | {"first_line": text[: opening.end()].count("\n") + 1 if opening else 1}
-
-
-def _from_sbml(text: str) -> dict[str, Any]:
-    from epijax.models.formats.sbml.reading import read_sbml  # libSBML is slow to import.
-
-    return read_sbml(text) | {"imported": True}
-
-
-_READERS: dict[str, Callable[[str], dict[str, Any]]] = {
-    ".xml": _from_sbml,
-    ".sbml": _from_sbml,
-    ".ode": lambda text: read_xppaut(text) | {"imported": True},
-    **dict.fromkeys((".tex", ".md", ".txt", ".r"), lambda text: {"equations": text}),
-}
 
 
 def _from_python(text: str, path: Path) -> Model:

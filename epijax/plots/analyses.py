@@ -51,7 +51,12 @@ def plot_analysis(
 
 
 def _course(analysis: Analysis, point: Point) -> tuple[np.ndarray, np.ndarray]:
-    """From the start, for as long as it takes to see where it leads."""
+    times = np.linspace(0, duration_of(analysis, point), _POINTS)
+    return times, states_at(point, times)
+
+
+def duration_of(analysis: Analysis, point: Point) -> float:
+    """As long as it takes to see where the point's start leads."""
     reduction, (params, start) = point.reduction, point.given
     rates = np.concatenate([[], *(found.eigenvalues for found in analysis.equilibria if found.endemic)])
     periods = [cycle.period for cycle in analysis.cycles if cycle.stable] or [*(2 * np.pi / rates.imag[rates.imag > 0])]
@@ -65,13 +70,12 @@ def _course(analysis: Analysis, point: Point) -> tuple[np.ndarray, np.ndarray]:
     duration += begun
     if found.outcome[0] == Outcome.extinct:  # It can be decided long after there is anything to see.
         times = np.r_[0, duration * np.geomspace(1e-16, 1, 320)]
-        infection = np.nan_to_num(_states_at(point, times)[:, np.isin(point.model.states, point.model.infected)].sum(1))
+        infection = np.nan_to_num(states_at(point, times)[:, np.isin(point.model.states, point.model.infected)].sum(1))
         duration = 1.2 * times[infection >= _VISIBLE * infection.max()].max() or duration
-    times = np.linspace(0, duration, _POINTS)
-    return times, _states_at(point, times)
+    return float(duration)
 
 
-def _states_at(point: Point, times: np.ndarray) -> np.ndarray:
+def states_at(point: Point, times: np.ndarray) -> np.ndarray:
     """NaN for a tally."""
     if point.reduction.has_lead_in:
         x = point.reduction.scaled(

@@ -8,8 +8,10 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
+from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import CenteredNorm, Normalize, to_rgba_array
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import CenteredNorm, Colormap, Normalize, to_rgba_array
 from matplotlib.patches import Patch
 
 from epijax._errors import EpijaxError
@@ -79,7 +81,7 @@ def plot_map(
         _curve(result, name, ax)
     else:
         values = result[name].load()
-        ax.figure.colorbar(_numbers(values, ax, _norm(values)), ax=ax, label=_meaning(values))
+        ax.figure.colorbar(_numbers(values, ax, _norm(values)), ax=ax, label=meaning(values))
     if result.attrs["kind"] == "basin_map" and len(axes) == 2:
         handles = draw_boundaries(
             ax, json.loads(result.attrs["portrait"]), axes, len(json.loads(result.attrs["start"]))
@@ -110,7 +112,7 @@ def _is_label(array: xr.DataArray) -> bool:
     return "flag_meanings" in array.attrs
 
 
-def _meaning(array: xr.DataArray) -> str:
+def meaning(array: xr.DataArray) -> str:
     words = str(array.attrs.get("long_name", array.name)).split()
     return textwrap.fill(" ".join(map(style.symbol, words)), 48)
 
@@ -125,24 +127,39 @@ def _frame(array: xr.DataArray, ax: Axes) -> tuple[np.ndarray, np.ndarray]:
     return edges[0], edges[1] if array.ndim == 2 else np.array([0.0, 1.0])
 
 
-def _labels(result: xr.Dataset, name: str, ax: Axes, palette: Mapping[str, str]) -> dict[int, Patch]:
-    """Draws a label, and gives the legend's entries by their place in it."""
-    array = result[name]
-    words, codes = label_words(array), np.atleast_2d(array.values.T)
-    colours = [palette.get(word, style.SERIES[index % len(style.SERIES)]) for index, word in enumerate(words)]
-    x, y = _frame(array, ax)
-    ax.pcolormesh(x, y, to_rgba_array(colours)[codes], rasterized=True)
+def coloured(
+    result: xr.Dataset, name: str, palette: dict[str, str] = style.COLOURS
+) -> tuple[np.ndarray, dict[int, tuple[str, str]]]:
+    """The codes of a label with a row for each value of the second axis, and the colour and the text of each."""
+    result, palette = _with_strains(result, name, palette)
+    words = label_words(array := result[name])
+    codes = np.atleast_2d(array.values.T) % len(words)
     texts = WORDS | array.attrs.get("texts", {}) | (_attractor_words(result) if name == "attractor" else {})
-    present = np.unique(codes) % len(words)
-    handles = {
-        int(code): _patch(colours[code], texts.get(words[code], words[code].replace("_", " ").capitalize()))
-        for code in np.sort(present)
+    return codes, {
+        code: (
+            palette.get(words[code], style.SERIES[code % len(style.SERIES)]),
+            texts.get(words[code], words[code].replace("_", " ").capitalize()),
+        )
+        for code in np.unique(codes).tolist()
     }
-    if (
-        name == "regime"
-        and "unstable_cycles" in result
-        and (marked := np.atleast_2d(result.unstable_cycles.values.T) > 0).any()
-    ):
+
+
+def painted(codes: np.ndarray, legend: Mapping[int, tuple[str, str]]) -> np.ndarray:
+    return to_rgba_array([legend.get(code, [style.BLANK])[0] for code in range(max(legend) + 1)])[codes]
+
+
+def hatched(result: xr.Dataset, name: str) -> np.ndarray:
+    if name != "regime" or "unstable_cycles" not in result:
+        return np.array(False)
+    return np.atleast_2d(result.unstable_cycles.values.T) > 0
+
+
+def _labels(result: xr.Dataset, name: str, ax: Axes, palette: dict[str, str]) -> dict[int, Patch]:
+    """Draws a label, and gives the legend's entries by their place in it."""
+    (codes, legend), (x, y) = coloured(result, name, palette), _frame(result[name], ax)
+    ax.pcolormesh(x, y, painted(codes, legend), rasterized=True)
+    handles = {code: _patch(*entry) for code, entry in legend.items()}
+    if (marked := hatched(result, name)).any():
         # Each cell's value at both of its edges, so that the hatching ends where the cells do.
         twice = [
             np.column_stack([edges[:-1] + 1e-6 * np.diff(edges), edges[1:] - 1e-6 * np.diff(edges)]).ravel()
@@ -152,7 +169,7 @@ def _labels(result: xr.Dataset, name: str, ax: Axes, palette: Mapping[str, str])
             *twice, marked.repeat(2, axis=0).repeat(2, axis=1), [0.5, 1.5], colors="none", hatches=[_HATCH]
         )
         hatching.set(edgecolor="white", linewidth=0, hatch_linewidth=0.7)
-        handles[len(words)] = Patch(
+        handles[len(label_words(result[name]))] = Patch(
             facecolor="#8C8C8C", edgecolor="white", hatch=_HATCH, label="With an unstable cycle"
         )
     ax.set(xlim=x[[0, -1]], ylim=y[[0, -1]])
@@ -198,9 +215,17 @@ def _norm(array: xr.DataArray) -> Normalize:
     return Normalize(np.nanmin(values), np.nanmax(values))
 
 
+def _colour_map(norm: Normalize) -> Colormap:
+    return colormaps["RdBu_r" if isinstance(norm, CenteredNorm) else "viridis"].with_extremes(bad=style.GREY)
+
+
+def on_a_scale(array: xr.DataArray) -> tuple[np.ndarray, ScalarMappable]:
+    """With a row for each value of the second axis."""
+    return _finite(array).T, ScalarMappable(norm := _norm(array), _colour_map(norm))
+
+
 def _numbers(array: xr.DataArray, ax: Axes, norm: Normalize) -> Any:
-    colours = plt.get_cmap("RdBu_r" if isinstance(norm, CenteredNorm) else "viridis").with_extremes(bad=style.GREY)
-    return ax.pcolormesh(*_frame(array, ax), _finite(array).T, norm=norm, cmap=colours, rasterized=True)
+    return ax.pcolormesh(*_frame(array, ax), _finite(array).T, norm=norm, cmap=_colour_map(norm), rasterized=True)
 
 
 def _curve(result: xr.Dataset, name: str, ax: Axes) -> None:
@@ -214,10 +239,10 @@ def _curve(result: xr.Dataset, name: str, ax: Axes) -> None:
         )
         ax.legend(handles=[band], frameon=False)
     style.label_axis(ax, "x", axis, x)
-    ax.set_ylabel(_meaning(result[name]))
+    ax.set_ylabel(meaning(result[name]))
 
 
-def _small_multiples(result: xr.Dataset, name: str, axes: list[str], palette: Mapping[str, str]) -> np.ndarray:
+def _small_multiples(result: xr.Dataset, name: str, axes: list[str], palette: dict[str, str]) -> np.ndarray:
     columns, rows = result.sizes[axes[2]], result.sizes[axes[3]] if len(axes) > 3 else 1
     figure, panels = plt.subplots(
         rows,
@@ -245,7 +270,7 @@ def _small_multiples(result: xr.Dataset, name: str, axes: list[str], palette: Ma
     if is_label:
         style.add_legend_below(figure, [handles[place] for place in sorted(handles)])
     else:
-        figure.colorbar(mesh, ax=panels, label=_meaning(result[name]), shrink=0.8)
+        figure.colorbar(mesh, ax=panels, label=meaning(result[name]), shrink=0.8)
     return panels
 
 

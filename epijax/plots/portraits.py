@@ -72,9 +72,9 @@ def draw_boundaries(ax: Axes, portrait: Mapping[str, Any], states: Sequence[str]
 def plot_portrait(
     analysis: Analysis, ax: Axes | None, *, states: Sequence[str] | None = None,
     limits: Mapping[str, tuple[float, float]] | None = None, starts: Sequence[Mapping[str, float]] = (),
-    course: np.ndarray | None = None,
+    course: np.ndarray | None = None, streamlines: bool = True,
 ) -> Axes:  # fmt: skip
-    """A `course` is an orbit to draw in place of those from the starts."""
+    """A `course` is an orbit to draw in place of those from the starts. The `streamlines` take the longest."""
     model = analysis.model
     point = point_of(model, analysis.params, analysis.start)
     system = point.system
@@ -97,7 +97,7 @@ def plot_portrait(
     ax.set(xlim=window[names[0]], ylim=window[names[1]], xlabel=style.symbol(names[0]), ylabel=style.symbol(names[1]))
     ax.set_autoscale_on(False)
     planar = sorted(kept) == sorted(names) and not system.forced
-    handles = _flow(ax, point, names, kept, window) if planar else []
+    handles = _flow(ax, point, names, kept, window, streamlines) if planar else []
     for run in runs:
         handles += ax.plot(
             *run[:, columns].T, color=style.GREEN if not planar else "#666666", linewidth=0.8, label="Orbit"
@@ -157,24 +157,27 @@ def _window(analysis: Analysis, names: list[str], runs: list[np.ndarray]) -> dic
 
 
 def _flow(
-    ax: Axes, point: Point, names: list[str], kept: list[str], window: Mapping[str, tuple[float, float]]
+    ax: Axes,
+    point: Point,
+    names: list[str],
+    kept: list[str],
+    window: Mapping[str, tuple[float, float]],
+    streamlines: bool,
 ) -> list[Line2D]:
     x, y = (np.linspace(low + 1e-6 * (high - low), high, 240) for low, high in (window[name] for name in names))
     order = [kept.index(name) for name in names]
     grid = np.stack(np.meshgrid(x, y), axis=-1)
     slopes = np.ma.masked_invalid(flow_on(point, grid.reshape(-1, 2)[:, order])[:, order].reshape(grid.shape))
-    ax.streamplot(
-        x, y, slopes[..., 0], slopes[..., 1], color="#C4C4C4", linewidth=0.5, density=0.9, arrowsize=0.7, zorder=0
-    )
+    if streamlines:
+        look: dict[str, Any] = {"color": "#C4C4C4", "linewidth": 0.5, "density": 0.9, "arrowsize": 0.7, "zorder": 0}
+        ax.streamplot(x, y, slopes[..., 0], slopes[..., 1], **look)
     handles = []
     for index, (name, colour) in enumerate(zip(names, (style.GREEN, style.ORANGE), strict=True)):
         if slopes[..., index].min() < 0 < slopes[..., index].max():
-            ax.contour(x, y, slopes[..., index], [0], colors=colour, linewidths=1.2, linestyles=":", zorder=1)
-            handles.append(
-                Line2D(
-                    [], [], color=colour, linewidth=1.2, linestyle=":", label=f"Nullcline, {style.symbol(name)}′ = 0"
-                )
-            )
+            label = f"Nullcline, {style.symbol(name)}′ = 0"
+            zeros = ax.contour(x, y, slopes[..., index], [0], colors=colour, linewidths=1.2, linestyles=":", zorder=1)
+            zeros.set_label(label)
+            handles.append(Line2D([], [], color=colour, linewidth=1.2, linestyle=":", label=label))
     return handles
 
 

@@ -22,7 +22,7 @@ from epijax.results.provenance import state_groups
 from epijax.results.words import KIND_WORDS
 
 # Curves are drawn over every colour of a regime map, so they differ by their dashes.
-_DASHES: dict[str, Any] = {
+DASHES: dict[str, Any] = {
     "fold": "-",
     "hopf": (0, (5, 2)),
     "homoclinic": (0, (1, 1.3)),
@@ -193,12 +193,12 @@ def plot_curves(found: BifurcationCurves, ax: Axes | None) -> Axes:
         names.reverse()
     limits = (ax.get_xlim(), ax.get_ylim()) if ax.has_data() else [found.bounds[name] for name in names]
     handles = []
-    for curve in sorted(found.curves, key=lambda curve: list(_DASHES).index(curve.kind)):
+    for curve in sorted(found.curves, key=lambda curve: list(DASHES).index(curve.kind)):
         handles += ax.plot(
             *(curve.points[name] for name in names),
             color=style.INK,
             linewidth=1.1,
-            linestyle=_DASHES[curve.kind],
+            linestyle=DASHES[curve.kind],
             label=KIND_WORDS[curve.kind],
         )
     for point in found.special_points:

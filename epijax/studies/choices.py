@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from epijax.maps.execution.running import run_job
 from epijax.maps.regimes import RegimeJob
 from epijax.maps.sampling.quantities import quantity_of
 from epijax.models.formats.expressions import ONE, names_in, walk
+from epijax.models.model import Model
 from epijax.models.written import written
 from epijax.symbolic.posing import needed_ties, powers_of
 
@@ -53,16 +55,23 @@ def free_parameters(point: Point) -> list[str]:
 
 
 def around(point: Point, name: str, lower: float, upper: float) -> Range:
-    """The parameter times these factors, in round numbers. A share, which the equations take from 1, stays below it."""
+    """The parameter times these factors, in round numbers. A share stays below 1."""
     value = point.params[name]
-    low, high = _rounded(value * lower, math.floor), _rounded(value * upper, math.ceil)
-    with suppress(EpijaxError):
-        nodes = (
-            node for lines in written(point.model).equations for line in lines.values() for node in walk(line.tree)
-        )
-        if value <= 1 and any(node == ("+", (False, True), (ONE, ("name", name, ()))) for node in nodes):
-            high = min(high, 1.0)
+    low, high = _rounded(value * lower, math.floor), rounded_up(value * upper)
+    high = min(high, 1.0) if is_share(point.model, name, value) else high
     return Range(low, high, high > _LOGARITHMIC * low)
+
+
+def is_share(model: Model, name: str, value: float) -> bool:
+    """Whether the equations take it from 1."""
+    with suppress(EpijaxError):
+        nodes = (node for lines in written(model).equations for line in lines.values() for node in walk(line.tree))
+        return value <= 1 and any(node == ("+", (False, True), (ONE, ("name", name, ()))) for node in nodes)
+    return False
+
+
+def rounded_up(value: float) -> float:
+    return _rounded(value, math.ceil)
 
 
 def _rounded(value: float, fn: Any) -> float:
@@ -119,9 +128,9 @@ def _across_threshold(numbers: np.ndarray) -> tuple[float, float]:
     return min(nearest, 1) / 2, max(nearest, 1) * 2
 
 
-def plane_of_states(point: Point, analysis: Analysis) -> dict[str, Range]:
+def plane_of_states(point: Point, analysis: Analysis, names: Sequence[str] = ()) -> dict[str, Range]:
     """Two states that no total fixes, or the only one, each from 0 to beyond all that the analysis found."""
-    model, kept = point.model, [point.model.states[index] for index in point.system.kept]
+    model, kept = point.model, [*names] or [point.model.states[index] for index in point.system.kept]
     if len(kept) > 2:
         infected = max(model.infected, key=lambda name: name[0] in "Ii")
         kept = [next(name for name in sorted(kept, key=model.infected.__contains__) if name != infected), infected]
@@ -134,4 +143,4 @@ def plane_of_states(point: Point, analysis: Analysis) -> dict[str, Range]:
         else {}
     )
     tops = {name: max(own.get(name, 0.0) for own in (*states, start)) or 1.0 for name in kept}
-    return {name: Range(0.0, _rounded(1.3 * top, math.ceil)) for name, top in tops.items()}
+    return {name: Range(0.0, rounded_up(1.3 * top)) for name, top in tops.items()}

@@ -61,12 +61,14 @@ def _file_name(name: Any, what: str) -> str:
 
 def _entry(own: dict[str, Any], shared: dict[str, Any], folder: Path) -> Entry:
     source = own.get("model", shared.get("model"))
-    if not isinstance(source, str):
+    if not isinstance(source, str | dict):
         raise EpijaxError(
             'It needs a model: a catalogue name or the path of a model file, as in model = "wang-quadratic".'
         )
-    source = source.strip()
-    is_name = source in CATALOGUE_NAMES or not (Path(source).suffix or (folder / source).exists())
+    if isinstance(source, str):
+        source = source.strip()
+        is_name = source in CATALOGUE_NAMES or not (Path(source).suffix or (folder / source).exists())
+        source = source if is_name else folder / source.replace("\\", "/")
     # The study's own values belong to its own model.
     inherited = {} if "model" in own else shared
     params, start = (
@@ -75,7 +77,7 @@ def _entry(own: dict[str, Any], shared: dict[str, Any], folder: Path) -> Entry:
     )
     values = by_canonical_name(own.get("vary"), "axis") | params | start
     infected = own.get("infected", inherited.get("infected"))
-    model = load_for_task(source if is_name else folder / source.replace("\\", "/"), infected, values)
+    model = load_for_task(source, infected, values, folder)
     formats = own.get("formats", shared.get("formats", ["png"]))
     endings = [
         f".{str(ending).strip().lower().lstrip('.')}"

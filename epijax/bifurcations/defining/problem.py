@@ -14,6 +14,7 @@ from jax import Array
 from epijax.dynamics.system import System
 from epijax.kernels.caching import compiled_once
 from epijax.kernels.devices import float64
+from epijax.kernels.waiting import stop_if_cancelled
 from epijax.numerics.stacks import solve_each
 
 TOLERANCE = 1e-9  # on the last Newton step, after which the error is its square
@@ -104,6 +105,7 @@ def correct(
     """
     (problem, z, p, frame, _), previous = guess, np.inf
     for _ in range(iterations):
+        stop_if_cancelled()
         local = problem.at(z, p, frame)
         matrix, right = np.column_stack([local.by_z, finite(local.by_p) @ heading.T]), -local.residual
         if across is not None:

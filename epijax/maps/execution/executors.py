@@ -4,6 +4,7 @@ import queue
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import closing
+from contextvars import copy_context
 from itertools import chain, cycle, islice
 from typing import Any
 
@@ -86,7 +87,7 @@ def _run(job: Job, sink: Sink, todo: Iterable[Box], threads: list[Any]) -> Itera
             free.put(place)
 
     def submit(box: Box) -> Future[Box]:
-        unfinished.add(future := pool.submit(work, box))
+        unfinished.add(future := pool.submit(copy_context().run, work, box))
         future.add_done_callback(unfinished.discard)
         return future
 

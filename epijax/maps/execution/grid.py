@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from epijax._errors import EpijaxError
+from epijax.dynamics.system import System
 from epijax.kernels.products import Product, Rows, written_out
 from epijax.models.checks import finite_vector
 from epijax.models.model import Model, resolve
@@ -109,3 +110,7 @@ def make_grid(model: Model, axes: Mapping[str, Any], params: Any, start: Any) ->
         raise EpijaxError('Give at least one axis, such as {"gamma": numpy.linspace(0.1, 1, 100)}.')
     checked = {name: finite_vector(axis, f"axis {name!r}") for name, axis in given.items()}
     return Grid(names, np.r_[values, start_values], len(values), checked)
+
+
+def within_totals(grid: Grid, system: System) -> WithinTotals:
+    return WithinTotals(**vars(grid), laws=dict(zip(system.structure.eliminated, system.laws, strict=True)))

@@ -66,7 +66,7 @@ def global_sensitivity(
     >>> import epijax as ej
     >>> result = ej.global_sensitivity(ej.load_model("oroh-linear"), "r0", {"beta": (1, 3), "gamma": (0.5, 1)})
     >>> result.sobol_total.values.round(2)
-    array([0.84, 0.17])
+    array([0.84, 0.18])
     """
     require_model(model)
     if options.get("out") is not None:

@@ -55,7 +55,7 @@ class _RunJob(SweepJob):
         return {"outcome": found.outcome, "infection_mean": found.mean}
 
 
-class _R0Job(Job):
+class R0Job(Job):
     kind, cells_per_chunk = "r0", 32768
 
     def variables(self) -> dict[str, Variable]:
@@ -114,7 +114,7 @@ def quantity_of(model: Model, of: Any, times: Any, settings: Settings, options: 
         return _of_threshold(model, of)
     if name == "r0":
         require_r0(model)
-        return Quantity("R0", lambda grid: (columns(_R0Job(model, settings, grid)), None))
+        return Quantity("R0", lambda grid: (columns(R0Job(model, settings, grid)), None))
 
     def of_runs(grid: Samples) -> tuple[np.ndarray, np.ndarray]:
         job = _RunJob(model, settings, grid, name in _OF_OUTBREAKS, str(name))

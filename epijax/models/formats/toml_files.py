@@ -48,6 +48,10 @@ def read_text(path: Path, limit: int = MAX_BYTES) -> str:
             f"Line {line} is not valid {(encoding or 'utf-8').upper()}. The file is probably in a Windows code page, "
             "which cannot be told from its bytes: save it with the encoding UTF-8."
         ) from None
+    return plain_spaces(text)
+
+
+def plain_spaces(text: str) -> str:
     text = re.sub("\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
     return re.sub("[\u00a0\u2007\u2009\u202f\u3000]", " ", text)
 

@@ -1,1 +1,1 @@
-"""Derives closed forms from a `Problem`, with SymPy and FLINT. Nothing here imports JAX, so its process starts at once."""
+"""Derives closed forms from a `Problem`, with SymPy and FLINT. It imports no JAX, so its process starts at once."""

@@ -9,7 +9,7 @@ import sympy as sp
 
 from epijax.symbolic.algebra.equations import Equations
 from epijax.symbolic.algebra.reproduction import classes_of, matrices
-from epijax.symbolic.algebra.rings import NoClosedForm, Quotient, Ring, tidy
+from epijax.symbolic.algebra.rings import NoClosedForm, Quotient, Ring
 from epijax.symbolic.algebra.values import value_of
 
 

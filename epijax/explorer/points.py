@@ -1,0 +1,133 @@
+"""What a click shows: the analysis of that point, its portrait with the basins, and orbits over time."""
+
+import warnings
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+import epijax as ej
+from epijax._errors import EpijaxError
+from epijax.dynamics.orbits.points import Point, point_of
+from epijax.dynamics.regimes.manifolds import orbits
+from epijax.explorer import drawings
+from epijax.explorer.maps import options_for
+from epijax.explorer.views import Axis, Place, View, grid_of
+from epijax.maps.basins import basins_within_totals
+from epijax.maps.execution.grid import make_grid, within_totals
+from epijax.plots import style
+from epijax.plots.analyses import duration_of, states_at
+from epijax.plots.portraits import plot_portrait
+from epijax.studies.choices import plane_of_states
+
+POINTS = 2001
+_DWARFED = 0.05  # of the largest state: a smaller infection is drawn alone
+_MOST_LINES = 7
+
+
+@lru_cache(2)
+def _analysed(place: Place) -> tuple[ej.Analysis, Point]:
+    return ej.analyze(place.model, **place.arguments), point_of(place.model, **place.arguments)
+
+
+def analysis_at(view: View) -> ej.Analysis:
+    return _analysed(view.place)[0]
+
+
+def _free_states(point: Point) -> list[str]:
+    return [point.model.states[index] for index in point.system.kept]
+
+
+def plane_of(view: View) -> tuple[Axis, ...]:
+    """One state or two, which no total fixes."""
+    analysis, point = _analysed(view.place)
+    free = _free_states(point)
+    for names in ([axis.name for axis in view.plane], view.states):
+        if names and (len(names) != min(len(free), 2) or set(names) - set(free)):
+            raise EpijaxError(f"The portrait shows two of the states that are free here: {', '.join(free)}.")
+    return view.plane or tuple(map(Axis._make, plane_of_states(point, analysis, view.states).items()))
+
+
+def _in_units_of_the_portrait(point: Point) -> Point:
+    """Where the portrait is in shares, a start in shares has the same fate."""
+    if not point.reduction.hosts:
+        return point
+    return point_of(
+        point.model, point.params, dict(zip(point.start, point.reduction.scaled(point.given[1])[0], strict=True))
+    )
+
+
+def starts_of(view: View) -> list[Point]:
+    """Of the clicked orbits, with the totals of the view's own start; or that start."""
+    point = _analysed(view.place)[1]
+    scaled, found = _in_units_of_the_portrait(point), []
+    for states in view.orbits:
+        grid = make_grid(view.model, {name: [own] for name, own in states.items()}, scaled.params, scaled.start)
+        (start,) = within_totals(grid, scaled.system).sample(1)[1]
+        found.append(point_of(view.model, point.params, dict(zip(point.start, start, strict=True))))
+    return found or [point]
+
+
+def portrait(view: View) -> dict[str, Any]:
+    (analysis, point), plane = _analysed(view.place), plane_of(view)
+    limits = {axis.name: axis.range[:2] for axis in plane}
+    chosen: dict[str, Any] = {"states": list(limits), "limits": limits} if len(plane) == 2 else {}
+    no_orbit = np.zeros((0, len(point.start)))
+    chart = drawings.chart_of(
+        plot_portrait(analysis, drawings.blank_axes(), course=no_orbit, streamlines=False, **chosen)
+    )
+    if has_starts := len(plane) == 2 or not point.system.forced:
+        for side, axis in zip(chart["axes"], plane, strict=False):
+            side |= {"name": axis.name, **axis.range._asdict()}
+    return chart | {"free": _free_states(point), "has_starts": has_starts, "text": drawings.text_of(analysis._parts())}
+
+
+def orbit_of(view: View) -> xr.Dataset:
+    """From the last start."""
+    start = starts_of(view)[-1]
+    times = np.linspace(0, float(f"{duration_of(analysis_at(view), start):.2g}"), POINTS)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The run ")  # The page says it.
+        return ej.simulate(view.model, times, params=start.params, start=start.start, rtol=1e-8)
+
+
+def course_options(view: View, orbit: xr.Dataset) -> dict[str, Any]:
+    model, tops = view.model, {name: own.attrs["maximum"] for name, own in orbit.items()}
+    groups = {element: name for name, elements in model._groups.items() for element in elements}
+    crowded = len({groups.get(name, name) for name in model.states}) > _MOST_LINES
+    dwarfed = max(tops[name] for name in model.infected) < _DWARFED * max(tops.values())
+    return (
+        {"states": list(dict.fromkeys(groups.get(name, name) for name in model.infected))} if crowded or dwarfed else {}
+    )
+
+
+def draw_orbits(view: View, ax: Axes) -> None:
+    columns = [view.model.states.index(axis.name) for axis in plane_of(view)]
+    for start in starts_of(view):
+        duration = duration_of(analysis_at(view), start)
+        if start.reduction.has_lead_in:
+            path = states_at(start, np.linspace(0, duration, POINTS))
+        else:
+            (path,) = orbits(start, start.cells.start, np.array([duration]))
+        x, y = np.column_stack([path[:, columns], np.zeros(len(path))]).T[:2]
+        ax.plot(x, y, color="#555555", linewidth=0.9, label="Orbit", scalex=False, scaley=False)
+        ax.plot(x[:1], y[:1], "o", color=style.INK, mfc=style.YELLOW, label="Its start", scalex=False, scaley=False)
+
+
+def course(view: View) -> dict[str, Any]:
+    orbit = orbit_of(view)
+    draw_orbits(view, ax := drawings.blank_axes())
+    chart = drawings.chart_of(ej.plot(orbit, drawings.blank_axes(), **course_options(view, orbit)))
+    return chart | {"orbits": drawings.lines_of(ax), "note": orbit.attrs["message"]}
+
+
+def basins_of(view: View) -> xr.Dataset:
+    grid = grid_of(plane_of(view), view.shape)
+    point = _in_units_of_the_portrait(_analysed(view.place)[1])
+    return basins_within_totals(point, grid, options_for(view.model, view.shape[0] * view.shape[1]))
+
+
+def basins(view: View) -> dict[str, Any]:
+    return drawings.picture_of(basins_of(view), "attractor")

@@ -1,0 +1,104 @@
+"""The view as a study file, and as Python lines."""
+
+import tomllib
+from typing import Any
+
+from epijax._errors import EpijaxError
+from epijax.explorer import maps, points
+from epijax.explorer.views import Axis, Place, View
+from epijax.models.converting import as_toml, toml_table
+from epijax.models.loading import CATALOGUE_NAMES
+
+_COMMANDS = {"regime_map": "regimes", "sweep": "sweep"}
+
+
+def _model(view: View, table: str) -> tuple[str, str]:
+    """A name, or else the model itself as TOML under that table."""
+    name = "" if view.is_pasted else view.text("model")
+    try:
+        return (name, "") if name in CATALOGUE_NAMES else ("", as_toml(view.model, table))
+    except EpijaxError:  # A function with no equations as text stays in its file.
+        return name, ""
+
+
+def _window(view: View) -> dict[str, tuple[float, ...]]:
+    return {axis.name: axis.range[:2] for axis in view.axes}
+
+
+def _orbit(view: View) -> tuple[Place, float, dict[str, Any]]:
+    """Its start, its last time, and the options of its figure."""
+    orbit, values = points.orbit_of(view), dict(view.place.values)
+    values |= points.starts_of(view)[-1].start if view.orbits else {}
+    return Place(view.model, tuple(values.items())), float(orbit.t[-1]), points.course_options(view, orbit)
+
+
+def study(view: View) -> str:
+    def task(name: str, command: str, place: Place, **keys: Any) -> str:
+        table = {"name": name, "command": command, "set": place.arguments["params"], "start": place.arguments["start"]}
+        return "[[task]]\n" + toml_table({key: value for key, value in (table | keys).items() if value})
+
+    command, plane = _COMMANDS[maps.shown_in(view).call], maps.off_the_axes(view)
+    vary = {
+        name: f"{own.low!r}:{own.high!r}:{count}{':log' * own.log}"
+        for (name, own), count in zip(view.axes, view.shape, strict=True)
+    }
+    on_top = view.flag("curves") and command == "regimes"
+    tasks = [task("map", command, plane, vary=vary, curves=on_top, plot={"show": view.text("show")})]
+    if view.flag("curves") and not on_top:
+        tasks.append(task("curves", "curves", plane, vary=_window(view)))
+    if view.flag("r0_line"):
+        tasks.append("# A study cannot lay R0 = 1 over its map. The Python lines do.\n")
+    if view.text("tab") == "portrait":
+        start, until, options = _orbit(view)
+        tasks += [task("point", "analyze", view.place), task("course", "simulate", start, until=until, plot=options)]
+    elif view.text("tab"):
+        name, ends = view.along
+        tasks.append(task("diagram", "thresholds", view.place.without(name), vary={name: ends[:2]}, sensitivity=True))
+    name, text = _model(view, "model")
+    head = toml_table({"format": 1, **({"model": name} if name else {}), "formats": ["pdf", "png"]})
+    return "\n".join(filter(None, [f"# Run it with: epijax run study.toml\n{head}", text, *tasks]))
+
+
+def _arguments(place: Place) -> str:
+    return "".join(f", {key}={own!r}" for key, own in place.arguments.items() if own)
+
+
+def _axis(axis: Axis, count: int) -> str:
+    return f"{axis.name!r}: np.{'geomspace' if axis.range.log else 'linspace'}{(*axis.range[:2], count)!r}"
+
+
+def python(view: View) -> str:
+    """Every text of the user's goes through `repr`."""
+    name, text = _model(view, "")
+    keys = {"pulses" if key == "pulse" else key: own for key, own in tomllib.loads(text).items()}
+    written_out = "".join(f"    {key}={own!r},\n" for key, own in keys.items())
+    call, plane = maps.shown_in(view).call, _arguments(maps.off_the_axes(view))
+    lines = [
+        "import numpy as np\n\nimport epijax as ej\n",
+        f"model = ej.load_model({name!r})" if name else f"model = ej.Model.from_equations(\n{written_out})",
+        f"axes = {{{', '.join(map(_axis, view.axes, view.shape))}}}",
+        f"result = ej.{call}(model, axes{plane})",
+        f"ax = ej.plot(result, show={view.text('show')!r})",
+    ]
+    if view.flag("curves"):
+        lines.append(f"ej.plot(ej.bifurcation_curves(model, {_window(view)!r}{plane}), ax)")
+    if view.flag("r0_line"):
+        regimes = "result" if call == "regime_map" else f"ej.regime_map(model, axes{plane})"
+        look = ", ".join(f"{key}={own!r}" for key, own in maps.R0_LOOK.items())
+        lines.append(f"ax.contour(*axes.values(), {regimes}.r0.T, {look})")
+    lines.append("ax.figure.savefig('map.pdf')")
+    if view.text("tab") == "portrait":
+        start, until, options = _orbit(view)
+        lines += [
+            f"\nanalysis = ej.analyze(model{_arguments(view.place)})\nprint(analysis)",
+            "ej.plot(analysis).figure.savefig('point.pdf')",
+            f"orbit = ej.simulate(model, np.linspace(0, {until!r}, {points.POINTS}){_arguments(start)})",
+            f"ej.plot(orbit{''.join(f', {key}={own!r}' for key, own in options.items())}).figure.savefig('course.pdf')",
+        ]
+    elif view.text("tab"):
+        name, ends = view.along
+        lines += [
+            f"\nfound = ej.thresholds(model, {name!r}, {ends[:2]!r}{_arguments(view.place.without(name))})\nprint(found)",
+            "ej.plot(found).figure.savefig('diagram.pdf')",
+        ]
+    return "\n".join(lines) + "\n"

@@ -1,0 +1,54 @@
+"""From the text of a model file, in any format, to the keys of a TOML model file."""
+
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from epijax._errors import EpijaxError
+from epijax.models.formats.toml_files import by_key, parse_toml
+from epijax.models.formats.xppaut import read_xppaut
+
+_KEYS = (
+    "equations", "infected", "params", "start", "new_infections", "feasible", "forcing_period", "index", "pulse",
+    "pulses", "name", "description", "format",
+)  # fmt: skip
+
+
+def from_table(table: Mapping[str, Any]) -> dict[str, Any]:
+    keys = by_key(table, _KEYS, ("equations",))
+    if "pulse" in keys:
+        if "pulses" in keys:
+            raise EpijaxError("There are both [[pulse]] and [[pulses]] tables. Call them all [[pulse]].")
+        keys["pulses"] = keys.pop("pulse")
+    return keys
+
+
+def _from_toml(text: str) -> dict[str, Any]:
+    opening = re.search(r"""(?im)^[ \t]*"?equations"?[ \t]*=[ \t]*(?:(?:\"\"\"|''')\n)?""", text)
+    return from_table(parse_toml(text)) | {"first_line": text[: opening.end()].count("\n") + 1 if opening else 1}
+
+
+def _from_sbml(text: str) -> dict[str, Any]:
+    from epijax.models.formats.sbml.reading import read_sbml  # libSBML is slow to import.
+
+    return read_sbml(text) | {"imported": True}
+
+
+READERS: dict[str, Callable[[str], dict[str, Any]]] = {
+    ".toml": _from_toml,
+    ".xml": _from_sbml,
+    ".sbml": _from_sbml,
+    ".ode": lambda text: read_xppaut(text) | {"imported": True},
+    **dict.fromkeys((".tex", ".md", ".txt", ".r"), lambda text: {"equations": text}),
+}
+# What no other format has.
+_SIGNS = {
+    ".xml": r"<(\w+:)?sbml\b",
+    ".toml": r"""(?im)^[ \t]*"?equations"?[ \t]*=[ \t]*["']""",
+    ".ode": r"(?im)^[ \t]*((p|par\w*|i|init|aux|number)[ \t]+\w+[ \t]*=|@|done[ \t]*$)",
+}
+
+
+def ending_for(text: str) -> str:
+    """That which a file with this text would have."""
+    return next((ending for ending, sign in _SIGNS.items() if re.search(sign, text)), ".txt")

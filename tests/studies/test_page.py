@@ -1,0 +1,36 @@
+import re
+from pathlib import Path
+
+from epijax.studies.page import chapters
+from epijax.studies.study import read_study
+
+HOSTILE = "<script>alert(1)</script> & $x_1$"
+
+
+def test_the_report_has_every_section_and_its_files(command, root):
+    text = re.sub(r"(?m)^name = .*\n", "", (root / "tests/data/wang.toml").read_text("utf-8"))
+    Path("wang.toml").write_text(f'name = "{HOSTILE}"\n{text}', "utf-8")
+    assert command("report", "wang.toml", "--out", "page.html", "--vary=γ=0.5:2:24", "--vary=C=4:12:24")[0] == 0
+    page, folder = Path("page.html").read_text("utf-8"), Path("page-files")
+    assert "<script" not in page and "&lt;script&gt;alert(1)" in page and "could not be made" not in page
+    assert not re.search(r'(src|href)="(?!data:|#)', page) and page.count("<img") == 6
+    assert all(own in page for own in ("1.14378654", "1.25030798", "dies_out", 'evidence exact">', "<math"))
+    figures = {f"{name}.pdf" for name in ("flows", "portrait", "sensitivity", "thresholds", "regimes", "basins")}
+    assert figures | {"formulas.tex", "tables.tex"} <= {path.name for path in folder.iterdir()}
+    (entry,) = read_study(folder / "study.toml").entries
+    assert entry.task.model.name == HOSTILE and entry.task.vary["C"] == ((4, 12, False), 24)
+
+
+def test_a_section_that_fails_says_why_and_the_others_appear(command, monkeypatch):
+    def fail(*arguments):
+        raise RuntimeError("<b>no</b>")
+
+    for name in ("closed_forms", "sensitivities", "thresholds", "basins"):
+        monkeypatch.setattr(chapters.Chapters, name, fail)
+    monkeypatch.setattr("epijax.studies.page.writing._sections", fail)
+    assert command("report", "oroh-linear")[0] == 0
+    page = Path("oroh-linear-report.html").read_text("utf-8")
+    assert page.count("could not be made") == 4 and "<b>no" not in page
+    ends = re.search(r"Over beta from (.+?) to (.+?) and gamma from (.+?) to (.+?)\. R0 is most sensitive", page)
+    # R0 is 1 at beta = 1.2, and at gamma = 1.6.
+    assert float(ends[1]) < 1.2 < 2 < float(ends[2]) and float(ends[3]) < 0.8 < 1.6 < float(ends[4])

@@ -229,7 +229,7 @@ def global_sensitivity(
         list[str] | None,
         Option(metavar="NAME=RANGE", help="low:high, the same with :log, or such as normal:mean:sd. Repeatable."),
     ] = None,
-    table: Annotated[Path | None, Option(metavar="FILE", help="A CSV file of parameter sets, in place of --vary.")] = None,
+    table: Annotated[Path | None, Option(metavar="FILE", help="Parameter sets as CSV, in place of --vary.")] = None,
     times: Annotated[str | None, Option(metavar="AXIS", help="The times at which a state is wanted.")] = None,
     along: Annotated[str | None, Option(metavar="NAME=LOW:HIGH", help="Where the threshold is to be found.")] = None,
     samples: Annotated[int | None, Option(help="The size of the Latin hypercube; 4096 by default.")] = None,

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import imsave
 from matplotlib.lines import Line2D
 
+from epijax.explorer.views import Axis
 from epijax.plots import maps, style
 from epijax.plots.thresholds import DASHES
 from epijax.results.text import Parts, cell_text
@@ -64,7 +65,7 @@ def chart_of(ax: Axes) -> dict[str, Any]:
     return {"axes": axes, "lines": lines_of(ax)}
 
 
-def picture_of(result: xr.Dataset, label: str, number: str | None = None) -> dict[str, Any]:
+def picture_of(result: xr.Dataset, axes: tuple[Axis, ...], label: str, number: str | None = None) -> dict[str, Any]:
     """An image of the number, or else of the label, with what a pointer reads off. Rows run upwards."""
     codes, legend = maps.coloured(result, label)
     entries = {code: {"colour": colour, "text": text} for code, (colour, text) in legend.items()}
@@ -73,6 +74,7 @@ def picture_of(result: xr.Dataset, label: str, number: str | None = None) -> dic
         colours, picture["legend"] = (255 * maps.painted(codes, legend)).round().astype("u1"), list(entries.values())
         if (marked := maps.hatched(result, label)).any():
             picture["hatched"] = _packed(marked, "u1")
+            picture["legend"].append({"colour": maps.UNDER_HATCH, "text": maps.HATCH_WORDS, "hatched": True})
     else:
         values, scale = maps.on_a_scale(result[number])
         colours, stops = scale.to_rgba(values, bytes=True), scale.get_cmap()(np.linspace(0, 1, 11))
@@ -86,6 +88,7 @@ def picture_of(result: xr.Dataset, label: str, number: str | None = None) -> dic
     return picture | {
         "image": f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}",
         "codes": _packed(codes, "<i2"),
+        "axes": [axis.range._asdict() for axis in axes],
         "shape": codes.shape[::-1],
     }
 

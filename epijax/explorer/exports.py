@@ -39,7 +39,8 @@ def _portrait(view: View) -> Axes:
 
 
 def _course(view: View) -> Axes:
-    return ej.plot(orbit := points.orbit_of(view), **points.course_options(view, orbit))
+    orbit = points.orbit_of(view)
+    return ej.plot(orbit, **points.course_options(view, orbit))
 
 
 def _diagram(view: View) -> Axes:

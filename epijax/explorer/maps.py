@@ -14,7 +14,7 @@ from epijax.dynamics.settings import Settings
 from epijax.explorer import drawings
 from epijax.explorer.views import Axis, Place, View, grid_of
 from epijax.maps.execution.grid import make_grid
-from epijax.maps.execution.running import run_job
+from epijax.maps.execution.running import MapOptions, run_job
 from epijax.maps.sampling.quantities import R0Job
 from epijax.models.names import unknown
 from epijax.plots import style
@@ -50,7 +50,7 @@ def shown_in(view: View) -> Shown:
     return SHOWN[name]
 
 
-def options_for(model: ej.Model, cells: int) -> dict[str, Any]:
+def options_for(model: ej.Model, cells: int) -> MapOptions:
     """Work is cancelled between kernels, so those of large models get few cells."""
     if cells < _ONE_THREAD and len(model.states) <= 3:
         return {"threads": 1}
@@ -75,7 +75,7 @@ def result_of(view: View) -> xr.Dataset:
 
 
 def picture(view: View) -> dict[str, Any]:
-    return drawings.picture_of(result_of(view), *shown_in(view)[2:])
+    return drawings.picture_of(result_of(view), view.axes, *shown_in(view)[2:])
 
 
 @lru_cache(2)

@@ -22,14 +22,18 @@ _MOST_LINES = 40
 
 
 def choices(opening: Opening) -> dict[str, Any]:
-    return {"model": opening.source, "values": opening.values, "titles": {opening.source: opening.model.name} | TITLES}
+    titles = {opening.source: opening.model.name} | {name: f"{name} · {own}" for name, own in TITLES.items()}
+    return {"model": opening.source, "values": opening.values, "titles": titles}
 
 
 def described(view: View) -> dict[str, Any]:
     try:
         model = view.model
     except MissingValues as error:
-        return {"missing": {"params": error.params, "start": error.states}, "why": str(error).partition("\n")[0]}
+        lacking = ", ".join([*error.params, *(f"the start of {name}" for name in error.states)][:_MOST_LINES])
+        first = str(error).partition("\n")[0]
+        why = f"{first}\n" * ("Did you mean" in first) + f"These need a value: {lacking}."
+        return {"missing": {"params": error.params, "start": error.states}, "why": why}
     point = point_of(model)
     one_off, has_r0 = point.reduction.is_one_off, model.new_infections is not None
     applies = {

@@ -25,6 +25,7 @@ from epijax.studies.choices import plane_of_states
 POINTS = 2001
 _DWARFED = 0.05  # of the largest state: a smaller infection is drawn alone
 _MOST_LINES = 7
+_LONGER = 4  # than the time course, so that an orbit is seen to reach its attractor
 
 
 @lru_cache(2)
@@ -106,7 +107,7 @@ def course_options(view: View, orbit: xr.Dataset) -> dict[str, Any]:
 def draw_orbits(view: View, ax: Axes) -> None:
     columns = [view.model.states.index(axis.name) for axis in plane_of(view)]
     for start in starts_of(view):
-        duration = duration_of(analysis_at(view), start)
+        duration = _LONGER * duration_of(analysis_at(view), start)
         if start.reduction.has_lead_in:
             path = states_at(start, np.linspace(0, duration, POINTS))
         else:
@@ -123,11 +124,17 @@ def course(view: View) -> dict[str, Any]:
     return chart | {"orbits": drawings.lines_of(ax), "note": orbit.attrs["message"]}
 
 
+def _cell_middles(view: View) -> tuple[Axis, ...]:
+    """No start lies on the edge, where one without infection would count as dying out."""
+    fine = ((axis, axis.range.axis(2 * count + 1)) for axis, count in zip(plane_of(view), view.shape, strict=False))
+    return tuple(Axis(axis.name, axis.range._replace(low=own[1], high=own[-2])) for axis, own in fine)
+
+
 def basins_of(view: View) -> xr.Dataset:
-    grid = grid_of(plane_of(view), view.shape)
+    grid = grid_of(_cell_middles(view), view.shape)
     point = _in_units_of_the_portrait(_analysed(view.place)[1])
     return basins_within_totals(point, grid, options_for(view.model, view.shape[0] * view.shape[1]))
 
 
 def basins(view: View) -> dict[str, Any]:
-    return drawings.picture_of(basins_of(view), "attractor")
+    return drawings.picture_of(basins_of(view), _cell_middles(view), "attractor")

@@ -51,7 +51,7 @@ def study(view: View) -> str:
     if view.text("tab") == "portrait":
         start, until, options = _orbit(view)
         tasks += [task("point", "analyze", view.place), task("course", "simulate", start, until=until, plot=options)]
-    elif view.text("tab"):
+    elif view.text("tab") in ("x", "y"):
         name, ends = view.along
         tasks.append(task("diagram", "thresholds", view.place.without(name), vary={name: ends[:2]}, sensitivity=True))
     name, text = _model(view, "model")
@@ -95,10 +95,11 @@ def python(view: View) -> str:
             f"orbit = ej.simulate(model, np.linspace(0, {until!r}, {points.POINTS}){_arguments(start)})",
             f"ej.plot(orbit{''.join(f', {key}={own!r}' for key, own in options.items())}).figure.savefig('course.pdf')",
         ]
-    elif view.text("tab"):
+    elif view.text("tab") in ("x", "y"):
         name, ends = view.along
         lines += [
-            f"\nfound = ej.thresholds(model, {name!r}, {ends[:2]!r}{_arguments(view.place.without(name))})\nprint(found)",
+            f"\nfound = ej.thresholds(model, {name!r}, {ends[:2]!r}{_arguments(view.place.without(name))})",
+            "print(found)",
             "ej.plot(found).figure.savefig('diagram.pdf')",
         ]
     return "\n".join(lines) + "\n"

@@ -2,6 +2,7 @@
 
 import asyncio
 import errno
+import gc
 import json
 import os
 import secrets
@@ -52,6 +53,7 @@ def serve(opening: Opening, port: int | None, open_browser: bool) -> None:
     listener, token = _listening(port), secrets.token_urlsafe(24)
     address = f"http://{_LOOPBACK}:{listener.getsockname()[1]}/?token={token}"
     server = _Server(uvicorn.Config(_application(opening, token), log_level="error", lifespan="off", ws="none"))
+    gc.freeze()  # Else each full collection holds up an answer while it walks through all that was imported.
     print(address, flush=True)
     if open_browser:
         threading.Thread(target=webbrowser.open, args=[address], daemon=True).start()

@@ -86,7 +86,12 @@ class _Sheet:
         self.lines = np.zeros((0, 2))
         for state, place in self.places.items():
             face, edge = ("#FBE3D0", style.RED) if state in model.infected else ("#E3F1FB", style.BLUE)
-            look = {"boxstyle": "round,pad=0,rounding_size=0.07", "facecolor": face, "edgecolor": edge, "zorder": 3}
+            look: dict[str, Any] = {
+                "boxstyle": "round,pad=0,rounding_size=0.07",
+                "facecolor": face,
+                "edgecolor": edge,
+                "zorder": 3,
+            }
             self.boxes[state] = self.ax.add_patch(
                 FancyBboxPatch(place - self.halves[state], *2 * self.halves[state], **look)
             )
@@ -118,8 +123,11 @@ class _Sheet:
         else:
             start, end = self.places[str(flow.target)] + (-0.4, 0.62), self.places[str(flow.target)]
             bend, spot = 0.0, start + (0, half[1])
-        ends = {"patchA": self.boxes.get(flow.source or ""), "patchB": self.boxes.get(flow.target or "")}
-        look = {
+        ends: dict[str, Any] = {
+            "patchA": self.boxes.get(flow.source or ""),
+            "patchB": self.boxes.get(flow.target or ""),
+        }
+        look: dict[str, Any] = {
             "arrowstyle": "-|>",
             "mutation_scale": 11,
             "color": style.INK,

@@ -97,7 +97,7 @@ def _over_time(result: xr.Dataset, ax: Axes, name: str) -> None:
     name, words = ("prcc", "PRCC with") if name == "prcc" else ("sobol_total", "total Sobol index of")
     for index in range(result.sizes["parameter"]):
         own, (turn, colour) = result.isel(parameter=index), divmod(index, len(style.SERIES))
-        look = {"color": style.SERIES[colour], "linestyle": _DASHES[turn % len(_DASHES)]}
+        look: dict[str, Any] = {"color": style.SERIES[colour], "linestyle": _DASHES[turn % len(_DASHES)]}
         ax.plot(own.t, own[name], label=own.parameter.item(), marker="." * (own.t.size < 30), **look)
         ax.fill_between(own.t, own[f"{name}_low"], own[f"{name}_high"], color=look["color"], alpha=0.2, linewidth=0)
     ax.axhline(0, color=style.INK, linewidth=0.8)

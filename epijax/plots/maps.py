@@ -27,6 +27,7 @@ from epijax.results.words import WORDS
 _MOST_CELLS = 2048  # along an axis: a figure has no more pixels
 _MOST_PANELS = 4
 _HATCH = "\\" * 5  # across the bands of a map, which mostly rise to the right
+UNDER_HATCH, HATCH_WORDS = "#8C8C8C", "With an unstable cycle"  # in the legend
 _DEFAULTS = {
     "regime_map": "regime",
     "sweep": "outcome",
@@ -170,7 +171,7 @@ def _labels(result: xr.Dataset, name: str, ax: Axes, palette: dict[str, str]) ->
         )
         hatching.set(edgecolor="white", linewidth=0, hatch_linewidth=0.7)
         handles[len(label_words(result[name]))] = Patch(
-            facecolor="#8C8C8C", edgecolor="white", hatch=_HATCH, label="With an unstable cycle"
+            facecolor=UNDER_HATCH, edgecolor="white", hatch=_HATCH, label=HATCH_WORDS
         )
     ax.set(xlim=x[[0, -1]], ylim=y[[0, -1]])
     return handles

@@ -1,4 +1,4 @@
-"""What to show of a model when nobody has said: the parameters that matter most, their ranges, and a plane of states."""
+"""What to show of a model when nobody has said: the leading parameters, their ranges, and a plane of states."""
 
 import math
 import warnings
@@ -19,6 +19,7 @@ from epijax.maps.sampling.quantities import quantity_of
 from epijax.models.formats.expressions import ONE, names_in, walk
 from epijax.models.model import Model
 from epijax.models.written import written
+from epijax.plots.analyses import duration_of, states_at
 from epijax.symbolic.posing import needed_ties, powers_of
 
 _WIDE, _NEAR = 2 ** np.linspace(-6, 6, 25), 2 ** np.linspace(-1, 1, 9)  # factors on a parameter
@@ -135,12 +136,10 @@ def plane_of_states(point: Point, analysis: Analysis, names: Sequence[str] = ())
         infected = max(model.infected, key=lambda name: name[0] in "Ii")
         kept = [next(name for name in sorted(kept, key=model.infected.__contains__) if name != infected), infected]
     states = [*(own.state for own in analysis.equilibria), *(own.maximum for own in analysis.cycles)]
-    # Where there is no endemic state to see, an outbreak may take a good part of the hosts.
-    least = 0 if any(own.endemic for own in analysis.equilibria) or analysis.cycles else 0.3
-    start = (
-        {name: max(point.start[name], least * point.system.population) for name in kept}
-        if not point.reduction.hosts
-        else {}
-    )
-    tops = {name: max(own.get(name, 0.0) for own in (*states, start)) or 1.0 for name in kept}
+    if not point.reduction.hosts:
+        states.append(point.start)
+    if not (any(own.endemic for own in analysis.equilibria) or analysis.cycles):  # The outbreak is all there is to see.
+        course = states_at(point, np.linspace(0, duration_of(analysis, point), 200))
+        states.append(dict(zip(model.states, np.nan_to_num(course, posinf=0).max(axis=0).tolist(), strict=True)))
+    tops = {name: max(own.get(name, 0.0) for own in states) or 1.0 for name in kept}
     return {name: Range(0.0, rounded_up(1.3 * top)) for name, top in tops.items()}

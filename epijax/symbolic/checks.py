@@ -165,7 +165,7 @@ def endemic(posed: Posed, found: Endemic, shares: frozenset[str]) -> float:
             at = linearise(system, np.tile(cells.p[row], (len(full), 1)), full[:, system.kept])
             if ((full > 0).all(axis=1) & (at.margin > 0) & ~_is_at_rest(at, full[:, system.kept])).any():
                 return 0
-        seen, surplus = seen + len(x), surplus + [row] * bool(left_over.any())
+        seen, surplus = seen + len(x), surplus + [int(row)] * bool(left_over.any())
     degree = len(found.coefficients) - 1
     if (seen if degree else search.complete.sum()) < _FEWEST or (surplus and not found.states):
         return 0

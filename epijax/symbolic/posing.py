@@ -49,7 +49,9 @@ class Posed:
 
     def values(self, rows: np.ndarray) -> dict[str, Any]:
         """Of all the symbols of a formula."""
-        return dict(zip(self.model.params, rows.T, strict=True)) | {own.name: own.value for own in self.named_totals}  # type: ignore[operator]
+        return dict(zip(self.model.params, rows.T, strict=True)) | {
+            str(own.name): own.value for own in self.named_totals
+        }
 
     @property
     def named_totals(self) -> list[Total]:

@@ -16,6 +16,7 @@ from epijax.numerics.stepping import turning_value
 from epijax.numerics.tables import join, put, take
 
 _CHECKPOINTS = 48  # times reached one after another; the rest are reached from these, all at once
+_STEPS_IN_A_CALL = 20_000  # of one state: as long as it takes to call a kernel
 _EXPLICIT_BUDGET = 20_000  # steps between two times, after which the implicit solver gets its turn
 _SENSE = np.array([[-1.0], [1.0]])  # of the least and of the greatest
 
@@ -65,8 +66,9 @@ def extended(
 
 
 def time_series(
-    system: System, settings: Settings, p: np.ndarray, starts: np.ndarray, times: np.ndarray, direction: Any = 1.0
-) -> TimeSeries:
+    system: System, settings: Settings, p: np.ndarray, starts: np.ndarray, times: np.ndarray, direction: Any = 1.0,
+    stops: int = _CHECKPOINTS,
+) -> TimeSeries:  # fmt: skip
     """`times` has a row of rising times for each orbit, and its first column is that of the start."""
     count, course = len(starts), course_from(system, starts, times[:, 0])
     direction, x = np.broadcast_to(direction, count), np.full((*times.shape, system.size), np.nan)
@@ -78,7 +80,7 @@ def time_series(
         x[rows, columns] = np.where(arrived[:, None], reached.x * sizes, np.nan)
         steps[rows, columns] = np.where(arrived, reached.steps, np.nan)
 
-    checkpoints = np.unique(np.linspace(0, times.shape[1] - 1, _CHECKPOINTS).round().astype(int))
+    checkpoints = np.unique(np.linspace(0, times.shape[1] - 1, stops).round().astype(int))
     between = []
     for column, following in zip(checkpoints, [*checkpoints[1:], 0], strict=True):
         course = extended(system, settings, p, course, times[:, column], direction)
@@ -103,7 +105,10 @@ def resolved_orbits(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The states and the times, with as many times as given, but moved to where each orbit is fast."""
     count = times.shape[1]
-    x = time_series(system, settings, p, starts, times, direction).x
+    steps = time_series(system, settings, p, starts, times[:, [0, -1]], direction).end.steps.sum()
+    # Each stop costs a call, and saves steps to the times after it. The sum is least where the two are equal.
+    stops = int(np.clip(np.sqrt(count * steps * system.size / (2 * _STEPS_IN_A_CALL)), 8, _CHECKPOINTS))
+    x = time_series(system, settings, p, starts, times, direction, stops).x
     for _ in range(2):
         moves = np.nan_to_num(np.abs(np.diff(x, axis=1)) / (np.fmax.reduce(x, axis=1, keepdims=True) + 1e-300)).max(
             axis=2
@@ -112,7 +117,7 @@ def resolved_orbits(
         times = np.array(
             [np.interp(np.linspace(0, way[-1], count), way, t) for way, t in zip(travel, times, strict=True)]
         )
-        x = time_series(system, settings, p, starts, times, direction).x
+        x = time_series(system, settings, p, starts, times, direction, stops).x
     return x, times
 
 

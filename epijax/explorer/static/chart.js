@@ -10,6 +10,11 @@ const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowDown: [0, -1], Arr
 const ZOOMS = { "+": 0.2, "=": 0.2, "-": -1 / 3 };
 const STILL = 4; // pixels, within which a press is a click
 
+function logarithmicTicks(axis) {
+  const decades = Math.log10(axis.high / axis.low);
+  return decades < 0.8 || decades > 3 ? {} : { dtick: "D2", tickformat: "~g" };
+}
+
 export class Chart {
   // Without `onMove` the axes are fixed, and the wheel scrolls the page.
   constructor(parent, { onPick, onMove, hint = "" } = {}) {
@@ -50,7 +55,7 @@ export class Chart {
       title: { text: escaped(axis.title), standoff: 4 }, type: axis.log ? "log" : "linear", range: ends(axis),
       fixedrange: !this.onMove || axis.fixed, showticklabels: !axis.fixed, ticks: axis.fixed ? "" : "outside", ticklen: 3,
       showgrid: false, zeroline: false, showline: true, linecolor: INK, exponentformat: "power", automargin: false,
-      minorloglabels: "complete",
+      minorloglabels: "complete", ...(axis.log && logarithmicTicks(axis)),
     });
     const upright = (x0, x1) => ({ x0, x1, yref: "paper", y0: 0, y1: 1 });
     const thin = { type: "line", line: { color: "#666", width: 0.8, dash: "dot" } };

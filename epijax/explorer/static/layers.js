@@ -16,13 +16,13 @@ export function traceOf(line) {
     return { x, y, mode: "markers", marker, cliponaxis: false };
   }
   const dash = line.dashes.length ? line.dashes.map((own) => `${own}px`).join(",") : "solid";
-  return { x, y, mode: "lines", line: { color: line.colour, width: line.width, dash } };
+  return { x, y, mode: "lines", line: { color: line.colour, width: line.width, dash, simplify: false } };
 }
 
 // A map's image, with the axes that it was computed on. Their ends are the middles of the outer cells.
 export class Picture {
-  constructor(answer, axes, opacity = 1) {
-    Object.assign(this, { answer, axes, opacity, codes: unpacked(answer.codes, Int16Array) });
+  constructor(answer, opacity = 1) {
+    Object.assign(this, { answer, axes: answer.axes, opacity, codes: unpacked(answer.codes, Int16Array) });
     this.numbers = Object.entries(answer.numbers).map(([name, own]) => [name, unpacked(own, Float64Array)]);
   }
 
@@ -49,7 +49,7 @@ export class Picture {
         y.push(...[row, row, row + 1, row + 1].map((own) => this.edge(1, own)), null);
       }
     }
-    const fillpattern = { shape: "/", size: 7, solidity: 0.15, fgcolor: INK, bgcolor: "rgba(0,0,0,0)" };
+    const fillpattern = { shape: "\\", size: 5, solidity: 0.25, fgcolor: "#fff", fgopacity: 1, bgcolor: "rgba(0,0,0,0)" };
     return [{ x, y, mode: "none", fill: "toself", fillpattern }];
   }
 
@@ -86,7 +86,7 @@ export function legendOf(picture, lines) {
   const entry = (...children) => element("span", {}, ...children), { legend = [], scale } = picture?.answer ?? {};
   const entries = legend.map(({ colour, text, hatched }) => {
     const patch = { d: "M1 1h20v10H1z", fill: colour, "fill-opacity": picture.opacity, stroke: "#888" };
-    return entry(swatch(patch, ...(hatched ? [{ d: "M1 11l10-10M7 11l10-10M13 11l8-8", stroke: INK }] : [])), text);
+    return entry(swatch(patch, ...(hatched ? [{ d: "M1 1l10 10M6 1l10 10M11 1l10 10M16 1l5 5M1 6l5 5", stroke: "#fff" }] : [])), text);
   });
   if (scale) {
     const bar = element("span", { className: "scale" }), [low, high] = scale.ends.map((own) => numberText(own, 3));

@@ -40,8 +40,8 @@ function stillOf(job, fieldsFn) {
 const ofModel = (fields) => fields.model;
 const ofPlane = (fields) => [fields.model, fields.axes.map((axis) => [axis.name, axis.log])];
 
-function pictureOf(result, axes, opacity) {
-  return result?.answer && (result.picture ??= new Picture(result.answer, axes, opacity));
+function pictureOf(result, opacity) {
+  return result?.answer && (result.picture ??= new Picture(result.answer, opacity));
 }
 
 function showMap(jobs, titles) {
@@ -50,10 +50,10 @@ function showMap(jobs, titles) {
   const cross = view.axes.map((axis) => valueOf(axis.name));
   const content = () => {
     const isInside = view.axes.every((axis, side) => Math.abs(shareOf(axis, cross[side]) - 0.5) <= 0.5);
-    const chosen = { text: "The chosen point", symbol: "circle", fill: "#ffffff", x: [cross[0]], y: [cross[1]] };
+    const chosen = { text: "The chosen point", symbol: "circle", fill: "#f0e442", x: [cross[0]], y: [cross[1]] };
     return {
       axes: view.axes.map((axis) => ({ ...axis, title: titles[axis.name] ?? axis.name })),
-      picture: pictureOf(shown, shown?.job.fields.axes),
+      picture: pictureOf(shown),
       lines: [...overlays.flatMap((own) => own?.answer?.lines ?? []), ...(isInside ? [chosen] : [])],
       cross,
     };
@@ -80,14 +80,13 @@ function showPoint(jobs, titles) {
   const ofPoint = (fields) => [fields.model, fields.values, fields.states];
   const isFresh = Boolean(stillOf(jobs.portrait, ofPoint)), answer = shown?.answer;
   const [basins, orbits] = [jobs.basins, jobs.course].map((job) => isFresh && stillOf(job, ofPoint));
-  if (current(jobs.basins) && current(jobs.portrait)?.answer) pictureOf(basins, ranges(answer.axes), 0.35);
   const content = () =>
     answer && {
       axes: answer.axes.map((axis, side) => ({ ...axis, ...view.plane?.[side], fixed: answer.has_starts && !axis.name })),
-      picture: basins?.picture,
+      picture: pictureOf(basins, 0.35),
       lines: [...(orbits?.answer?.orbits ?? []), ...answer.lines],
     };
-  const note = basins?.error ?? (basins?.picture && answer?.free.length > 2 ? "The other states start as the sliders say, and orbits are projected." : "");
+  const note = basins?.error ?? (basins?.answer && answer?.free.length > 2 ? "The other states start as the sliders say, and orbits are projected." : "");
   portrait.show([shown, basins, orbits, view.plane], content, { error: current(jobs.portrait)?.error, note, stale: !isFresh });
   course.show([orbit], () => orbit?.answer, { error: current(jobs.course)?.error, note: orbit?.answer?.note, stale: !current(jobs.course) });
 

@@ -15,7 +15,7 @@ export function shareOf(axis, value) {
 
 // With no more digits than a pointer can tell apart, so that what is printed is what is computed.
 export function roundedAt(axis, share) {
-  const value = valueAt(axis, share), step = Math.abs(valueAt(axis, share + 1e-3) - value);
+  const value = valueAt(axis, share), step = Math.abs(valueAt(axis, share + 2e-3) - value);
   const digits = Math.floor(Math.log10(Math.abs(value))) - Math.floor(Math.log10(step)) + 1;
   return digits >= 1 ? Number(value.toPrecision(Math.min(digits, 17))) : 0;
 }

@@ -32,7 +32,7 @@ def _residuals(ranks: np.ndarray, column: int) -> np.ndarray:
     products = ranks.T @ ranks
     return (
         ranks[:, pair]
-        - ranks[:, others] @ np.linalg.lstsq(products[np.ix_(others, others)], products[np.ix_(others, pair)])[0]
+        - ranks[:, others] @ np.linalg.lstsq(products[np.ix_(others, others)], products[others][:, pair])[0]
     )
 
 

@@ -35,7 +35,7 @@ def find_flows(equations: Equations, infected: Sequence[str], params: Mapping[st
             [term for source, term in gains if source == state],
         )
         # What a state cannot pay for, it only causes.
-        while moved and (sum(term.values for term in moved) > (1 + 1e-9) * sum(term.values for term in own)).any():
+        while moved and np.any(sum(term.values for term in moved) > (1 + 1e-9) * sum(term.values for term in own)):
             moved.pop(max(range(len(moved)), key=lambda index: moved[index].values[0]))
         for term in (term for source, term in gains if source == state):
             flows.setdefault((state, term.state, any(term is other for other in moved)), []).append((False, term.tree))

@@ -42,4 +42,5 @@ def blocks_of(parts: Parts, evidence: str) -> list[Block]:
 def mathml(latex: str) -> Markup:
     """Only for LaTeX that epijax wrote, in which the users' text is names of letters, digits and _."""
     upright = re.sub(r"\\(?:mathrm|operatorname)\{([^{}]*)\}", r"\\text{\1}", latex)
-    return Markup(convert(rf"\displaystyle {upright}"))
+    before = "{}" * upright.lstrip().startswith(("+", "-"))  # A piece's sign is spaced as one between two terms.
+    return Markup(convert(rf"\displaystyle {before}{upright}"))

@@ -40,7 +40,8 @@ class Chapters:
         self, model: Model, params: dict[str, float], start: dict[str, float], vary: dict[str, Any], folder: Path
     ) -> None:
         """`vary` has a `Range` and a count, or None, for each parameter that the user chose."""
-        self.model, self.at, self.folder, self._vary = model, {"params": params, "start": start}, folder, vary
+        self.model, self.folder, self._vary = model, folder, vary
+        self.at: dict[str, Any] = {"params": params, "start": start}
         self.axes: dict[str, tuple[Range, int]] = {}  # those of the map, once it is made
         self.files: list[Path] = []
         self._regimes: Any = None
@@ -67,7 +68,8 @@ class Chapters:
         return Block(evidence, caption, figure=paths[1])
 
     def as_read(self) -> list[Block]:
-        model, params, start = self.model, self.model.params | self.at["params"], self.model.start | self.at["start"]
+        model = self.model
+        params, start = {**model.params, **self.at["params"]}, {**model.start, **self.at["start"]}
         try:
             lines = typeset_lines(written(model).equations)
             blocks = [Block(formulas=tuple(tuple(map(mathml, line)) for line in lines[:_MOST_ROWS]))]
@@ -81,7 +83,10 @@ class Chapters:
             *model._notes,
         ]
         remarks += [f"The forcing period is {model.forcing_period}."] * (model.forcing_period is not None)
-        tables = [["parameter", "value"], *map(list, params.items())], [["state", "start"], *map(list, start.items())]
+        tables: list[Any] = [
+            [["parameter", "value"], *map(list, params.items())],
+            [["state", "start"], *map(list, start.items())],
+        ]
         return blocks + blocks_of([*remarks, *tables], "")
 
     def flows(self) -> list[Block]:

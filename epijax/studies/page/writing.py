@@ -36,7 +36,8 @@ def write_page(
         with ThreadPoolExecutor(1) as beside:  # The algebra has a process of its own, so it needs no turn.
             sections = beside.submit(_sections, model, params, start)
             makers: dict[str, Callable[[], list[Block]]] = {
-                "The model, as read": source.as_read, "Flows": source.flows, "Formulas": partial(source.closed_forms, sections),
+                "The model, as read": source.as_read, "Flows": source.flows,
+                "Formulas": partial(source.closed_forms, sections),
                 "Equilibria and stability": source.equilibria, "Sensitivity": source.sensitivities,
                 "Thresholds": source.thresholds, "Regimes": source.regimes, "Basins": source.basins,
             }  # fmt: skip

@@ -47,9 +47,8 @@ def _forces(equations: Equations) -> dict[Any, Any]:
     for rate in equations.new_infections.values():
         parts = sp.Mul.make_args(tidy(rate, equations.facts))
         constants = [own for own in parts if not own.free_symbols & states]
-        force = sp.Mul(*(
-            own for own in parts if own not in constants and (own.free_symbols & states <= infected or own.as_base_exp()[1] < 0)
-        ))  # fmt: skip
+        varying = [own for own in parts if own not in constants]
+        force = sp.Mul(*(own for own in varying if own.free_symbols & states <= infected or own.as_base_exp()[1] < 0))
         if force.free_symbols & infected:
             found[force] = [own for own in constants if own in found.get(force, constants)]
     names = (

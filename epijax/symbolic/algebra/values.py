@@ -14,6 +14,8 @@ _OF_SEVERAL: dict[str, Any] = {
 }  # fmt: skip
 _IN_NUMPY = {"Abs": "abs", "ceiling": "ceil", "Not": "logical_not"}
 
+_NONE = np.array(np.nan)  # where no case applies
+
 
 def value_of(formula: Any, values: Mapping[str, Any]) -> Any:
     """In extended precision where the machine has it, since a formula that is multiplied out cancels a great deal."""
@@ -26,7 +28,7 @@ def value_of(formula: Any, values: Mapping[str, Any]) -> Any:
         if not node.args:
             return bool(node) if node.is_Boolean else np.longdouble(float(node) if node.is_extended_real else np.nan)
         if name == "Piecewise":
-            return reduce(lambda rest, case: np.where(of(case.cond), of(case.expr), rest), node.args[::-1], np.nan)
+            return reduce(lambda rest, case: np.where(of(case.cond), of(case.expr), rest), node.args[::-1], _NONE)
         if name == "ITE":
             return np.where(*map(of, node.args))
         if name in _OF_SEVERAL:

@@ -47,7 +47,7 @@ WATCH = """type => {
 
 
 def settle(page):
-    page.wait_for_timeout(50)
+    page.wait_for_timeout(1200)  # Watching the page from outside would take a core from it.
     page.locator("#status", has_text="Ready").wait_for()
 
 
@@ -88,18 +88,17 @@ def measure(browser, arguments, name, clicks, repeats):
             times_after(page, "pointerup", lambda point=point: page.mouse.click(*pixel_at(page, "map", *point)))
             for point in clicks * 2
         ][len(clicks) :]
-        params = {name: view_of(page)["values"][name]}
+        params = view_of(page)["values"]
 
-        def regime_map(columns):
+        def regime_map(columns, **options):
             counts = zip(axes, (columns, 3 * columns // 4), strict=True)
-            ej.regime_map(
-                model, {own["name"]: np.linspace(own["low"], own["high"], n) for own, n in counts}, params=params
-            )
+            grid = {own["name"]: np.linspace(own["low"], own["high"], count) for own, count in counts}
+            ej.regime_map(model, grid, params={name: params[name]}, **options)
 
         for title, times, peer_fn in (
-            ("coarse", moves, lambda: regime_map(24)),
+            ("coarse", moves, lambda: regime_map(20, chunk=300)),
             ("full", moves, lambda: regime_map(144)),
-            ("portrait", picks, lambda: ej.analyze(model, params)),
+            ("portrait", picks, lambda: ej.analyze(model, params=params)),
         ):
             own, peer = [each[title] for each in times], min(milliseconds(peer_fn) for _ in range(3))
             middle = statistics.median(own)

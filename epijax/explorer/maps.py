@@ -19,7 +19,7 @@ from epijax.maps.sampling.quantities import R0Job
 from epijax.models.names import unknown
 from epijax.plots import style
 
-_ONE_THREAD = 1000  # cells, below which threads only wait for one another
+_ONE_THREAD = 3000  # cells, below which threads only wait for one another
 _R0_SHAPE = 96, 72
 R0_LOOK: dict[str, Any] = {"levels": [1], "colors": style.YELLOW, "linewidths": 1.8}
 

@@ -7,18 +7,20 @@ import jax
 import numpy as np
 
 Table = TypeVar("Table")
+_flatten = jax.tree_util.default_registry.flatten  # On a few rows, the layers of `jax.tree` take longer than the work.
 
 
 def take(table: Table, rows: Any) -> Table:
     """The rows picked by a mask or by indices."""
     if isinstance(rows, np.ndarray) and rows.dtype == bool:
         rows = np.flatnonzero(rows)
-    return jax.tree.map(lambda column: column.take(rows, axis=0), table)
+    columns, tree = _flatten(table)
+    return tree.unflatten([column.take(rows, 0) for column in columns])
 
 
 def put(table: Table, rows: Any, values: Table) -> None:
     """Overwrites rows in place."""
-    for column, value in zip(jax.tree.leaves(table), jax.tree.leaves(values), strict=True):
+    for column, value in zip(_flatten(table)[0], _flatten(values)[0], strict=True):
         column[rows] = value
 
 

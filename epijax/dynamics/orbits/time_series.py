@@ -101,21 +101,22 @@ def time_series(
 
 
 def resolved_orbits(
-    system: System, settings: Settings, p: np.ndarray, starts: np.ndarray, times: np.ndarray, direction: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The states and the times, with as many times as given, but moved to where each orbit is fast."""
+    system: System, settings: Settings, p: np.ndarray, starts: np.ndarray, times: np.ndarray, direction: float,
+    finer: int = 1,
+) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+    """The states and the times, with `finer` times as many as given, but moved to where each orbit is fast."""
     count = times.shape[1]
     steps = time_series(system, settings, p, starts, times[:, [0, -1]], direction).end.steps.sum()
     # Each stop costs a call, and saves steps to the times after it. The sum is least where the two are equal.
     stops = int(np.clip(np.sqrt(count * steps * system.size / (2 * _STEPS_IN_A_CALL)), 8, _CHECKPOINTS))
     x = time_series(system, settings, p, starts, times, direction, stops).x
-    for _ in range(2):
+    for wanted in (count, finer * count):
         moves = np.nan_to_num(np.abs(np.diff(x, axis=1)) / (np.fmax.reduce(x, axis=1, keepdims=True) + 1e-300)).max(
             axis=2
         )
         travel = np.cumsum(np.pad(moves + moves.mean(axis=1, keepdims=True) / 2 + 1e-12, ((0, 0), (1, 0))), axis=1)
         times = np.array(
-            [np.interp(np.linspace(0, way[-1], count), way, t) for way, t in zip(travel, times, strict=True)]
+            [np.interp(np.linspace(0, way[-1], wanted), way, t) for way, t in zip(travel, times, strict=True)]
         )
         x = time_series(system, settings, p, starts, times, direction, stops).x
     return x, times

@@ -12,7 +12,7 @@ from epijax.dynamics.regimes.connections import starts_beside
 from epijax.dynamics.settings import Settings
 
 _SETTINGS = Settings(rtol=1e-8, max_steps=40_000)
-_SAMPLES = 3000
+_SAMPLES = 1000
 
 
 class Manifolds(NamedTuple):
@@ -42,9 +42,9 @@ def orbits(point: Point, starts: np.ndarray, duration: np.ndarray, direction: fl
     system, p = point.system, np.tile(point.p, (len(starts), 1))
     end = time_series(system, _SETTINGS, p, starts, np.outer(duration, [0, 1]), direction).end.t
     # A slow ending must not leave the fast beginning without samples.
-    shares = np.union1d(np.linspace(0, 1, _SAMPLES), np.geomspace(1e-14, 1, _SAMPLES // 10))
+    shares = np.union1d(np.linspace(0, 1, _SAMPLES), np.geomspace(1e-14, 1, _SAMPLES // 4))
     times = np.outer(end * (1 - 1e-7), shares)
-    x, _ = resolved_orbits(system, _SETTINGS, p, starts, times, direction)
+    x, _ = resolved_orbits(system, _SETTINGS, p, starts, times, direction, finer=3)
     return [_thinned(system.expand(curve[np.isfinite(curve).all(axis=1)], point.p)) for curve in x]
 
 

@@ -72,18 +72,21 @@ export class Chart {
     const layout = {
       width: this.canvas.clientWidth, height: this.canvas.clientHeight, margin: MARGIN, dragmode: this.onMove ? "pan" : false,
       font: { family: "system-ui, sans-serif", size: 11, color: INK }, hovermode: false, showlegend: false,
-      xaxis: side(axes[0]), yaxis: side(axes[1]), images: picture ? [picture.image] : [], shapes, annotations,
+      xaxis: side(axes[0]), yaxis: side(axes[1]), shapes, annotations,
     };
-    const isNew = !this.plot.on, traces = [...(picture?.hatching ?? []), ...lines.map(traceOf)];
-    Plotly.react(this.plot, traces, layout, { ...OPTIONS, scrollZoom: Boolean(this.onMove) });
-    if (isNew) {
+    // A new picture in the same frame takes Plotly a fraction of the time.
+    const frame = JSON.stringify([layout, lines]), images = picture?.images ?? [], last = this.frame;
+    this.frame = frame;
+    if (frame === last) return void Plotly.relayout(this.plot, { images });
+    Plotly.react(this.plot, lines.map(traceOf), { ...layout, images }, { ...OPTIONS, scrollZoom: Boolean(this.onMove) });
+    if (last === undefined) {
       this.plot.on("plotly_relayouting", () => (this.isMoving = true));
-      this.plot.on("plotly_relayout", () => this.moved());
+      this.plot.on("plotly_relayout", (changes) => "images" in changes || this.moved());
     }
   }
 
   moved() {
-    this.isMoving = false;
+    [this.isMoving, this.frame] = [false, ""];
     const axes = this.content.axes.map((axis, side) => {
       const [low, high] = this.plot.layout[side ? "yaxis" : "xaxis"].range.map((own) => (axis.log ? 10 ** own : own));
       return part({ ...axis, low, high }, 0, 1);

@@ -30,27 +30,29 @@ export class Picture {
     return this.axes[side] ? valueAt(this.axes[side], (index - 0.5) / (this.answer.shape[side] - 1)) : index - 0.5;
   }
 
-  get image() {
+  get images() {
     const [[x, right], [bottom, y]] = [0, 1].map((side) =>
       ends({ ...this.axes[side], low: this.edge(side, 0), high: this.edge(side, this.answer.shape[side]) }));
     const place = { xref: "x", yref: "y", x, y, sizex: right - x, sizey: y - bottom, sizing: "stretch", layer: "below" };
-    return { source: this.answer.image, opacity: this.opacity, ...place };
+    const sources = [this.answer.image, ...(this.answer.hatched ? [this.hatching] : [])];
+    return sources.map((source) => ({ source, opacity: this.opacity, ...place }));
   }
 
-  // A rectangle for each run of hatched cells in a row.
+  // An image with a rectangle for each run of hatched cells in a row.
   get hatching() {
-    if (!this.answer.hatched) return [];
-    const marked = unpacked(this.answer.hatched, Uint8Array), [columns, rows] = this.answer.shape, x = [], y = [];
+    const marked = unpacked(this.answer.hatched, Uint8Array), [columns, rows] = this.answer.shape;
+    let path = "";
     for (let row = 0; row < rows; row++) {
       const cells = marked.subarray(row * columns, (row + 1) * columns);
       for (let from = cells.indexOf(1), to; from >= 0; from = cells.indexOf(1, to)) {
         to = cells.indexOf(0, from) < 0 ? columns : cells.indexOf(0, from);
-        x.push(...[from, to, to, from].map((own) => this.edge(0, own)), null);
-        y.push(...[row, row, row + 1, row + 1].map((own) => this.edge(1, own)), null);
+        path += `M${from} ${rows - row}H${to}v-1H${from}z`;
       }
     }
-    const fillpattern = { shape: "\\", size: 5, solidity: 0.25, fgcolor: "#fff", fgopacity: 1, bgcolor: "rgba(0,0,0,0)" };
-    return [{ x, y, mode: "none", fill: "toself", fillpattern }];
+    const svg = `<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 ${columns} ${rows}" preserveAspectRatio="none">
+      <pattern id="p" patternUnits="userSpaceOnUse" width="4" height="4" patternTransform="rotate(45) scale(${columns / 640})">
+      <path d="M0 2h4" stroke="#fff"/></pattern><path d="${path}" fill="url(#p)"/></svg>`;
+    return `data:image/svg+xml;base64,${btoa(svg)}`;
   }
 
   wordsAt(point) {

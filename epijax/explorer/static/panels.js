@@ -87,7 +87,8 @@ function showPoint(jobs, titles) {
       lines: [...(orbits?.answer?.orbits ?? []), ...answer.lines],
     };
   const note = basins?.error ?? (basins?.answer && answer?.free.length > 2 ? "The other states start as the sliders say, and orbits are projected." : "");
-  portrait.show([shown, basins, orbits, view.plane], content, { error: current(jobs.portrait)?.error, note, stale: !isFresh });
+  const sources = isFresh || !shown ? [shown, basins, orbits, view.plane] : portrait.sources ?? [];
+  portrait.show(sources, content, { error: current(jobs.portrait)?.error, note, stale: !isFresh });
   course.show([orbit], () => orbit?.answer, { error: current(jobs.course)?.error, note: orbit?.answer?.note, stale: !current(jobs.course) });
 
   const place = view.axes.map((axis) => `${titles[axis.name]} = ${numberText(valueOf(axis.name) ?? NaN, 10)}`).join(", ");

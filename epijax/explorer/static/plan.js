@@ -3,7 +3,7 @@
 import { current } from "./jobs.js";
 
 export const FULL = 144; // columns
-const COARSE = 24, FINEST = 432;
+const COARSE = 20, FINEST = 432;
 let paces = {};
 
 const without = (values, axes) =>
@@ -34,7 +34,7 @@ export function notePace({ job, seconds }) {
 function levelsOf(job) {
   const coarse = paces[paceKey(job, COARSE)], full = paces[paceKey(job, FULL)];
   const at = (columns) => ({ ...job, columns });
-  const [first, ...rest] = [coarse > 0.4 && COARSE / 2, COARSE, !(full < 1.5) && 2 * COARSE, FULL].filter(Boolean).map(at);
+  const [first, ...rest] = [coarse > 0.4 && 8, COARSE, !(full < 1.5) && FULL / 3, FULL].filter(Boolean).map(at);
   return { first: { ...first, coarse: true }, rest, finest: full < 3 ? [at(FINEST)] : [], isSlow: !(full < 1.5) };
 }
 

@@ -1,6 +1,7 @@
 """A pool of lanes as one function of machine code, which reads its tasks and writes its results in place."""
 
 import ctypes
+from array import array
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -53,18 +54,29 @@ class NativePool:
 
 def _columns(tables: Sequence[Rows]) -> bytes:
     """The address of each column and its stride in bytes; for an axis, how long each value lasts, and their number."""
-    widths = np.array([table.shape[1] for table in tables])
-    firsts, matrices = (
-        np.cumsum(widths) - widths,
-        (own.base[None] if isinstance(own, Product) else own for own in tables),
-    )
-    layouts = [(own.ctypes.data, own.strides[0] * (len(own) > 1), own.strides[1], 0) for own in matrices]
-    words = np.repeat(np.array(layouts, np.int64), widths, axis=0)
-    words[:, 0] += words[:, 2] * (np.arange(len(words)) - np.repeat(firsts, widths))
-    for table, first in zip(tables, firsts, strict=True):
-        for column, (values, lasting) in table.varied.items() if isinstance(table, Product) else ():
-            words[first + column] = values.ctypes.data, values.strides[0], lasting, len(values)
-    return words.tobytes()
+    words: list[int] = []
+    for table in tables:
+        first = len(words)
+        matrix, varied = (table.base[None], table.varied) if isinstance(table, Product) else (table, {})
+        (rows, width), (down, across), address = matrix.shape, matrix.strides, _address(matrix)
+        words += [address, down * (rows > 1), across, 0] * width
+        if width > 1 and across:
+            words[first::4] = range(address, address + across * width, across)
+        for column, (values, lasting) in varied.items():
+            words[first + 4 * column : first + 4 * column + 4] = (
+                _address(values),
+                values.strides[0],
+                lasting,
+                len(values),
+            )
+    return array("q", words).tobytes()
+
+
+def _address(values: np.ndarray) -> int:
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(values))  # in a third of the time, where it is allowed
+    except (TypeError, ValueError):
+        return values.ctypes.data
 
 
 def assembly(stages: Stages, processor: Processor) -> str:

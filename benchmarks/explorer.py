@@ -96,7 +96,7 @@ def measure(browser, arguments, name, clicks, repeats):
             ej.regime_map(model, grid, params={name: params[name]}, **options)
 
         for title, times, peer_fn in (
-            ("coarse", moves, lambda: regime_map(20, chunk=300)),
+            ("coarse", moves, lambda: regime_map(16)),
             ("full", moves, lambda: regime_map(144)),
             ("portrait", picks, lambda: ej.analyze(model, params=params)),
         ):

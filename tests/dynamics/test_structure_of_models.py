@@ -150,3 +150,26 @@ def test_a_closed_epidemic_has_its_threshold():
     found = ej.thresholds(model, "b", (0.1, 1))
     assert [(one.kind, one.details["direction"]) for one in found] == [("transcritical", "degenerate")]
     assert found[0].value == pytest.approx(0.7 / 3, rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("equations", "infected", "r0"),
+    [
+        (  # Interferon F speeds a transition, and infects nobody.
+            "T' = 1 - T - b*V*T; F' = 1 - F; I' = b*V*T - (k + c*F + d)*I; J' = (k + c*F)*I - d*J; V' = k*J - c*V",
+            ["I", "J", "V"],
+            5 * (2 + 3) / (2 + 3 + 0.5) / 0.5 * 2 / 3,
+        ),
+        ("S' = (1 - S - b*S*I)/k; I' = (b*S*I - c*I)/k", ["I"], 5 / 3),
+        (  # Two states shed into one pool.
+            "S' = 1 - S - b*S*W; I' = b*S*W - k*I; J' = k*I - d*J; W' = e*(I + J) - c*W",
+            ["I", "J", "W"],
+            5 * 0.1 * (1 / 2 + 1 / 0.5) / 3,
+        ),
+    ],
+)
+def test_only_what_recruits_hosts_counts_as_a_new_infection(equations, infected, r0):
+    values = {"b": 5, "k": 2, "c": 3, "d": 0.5, "e": 0.1}
+    params = {name: value for name, value in values.items() if name in equations}
+    start = {line.strip()[0]: 0.5 for line in equations.split(";")}
+    assert ej.r0(ej.Model.from_equations(equations, infected, params, start)) == pytest.approx(r0, rel=1e-9)

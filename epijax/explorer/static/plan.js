@@ -3,7 +3,7 @@
 import { current } from "./jobs.js";
 
 export const FULL = 144; // columns
-const COARSE = 20, FINEST = 432;
+const COARSE = 16, FINEST = 432;
 let paces = {};
 
 const without = (values, axes) =>

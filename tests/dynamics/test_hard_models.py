@@ -264,3 +264,8 @@ def test_units_and_the_order_of_states_change_no_label(size, pace, params, seed)
         model, axes, params=params | {"pace": pace}, start={name: size * value for name, value in start.items()}
     )
     assert scaled.outcome.equals(ej.sweep(wang, axes, params=params, start=start).outcome)
+
+
+def test_an_infected_state_is_fed_through_the_tail_of_a_smooth_switch():
+    model = ej.Model.from_equations("D' = 1; I' = 1 + tanh(D - 26)", ["I"], {}, {"D": 1, "I": 0})
+    assert ej.simulate(model, [0, 25]).I[-1] == pytest.approx(np.log(2), rel=1e-8)

@@ -50,6 +50,10 @@ def test_elementary_functions_are_accurate_for_every_argument(name, dtype):
         assert_within_ulps(found, getattr(np, name)(x.astype(np.longdouble)), 4)
 
 
+def test_tanh_never_falls_on_its_way_to_one():
+    assert (np.diff(natively(jnp.tanh, np.linspace(1, 21, 100_001))) >= 0).all()
+
+
 def test_powers_are_accurate_for_every_argument():
     x = scattered(np.float64)
     y = np.random.default_rng(1).normal(size=len(x)) * np.resize([0.3, 1, 8, 100], len(x))

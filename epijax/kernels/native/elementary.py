@@ -35,7 +35,9 @@ def tanh(x: Vector) -> Vector:
     size = abs(x)
     scale, rest = _exp_parts((size > 20).choose(x.like(20), size) * 2)
     grown = scale.fma(rest, scale - 1)
-    return _patched("tanh", [x], size < np.inf, (grown / (grown + 2)).intrinsic("copysign", x))
+    # Near 1 the plain quotient flickers in its last place, which is all that a switch 1 + tanh(x) leaves of it.
+    share = (size > 1).choose(x.like(-2), grown) / (grown + 2)
+    return _patched("tanh", [x], size < np.inf, (size > 1).choose(share + 1, share).intrinsic("copysign", x))
 
 
 def log(x: Vector) -> Vector:

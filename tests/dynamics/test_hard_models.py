@@ -266,6 +266,9 @@ def test_units_and_the_order_of_states_change_no_label(size, pace, params, seed)
     assert scaled.outcome.equals(ej.sweep(wang, axes, params=params, start=start).outcome)
 
 
-def test_an_infected_state_is_fed_through_the_tail_of_a_smooth_switch():
-    model = ej.Model.from_equations("D' = 1; I' = 1 + tanh(D - 26)", ["I"], {}, {"D": 1, "I": 0})
-    assert ej.simulate(model, [0, 25]).I[-1] == pytest.approx(np.log(2), rel=1e-8)
+@pytest.mark.parametrize(
+    ("source", "total"), [("1 + tanh(D - 26)", np.log(2)), ("heav(D - 20)", 6), ("max(D - 20, 0)", 18)]
+)
+def test_a_switch_on_a_state_starts_the_infection(source, total):
+    model = ej.Model.from_equations(f"D' = 1; I' = {source}", ["I"], {}, {"D": 1, "I": 0})
+    assert ej.simulate(model, [0, 25]).I.values[-1] == pytest.approx(total, rel=1e-8)

@@ -27,6 +27,7 @@ from epijax.kernels.kernel import select
 from epijax.numerics import stepping
 from epijax.numerics.stepping import SolverState
 
+_INSTANT = 1e-12  # of the time
 _STALLED = 1e-15  # A step that is this share of the time no longer advances it.
 # A state that stalls the steps has reached zero if it is below this share of the population, and that many steps away.
 _VANISHED, _STEPS_TO_ZERO = 1e-12, 1e5
@@ -121,12 +122,19 @@ class Integrator:
         at_start = orbit._replace(due=jnp.where((saved.t == 0) & (saved.steps == 0), 0, orbit.due))
         return self._jumped(at_start)._replace(steps=jnp.maximum(saved.steps, 1))
 
+    def _elapsed(self, orbit: ActiveOrbit) -> Array:
+        """Autonomous steps do not read the clock, which a long rest may have taken far beyond their length."""
+        return jnp.minimum(orbit.now.t, orbit.time_scale) if self.autonomous else orbit.now.t
+
     def _tolerance(self, orbit: ActiveOrbit, size: Array) -> Array:
         system, (rtol, atol, *_) = self.system, orbit.options
         x = size[: system.size]
         # A state that can come back from a trace has a floor only as it leaves zero.
         floor = jnp.where(system.infected, atol * system.infection(x), orbit.floor)
         tolerance = rtol * x + jnp.where(~system.floorless | (orbit.now.y[: system.size] == 0), floor, 0)
+        # Where a kink or a jump starts the infection, no step has a small relative error, however short it is.
+        begins = system.infected & (x < orbit.floor) & (orbit.now.slope[: system.size] >= 0)
+        tolerance = jnp.where(begins & (orbit.now.step < _INSTANT * self._elapsed(orbit)), x, tolerance)
         if len(size) == system.size:
             return tolerance
         weights = system.weights(x, 1e-3)
@@ -221,9 +229,7 @@ class Integrator:
         )
         log10_trough = jnp.fmin(orbit.log10_trough, least)
         running = orbit.status == RUNNING
-        # Autonomous steps do not read the clock, which a long rest may have taken far beyond their length.
-        elapsed = jnp.minimum(now.t, orbit.time_scale) if self.autonomous else now.t
-        stalled = running & ~(jnp.abs(now.step) > _STALLED * elapsed + 1e-290)
+        stalled = running & ~(jnp.abs(now.step) > _STALLED * self._elapsed(orbit) + 1e-290)
         # Steps also shrink to nothing where a state reaches zero in finite time.
         vanishes = stalled & system.floorless & (x > 0) & (x < _VANISHED * system.population)
         vanishes &= x < -_STEPS_TO_ZERO * now.step * orbit.true_slope
@@ -240,7 +246,7 @@ class Integrator:
         y = jnp.concatenate([x, jnp.clip(y[system.size :], -_LARGEST_TANGENT, _LARGEST_TANGENT)])
         decay, longest = decay_rates(system, x, direction * system.flow(x, orbit.p, direction * now.t), magnified)
         longest = jnp.minimum(longest, _LONGEST)
-        step = jnp.where(vanishes.any(), 1e-3 * elapsed, jnp.minimum(now.step, longest))
+        step = jnp.where(vanishes.any(), 1e-3 * self._elapsed(orbit), jnp.minimum(now.step, longest))
         return orbit._replace(
             now=stepping.begin(self.solver, self._field(orbit.p, direction, decay), now.t, y, step, direction),
             magnified=magnified,

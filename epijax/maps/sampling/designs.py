@@ -57,7 +57,7 @@ def _columns_of(path: Path) -> dict[str, np.ndarray]:
         table = read_table(read_text(path, _LARGEST_FILE))
         names = list(map(canonical, table.labels[1]))
         if len(set(names)) != len(table[0]) or len(table) < 3:
-            raise EpijaxError("It needs a heading with a different name for each column, and three or more rows.")
+            raise EpijaxError("It needs one row of different names, and under each name three or more values.")
     except EpijaxError as error:
         raise EpijaxError(f"{path}: {error}") from None
     return dict(zip(names, np.array(table).T, strict=True))

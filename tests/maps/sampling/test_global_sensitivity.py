@@ -120,3 +120,12 @@ def test_a_table_comes_from_python_or_from_a_csv_file(linear, command):
 def test_a_mistake_is_named(arguments, message, command):
     status, _, err = command("global-sensitivity", "oroh-linear", *arguments.split())
     assert status == 2 and message in err
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"), [(",0.5\n2,0.6\n3,0.7\n4,0.8", "Line 2: an empty cell"), ("1,\n2,\n3,", "under each name")]
+)
+def test_a_gap_in_a_table_moves_no_values_to_another_name(rows, message, tmp_path):
+    (path := tmp_path / "sets.csv").write_text(f"beta,gamma\n{rows}")
+    with pytest.raises(ej.EpijaxError, match=message):
+        ej.global_sensitivity(ej.load_model("oroh-linear"), "r0", path)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from epijax._errors import EpijaxError
 
 _NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
-_COMMENT = re.compile(r'\s*"?(#(?![A-Z/0]+[!?]|N/A)|sep=)')  # and not a spreadsheet's error, such as #DIV/0!
+_COMMENT = re.compile(r'\s*"?(#(?![A-Z/0]+[!?]|N/A)|sep=|```)')  # and not a spreadsheet's error, such as #DIV/0!
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -61,18 +61,22 @@ def _check_commas(cells: list[str]) -> None:
 def _without_labels(rows: list[tuple[int, list[str]]]) -> Table:
     """Lines of words come first, the last of them the heading; and a first column of words has the rows' labels."""
     heading: list[str] = []
-    while rows and (
-        not any(map(_NUMBER.fullmatch, rows[0][1])) or (len(rows) > 1 and rows[0][1][0] == "" and rows[-1][1][0])
-    ):
+    while rows:
+        first, last = rows[0][1], rows[-1][1]
+        # Labels may be numbers. But under a whole heading, a row that begins with a gap lacks a value.
+        has_corner = first[0] == "" and last[0] != "" and len(heading) != len(first)
+        if any(map(_NUMBER.fullmatch, first)) and not has_corner:
+            break
         heading = rows.pop(0)[1]
     if not rows:
         raise EpijaxError("The file has no numbers.")
     labelled = heading[:1] == [""] or not any(_NUMBER.fullmatch(row[0]) for _, row in rows)
     for number, row in rows:
-        if stranger := next((repr(cell) for cell in row[labelled:] if not _NUMBER.fullmatch(cell)), None):
+        if stranger := next((repr(cell) if cell else "an empty cell" for cell in row[labelled:] if not _NUMBER.fullmatch(cell)), None):
             raise EpijaxError(f"Line {number}: {stranger[:40]} is not a number.")
         if len(row) != len(rows[0][1]):
             raise EpijaxError(f"Line {number} has {len(row)} values, and line {rows[0][0]} has {len(rows[0][1])}.")
     table = Table([[float(cell) for cell in row[labelled:]] for _, row in rows])
-    table.labels = [row[0] for _, row in rows if labelled], heading[-len(table[0]) :]
+    fits = len(heading) in (len(table[0]), len(rows[0][1]))  # R leaves out the corner.
+    table.labels = [row[0] for _, row in rows if labelled], heading[-len(table[0]) :] if fits else []
     return table

@@ -45,7 +45,8 @@ def _course(view: View) -> Axes:
 
 def _diagram(view: View) -> Axes:
     ax = ej.plot(diagrams.thresholds_of(view))
-    ax.set_xscale("log") if view.along.range.log else None
+    if (ends := view.along.range).log:
+        style.make_logarithmic(ax, "x", ends.high / ends.low)
     return ax
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from epijax._errors import EpijaxError
 from epijax.models.names import with_greek
@@ -80,9 +81,20 @@ def _midpoints(values: np.ndarray) -> np.ndarray:
 def label_axis(ax: Axes, which: str, name: Any, values: np.ndarray) -> None:
     ax.set(**{f"{which}label": symbol(name)})
     if is_logarithmic(values):
-        ax.set(**{f"{which}scale": "log"})
+        make_logarithmic(ax, which, values[-1] / values[0])
     else:
-        ax.ticklabel_format(axis=which, useOffset=False)  # type: ignore[arg-type]
+        ax.ticklabel_format(axis=which, useOffset=False, scilimits=(-3, 5), useMathText=True)  # type: ignore[arg-type]
+
+
+def make_logarithmic(ax: Axes, which: str, ratio: float) -> None:
+    """With ends in this `ratio`. Over few decades, matplotlib's own labels run into one another."""
+    ax.set(**{f"{which}scale": "log"})
+    if ratio < 100:
+        axis = getattr(ax, f"{which}axis")
+        multiples = (1, 3) if ratio > 25 else (1, 2, 5)
+        axis.set_major_locator(LogLocator(subs=multiples) if ratio > 8 else MaxNLocator(5, steps=[1, 2, 5, 10]))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(NullFormatter())
 
 
 def add_legend(ax: Axes, handles: Iterable[Any], width: int = 28) -> None:

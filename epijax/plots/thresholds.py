@@ -69,7 +69,8 @@ def plot_diagram(
     style.add_legend(last, _draw_diagram(diagram, ax, low, high), width=40)
     for own in (ax, last):
         own.set_xlabel(style.symbol(across) if across == found.parameter else "R₀")
-    ax.set_ylabel(" + ".join(map(style.symbol, names[:4])) + " + …" * (len(names) > 4))
+    total = " + ".join(map(style.symbol, names))
+    ax.set_ylabel(total if len(total) <= 30 or len(names) == 1 else f"{style.symbol(names[0])} + …")
     _scale_vertically(ax, strokes, low, high, log)
     return ax
 

@@ -32,7 +32,7 @@ _SEVERAL_ATTRACTORS = (Regime.bistable, Regime.bistable_oscillating, Regime.mult
 _LONGEST_TYPESET = 170  # letters of a term as text, beyond which it would run off the page
 _MOST_ROWS, _MOST_VARIED = 60, 20
 _SPREAD = 1.25  # the factor by which parameters are uncertain
-_SIDES, _MAP_SECONDS = (8, 25, 50, 100, 200), 10.0  # A map is refined while the next is likely to take less.
+_SIDES, _MAP_SECONDS = (4, 12, 25, 50, 100, 200), 10.0  # A map is refined while the next is likely to take less.
 
 
 class Chapters:
@@ -149,13 +149,16 @@ class Chapters:
             self._regimes = ej.regime_map(self.model, grid, progress=False, **self.at)
             if side > _SIDES[0] and 4 * (time.perf_counter() - began) > _MAP_SECONDS:  # The first compiles.
                 break
-        axes = ej.plot(self._regimes)
+        # Where every outbreak ends, say, R0 tells more than one colour would.
+        shows_r0 = np.ptp(self._regimes.regime.values) == 0 and np.ptp(self._regimes.r0.values) > 0
+        axes = ej.plot(self._regimes, show="r0" if shows_r0 else "regime")
         if len(ranges) == 2:
             here = [[self.point.params[name]] for name in ranges]
             axes.plot(*here, "*", color="white", markeredgecolor="black", markersize=11, scalex=False, scaley=False)
         spans = " and ".join(f"{name} from {own.low:g} to {own.high:g}" for name, own in ranges.items())
         blocks = [Block(text=f"Over {spans}. {reason}."), *blocks_of(reports.of_map(self._regimes).parts, SEARCH)]
-        caption = "What can happen, over all starts." + " The star marks the parameters above." * (len(ranges) == 2)
+        caption = "R0, since the regime is the same throughout." if shows_r0 else "What can happen, over all starts."
+        caption += " The star marks the parameters above." * (len(ranges) == 2)
         return [*blocks, self._figure("regimes", axes, SEARCH, caption)]
 
     def basins(self) -> list[Block]:

@@ -72,7 +72,9 @@ def _without_labels(rows: list[tuple[int, list[str]]]) -> Table:
         raise EpijaxError("The file has no numbers.")
     labelled = heading[:1] == [""] or not any(_NUMBER.fullmatch(row[0]) for _, row in rows)
     for number, row in rows:
-        if stranger := next((repr(cell) if cell else "an empty cell" for cell in row[labelled:] if not _NUMBER.fullmatch(cell)), None):
+        if stranger := next(
+            (repr(cell) if cell else "an empty cell" for cell in row[labelled:] if not _NUMBER.fullmatch(cell)), None
+        ):
             raise EpijaxError(f"Line {number}: {stranger[:40]} is not a number.")
         if len(row) != len(rows[0][1]):
             raise EpijaxError(f"Line {number} has {len(row)} values, and line {rows[0][0]} has {len(rows[0][1])}.")

@@ -2,8 +2,8 @@
 
     python benchmarks/sampling.py [--samples 100000] [--peer-samples 1000]
 
-The peer runs on one core, on the first of the same samples, for as long as it needs to agree to 1e-4. Its time is scaled
-to all samples, and divided by the number of cores.
+The peer runs on one core, on the first of the same samples, for as long as it needs to agree to 1e-4. Its time is
+scaled to all samples, and divided by the number of cores.
 """
 
 import argparse

@@ -66,7 +66,7 @@ def _slider(view: View, name: str, value: float) -> Range:
     if name in start:
         return Range(0, rounded_up(min(3 * value or float("inf"), sum(start.values()))))
     top = rounded_up(3 * abs(value)) if value else 1.0
-    return Range(-top * (value < 0), min(top, 1.0) if value > 0 and is_share(view.model, name, value) else top)
+    return Range(-top if value < 0 else 0, min(top, 1.0) if value > 0 and is_share(view.model, name, value) else top)
 
 
 def first_axes(view: View) -> list[dict[str, Any]]:

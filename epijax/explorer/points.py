@@ -43,12 +43,23 @@ def _free_states(point: Point) -> list[str]:
 
 def plane_of(view: View) -> tuple[Axis, ...]:
     """One state or two, which no total fixes."""
-    analysis, point = _analysed(view.place)
-    free = _free_states(point)
+    free = _free_states(_analysed(view.place)[1])
     for names in ([axis.name for axis in view.plane], view.states):
         if names and (len(names) != min(len(free), 2) or set(names) - set(free)):
             raise EpijaxError(f"The portrait shows two of the states that are free here: {', '.join(free)}.")
-    return view.plane or tuple(map(Axis._make, plane_of_states(point, analysis, view.states).items()))
+    return view.plane or _usual_plane(view.place, tuple(view.states))
+
+
+@lru_cache(2)
+def _usual_plane(place: Place, states: tuple[str, ...]) -> tuple[Axis, ...]:
+    analysis, point = _analysed(place)
+    return tuple(map(Axis._make, plane_of_states(point, analysis, states).items()))
+
+
+@lru_cache(16)
+def _duration(place: Place, start: tuple[float, ...]) -> float:
+    analysis, point = _analysed(place)
+    return duration_of(analysis, point_of(place.model, point.params, dict(zip(point.start, start, strict=True))))
 
 
 def _in_units_of_the_portrait(point: Point) -> Point:
@@ -67,8 +78,18 @@ def starts_of(view: View) -> list[Point]:
     for states in view.orbits:
         grid = make_grid(view.model, {name: [own] for name, own in states.items()}, scaled.params, scaled.start)
         (start,) = within_totals(grid, scaled.system).sample(1)[1]
-        found.append(point_of(view.model, point.params, dict(zip(point.start, start, strict=True))))
-    return found or [point]
+        found.append(_feasible(view.place, tuple(start.tolist())))
+    return [own for own in found if own] or [point]
+
+
+@lru_cache(16)
+def _feasible(place: Place, start: tuple[float, ...]) -> Point | None:
+    params, named = place.arguments["params"], dict(zip(place.model.states, start, strict=True))
+    try:
+        ej.simulate(place.model, [0], params=params, start=named)
+        return point_of(place.model, params, named)
+    except EpijaxError:
+        return None
 
 
 def portrait(view: View) -> dict[str, Any]:
@@ -88,7 +109,7 @@ def portrait(view: View) -> dict[str, Any]:
 def orbit_of(view: View) -> xr.Dataset:
     """From the last start."""
     start = starts_of(view)[-1]
-    times = np.linspace(0, float(f"{duration_of(analysis_at(view), start):.2g}"), POINTS)
+    times = np.linspace(0, float(f"{_duration(view.place, tuple(start.start.values())):.2g}"), POINTS)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The run ")  # The page says it.
         return ej.simulate(view.model, times, params=start.params, start=start.start, rtol=1e-8)
@@ -107,7 +128,7 @@ def course_options(view: View, orbit: xr.Dataset) -> dict[str, Any]:
 def draw_orbits(view: View, ax: Axes) -> None:
     columns = [view.model.states.index(axis.name) for axis in plane_of(view)]
     for start in starts_of(view):
-        duration = _LONGER * duration_of(analysis_at(view), start)
+        duration = _LONGER * _duration(view.place, tuple(start.start.values()))
         if start.reduction.has_lead_in:
             path = states_at(start, np.linspace(0, duration, POINTS))
         else:
@@ -121,7 +142,9 @@ def course(view: View) -> dict[str, Any]:
     orbit = orbit_of(view)
     draw_orbits(view, ax := drawings.blank_axes())
     chart = drawings.chart_of(ej.plot(orbit, drawings.blank_axes(), **course_options(view, orbit)))
-    return chart | {"orbits": drawings.lines_of(ax), "note": orbit.attrs["message"]}
+    outside = len(view.orbits) - sum(own is not _analysed(view.place)[1] for own in starts_of(view))
+    note = f"Left out, as outside the feasible region: {outside} of the clicks. " * bool(outside)
+    return chart | {"orbits": drawings.lines_of(ax), "note": note + orbit.attrs["message"]}
 
 
 def _cell_middles(view: View) -> tuple[Axis, ...]:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epijax._errors import EpijaxError
+from epijax.dynamics.orbits.points import point_of
 from epijax.models.checks import checked_bounds, finite_number, whole_number
 from epijax.models.loading import CATALOGUE_NAMES, load_for_task, load_model, load_text
 from epijax.models.model import Model, overrides
@@ -36,7 +37,9 @@ def opening_of(source: str, vary: list[str], params: list[str], start: list[str]
         raise EpijaxError(f"The map has two axes, not {len(axes)}. Every other parameter gets a slider.")
     ranges = {name: Range(*range_or_axis(own, name)[0]) for name, own in axes.items()}
     given = overrides(model, "parameter", values) | overrides(model, "state", starts)
-    return Opening(source, model, ranges, numbers(given))
+    opening = Opening(source, model, ranges, numbers(given))
+    point_of(model, **Place(model, tuple(opening.values.items())).arguments)  # It refuses what cannot be analysed.
+    return opening
 
 
 class Place(NamedTuple):

@@ -25,6 +25,7 @@ _TURNS = 8  # of the slowest oscillation, in the time course
 _POINTS = 4000
 _VISIBLE = 1e-4  # of the peak
 _SETTINGS = Settings(1e-8)
+_DECAYS = 30  # of the slowest mode
 
 
 def plot_analysis(
@@ -67,6 +68,8 @@ def duration_of(analysis: Analysis, point: Point) -> float:
         duration = _TURNS * max(periods)
     elif periods:
         duration = min(duration, 2 * _TURNS * max(periods))
+    if analysis.regime.name == "endemic" and (rates.real < 0).any():  # The decision can come long after it has settled.
+        duration = min(duration, _DECAYS / -rates.real[rates.real < 0].max())
     duration += begun
     if found.outcome[0] == Outcome.extinct:  # It can be decided long after there is anything to see.
         times = np.r_[0, duration * np.geomspace(1e-16, 1, 320)]

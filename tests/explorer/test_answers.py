@@ -96,3 +96,8 @@ def test_the_format_of_pasted_text_is_recognised(text, params):
 def test_missing_values_are_listed():
     described = models.described(view(model={"text": SIS["text"], "params": "beta = 2\ngamma ="}))
     assert described["missing"] == {"params": ["gamma"], "start": ["I"]}
+
+
+def test_a_click_outside_the_feasible_region_spoils_no_other_orbit():
+    course = points.course(view(orbits=[{"I": 1, "R": 2}, {"I": 7, "R": 7}]))
+    assert [unpacked(line["y"])[0] for line in course["lines"]] == [1, 2] and "1 of the clicks" in course["note"]

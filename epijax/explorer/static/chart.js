@@ -5,7 +5,13 @@ import { INK, escaped, legendOf, traceOf } from "./layers.js";
 import { ends, part, roundedAt, shareOf } from "./scales.js";
 
 const MARGIN = { l: 58, r: 12, t: 16, b: 38 };
-const OPTIONS = { displayModeBar: false, scrollZoom: true, doubleClick: false, showTips: false, showAxisRangeEntryBoxes: false };
+const OPTIONS = {
+  displayModeBar: false,
+  scrollZoom: true,
+  doubleClick: false,
+  showTips: false,
+  showAxisRangeEntryBoxes: false,
+};
 const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowDown: [0, -1], ArrowUp: [0, 1] };
 const ZOOMS = { "+": 0.2, "=": 0.2, "-": -1 / 3 };
 const STILL = 4; // pixels, within which a press is a click
@@ -21,7 +27,12 @@ export class Chart {
     Object.assign(this, { parent, onPick, onMove, hint, place: [0.5, 0.5] });
     this.plot = element("div", { className: "plot" });
     this.cursor = element("div", { className: "cursor", hidden: true });
-    this.canvas = element("div", { className: "canvas", tabIndex: 0, role: "application", ariaLabel: parent.ariaLabel }, this.plot, this.cursor);
+    this.canvas = element(
+      "div",
+      { className: "canvas", tabIndex: 0, role: "application", ariaLabel: parent.ariaLabel },
+      this.plot,
+      this.cursor,
+    );
     this.readout = element("p", { className: "readout", ariaLive: "polite" });
     this.legend = element("div", { className: "legend" });
     this.note = element("p", { className: "hint" });
@@ -52,10 +63,21 @@ export class Chart {
     if (!this.content) return;
     const { axes, picture, lines, marks = [], bands = [], cross = [] } = this.content;
     const side = (axis) => ({
-      title: { text: escaped(axis.title), standoff: 4 }, type: axis.log ? "log" : "linear", range: ends(axis),
-      fixedrange: !this.onMove || axis.fixed, showticklabels: !axis.fixed, ticks: axis.fixed ? "" : "outside", ticklen: 3,
-      showgrid: false, zeroline: false, showline: true, linecolor: INK, exponentformat: "power", automargin: false,
-      minorloglabels: "complete", ...(axis.log && logarithmicTicks(axis)),
+      title: { text: escaped(axis.title), standoff: 4 },
+      type: axis.log ? "log" : "linear",
+      range: ends(axis),
+      fixedrange: !this.onMove || axis.fixed,
+      showticklabels: !axis.fixed,
+      ticks: axis.fixed ? "" : "outside",
+      ticklen: 3,
+      showgrid: false,
+      zeroline: false,
+      showline: true,
+      linecolor: INK,
+      exponentformat: "power",
+      automargin: false,
+      minorloglabels: "complete",
+      ...(axis.log && logarithmicTicks(axis)),
     });
     const upright = (x0, x1) => ({ x0, x1, yref: "paper", y0: 0, y1: 1 });
     const thin = { type: "line", line: { color: "#666", width: 0.8, dash: "dot" } };
@@ -63,22 +85,46 @@ export class Chart {
       ...bands.map((band) => ({ ...upright(...band), type: "rect", fillcolor: "#0001", line: { width: 0 } })),
       ...marks.map((mark) => ({ ...upright(mark, mark), ...thin })),
       ...cross.slice(0, 1).map((x) => ({ ...upright(x, x), ...thin, line: { color: "#0008", width: 0.7 } })),
-      ...cross.slice(1).map((y) => ({ xref: "paper", x0: 0, x1: 1, y0: y, y1: y, ...thin, line: { color: "#0008", width: 0.7 } })),
+      ...cross
+        .slice(1)
+        .map((y) => ({ xref: "paper", x0: 0, x1: 1, y0: y, y1: y, ...thin, line: { color: "#0008", width: 0.7 } })),
     ];
     const annotations = marks.map((mark, index) => ({
-      text: String(index + 1), xref: "paper", yref: "paper", x: shareOf(axes[0], mark), y: 1,
-      xanchor: "center", yanchor: "bottom", showarrow: false, borderpad: 0,
+      text: String(index + 1),
+      xref: "paper",
+      yref: "paper",
+      x: shareOf(axes[0], mark),
+      y: 1,
+      xanchor: "center",
+      yanchor: "bottom",
+      showarrow: false,
+      borderpad: 0,
     }));
     const layout = {
-      width: this.canvas.clientWidth, height: this.canvas.clientHeight, margin: MARGIN, dragmode: this.onMove ? "pan" : false,
-      font: { family: "system-ui, sans-serif", size: 11, color: INK }, hovermode: false, showlegend: false,
-      xaxis: side(axes[0]), yaxis: side(axes[1]), shapes, annotations,
+      width: this.canvas.clientWidth,
+      height: this.canvas.clientHeight,
+      margin: MARGIN,
+      dragmode: this.onMove ? "pan" : false,
+      font: { family: "system-ui, sans-serif", size: 11, color: INK },
+      hovermode: false,
+      showlegend: false,
+      xaxis: side(axes[0]),
+      yaxis: side(axes[1]),
+      shapes,
+      annotations,
     };
     // A new picture in the same frame takes Plotly a fraction of the time.
-    const frame = JSON.stringify([layout, lines]), images = picture?.images ?? [], last = this.frame;
+    const frame = JSON.stringify([layout, lines]),
+      images = picture?.images ?? [],
+      last = this.frame;
     this.frame = frame;
     if (frame === last) return void Plotly.relayout(this.plot, { images });
-    Plotly.react(this.plot, lines.map(traceOf), { ...layout, images }, { ...OPTIONS, scrollZoom: Boolean(this.onMove) });
+    Plotly.react(
+      this.plot,
+      lines.map(traceOf),
+      { ...layout, images },
+      { ...OPTIONS, scrollZoom: Boolean(this.onMove) },
+    );
     if (last === undefined) {
       this.plot.on("plotly_relayouting", () => (this.isMoving = true));
       this.plot.on("plotly_relayout", (changes) => "images" in changes || this.moved());
@@ -120,7 +166,9 @@ export class Chart {
       return;
     }
     const point = this.pointAt((this.place = shares));
-    const values = this.content.axes.flatMap((axis, side) => (axis.fixed ? [] : `${axis.title} = ${numberText(point[side], 15)}`));
+    const values = this.content.axes.flatMap((axis, side) =>
+      axis.fixed ? [] : `${axis.title} = ${numberText(point[side], 15)}`,
+    );
     this.readout.textContent = [values.join(", "), ...(this.content.picture?.wordsAt(point) ?? [])].join(" · ");
     this.cursor.style.left = `calc(${MARGIN.l}px + ${shares[0]} * (100% - ${MARGIN.l + MARGIN.r}px))`;
     this.cursor.style.top = `calc(${MARGIN.t}px + ${1 - shares[1]} * (100% - ${MARGIN.t + MARGIN.b}px))`;
@@ -128,12 +176,14 @@ export class Chart {
 
   // Plotly reports clicks on traces only, and covers the page during a press.
   hold(down) {
-    const shares = this.sharesOf(down), done = new AbortController();
+    const shares = this.sharesOf(down),
+      done = new AbortController();
     if (down.button || !this.content) return;
     this.isHeld = true;
     const release = (up) => {
       done.abort();
-      const isClick = up.type === "pointerup" && Math.hypot(up.clientX - down.clientX, up.clientY - down.clientY) < STILL;
+      const isClick =
+        up.type === "pointerup" && Math.hypot(up.clientX - down.clientX, up.clientY - down.clientY) < STILL;
       // Plotly hears of the release after this.
       setTimeout(() => {
         const wasMoving = this.isMoving;
@@ -142,15 +192,21 @@ export class Chart {
         else if (!wasMoving) this.draw();
       });
     };
-    for (const type of ["pointerup", "pointercancel"]) addEventListener(type, release, { capture: true, signal: done.signal });
+    for (const type of ["pointerup", "pointercancel"])
+      addEventListener(type, release, { capture: true, signal: done.signal });
   }
 
   press(event) {
     if (!this.content || event.ctrlKey || event.metaKey || event.altKey) return;
-    const arrow = ARROWS[event.key], zoom = ZOOMS[event.key], { axes } = this.content;
+    const arrow = ARROWS[event.key],
+      zoom = ZOOMS[event.key],
+      { axes } = this.content;
     if (arrow && event.shiftKey) this.move(axes.map((axis, side) => part(axis, arrow[side] / 5, 1 + arrow[side] / 5)));
     else if (arrow) this.place = this.place.map((own, side) => Math.min(Math.max(own + arrow[side] / 50, 0), 1));
-    else if (zoom) this.move(axes.map((axis, side) => part(axis, 2 * zoom * this.place[side], 1 - 2 * zoom * (1 - this.place[side]))));
+    else if (zoom)
+      this.move(
+        axes.map((axis, side) => part(axis, 2 * zoom * this.place[side], 1 - 2 * zoom * (1 - this.place[side]))),
+      );
     else if (event.key === "Enter" || event.key === " ") this.onPick?.(this.pointAt(this.place));
     else return;
     event.preventDefault();

@@ -4,8 +4,10 @@ import { byId, element, fillSelect, numberInput, showNumber } from "./elements.j
 import { roundedAt, shareOf } from "./scales.js";
 import { change, view } from "./view.js";
 
-const MOST_SLIDERS = 60, STEPS = 400;
-let model, sliders = [];
+const MOST_SLIDERS = 60,
+  STEPS = 400;
+let model,
+  sliders = [];
 
 export const entryOf = (name) => model.entries.find((entry) => entry.name === name);
 export const valueOf = (name) => view.values[name] ?? entryOf(name)?.value;
@@ -21,12 +23,20 @@ function sliderFor(entry) {
   slider.oninput = () => set(roundedAt(range, slider.value / STEPS), "none");
   slider.onchange = () => set(valueOf(entry.name));
   const typed = numberInput(`Value of ${entry.name}`, (value) => set(value));
-  const row = element("div", { className: "value" }, element("span", { title: entry.name }, entry.title), slider, typed);
+  const row = element(
+    "div",
+    { className: "value" },
+    element("span", { title: entry.name }, entry.title),
+    slider,
+    typed,
+  );
   let own = entry;
   const update = () => {
-    const value = valueOf(entry.name), axis = axisOf(entry.name);
+    const value = valueOf(entry.name),
+      axis = axisOf(entry.name);
     // A typed value may lie beyond the slider's ends, which then move out.
-    if (value < own.low || value > own.high) own = { low: Math.min(own.low, 2 * value), high: Math.max(own.high, 2 * value) };
+    if (value < own.low || value > own.high)
+      own = { low: Math.min(own.low, 2 * value), high: Math.max(own.high, 2 * value) };
     range = axis ?? own;
     slider.value = STEPS * shareOf(range, value) || 0;
     slider.ariaValueText = String(value);
@@ -40,18 +50,23 @@ function listSliders() {
   const sought = byId("filter").value.trim().toLowerCase();
   const found = model.entries.filter((entry) => `${entry.name} ${entry.title}`.toLowerCase().includes(sought));
   sliders = [false, true].flatMap((isStart) => {
-    const own = found.filter((entry) => entry.is_start === isStart).slice(0, MOST_SLIDERS).map(sliderFor);
+    const own = found
+      .filter((entry) => entry.is_start === isStart)
+      .slice(0, MOST_SLIDERS)
+      .map(sliderFor);
     byId(isStart ? "start" : "params").replaceChildren(...own.map((slider) => slider.row));
     return own;
   });
-  byId("more").textContent = found.length > sliders.length ? `Find the other ${found.length - sliders.length} by name.` : "";
+  byId("more").textContent =
+    found.length > sliders.length ? `Find the other ${found.length - sliders.length} by name.` : "";
   sliders.forEach((slider) => slider.update());
 }
 
 function axisRow(side) {
   const letter = "xy"[side];
   const set = (fields) => {
-    const axes = view.axes.with(side, { ...view.axes[side], ...fields }), { low, high, log } = axes[side];
+    const axes = view.axes.with(side, { ...view.axes[side], ...fields }),
+      { low, high, log } = axes[side];
     if (!(low < high)) return "The lower end must be below the upper one.";
     if (log && low <= 0) return "A logarithmic axis needs two positive ends.";
     change({ axes }, { first: "map" });
@@ -59,7 +74,9 @@ function axisRow(side) {
   const name = element("select", { ariaLabel: `Axis ${letter}` });
   name.onchange = () => {
     const { low, high, is_start } = entryOf(name.value);
-    const axes = axisOf(name.value) ? view.axes.toReversed() : view.axes.with(side, { name: name.value, low, high, log: false });
+    const axes = axisOf(name.value)
+      ? view.axes.toReversed()
+      : view.axes.with(side, { name: name.value, low, high, log: false });
     // A regime holds for all starts, so it would not change along this axis.
     change({ axes, show: is_start && view.show === "regime" ? "outcome" : view.show }, { first: "map" });
   };
@@ -70,7 +87,9 @@ function axisRow(side) {
     const axis = view.axes[side];
     if (set({ log: log.checked, low: log.checked && axis.low <= 0 ? axis.high / 1000 : axis.low })) log.checked = false;
   };
-  byId("axes").append(element("div", { className: "axis" }, letter, name, low, "to", high, element("label", {}, log, "log")));
+  byId("axes").append(
+    element("div", { className: "axis" }, letter, name, low, "to", high, element("label", {}, log, "log")),
+  );
   return (titles) => {
     const axis = view.axes[side];
     fillSelect(name, titles, axis.name);
@@ -90,7 +109,9 @@ export function showControls(described) {
     listSliders();
   }
   sliders.forEach((slider) => slider.update());
-  const titles = Object.fromEntries(model.entries.map((own) => [own.name, own.is_start ? `${own.title}(0)` : own.title]));
+  const titles = Object.fromEntries(
+    model.entries.map((own) => [own.name, own.is_start ? `${own.title}(0)` : own.title]),
+  );
   if (view.axes) axisRows.forEach((update) => update(titles));
   return titles;
 }

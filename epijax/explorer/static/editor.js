@@ -14,7 +14,8 @@ async function read() {
   const { answer, error } = fields.text.value.trim() ? await ask("model", { model: typed() }, signal) : {};
   if (signal.aborted) return;
   missing = answer?.missing;
-  const mistake = error ?? answer?.why ?? "", line = /^Line (\d+)/.exec(mistake)?.[1];
+  const mistake = error ?? answer?.why ?? "",
+    line = /^Line (\d+)/.exec(mistake)?.[1];
   byId("mistake").textContent = mistake;
   byId("list-missing").hidden = !missing;
   byId("use").disabled = !answer?.entries;

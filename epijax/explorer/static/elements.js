@@ -20,7 +20,8 @@ export function fillSelect(select, titles, chosen) {
 }
 
 export function numberText(value, digits = 4) {
-  const rounded = Number(value.toPrecision(digits)), size = Math.abs(rounded);
+  const rounded = Number(value.toPrecision(digits)),
+    size = Math.abs(rounded);
   return size && (size < 1e-3 || size >= 1e7) ? rounded.toExponential() : String(rounded);
 }
 
@@ -30,9 +31,14 @@ export function numberInput(label, onNumber) {
   input.oninput = () => (input.setCustomValidity(""), (input.dataset.typing = "yes"));
   input.onchange = () => {
     delete input.dataset.typing;
-    const parts = input.value.replaceAll("−", "-").split("/").map((part) => (part.trim() ? Number(part) : NaN));
+    const parts = input.value
+      .replaceAll("−", "-")
+      .split("/")
+      .map((part) => (part.trim() ? Number(part) : NaN));
     const value = parts.length > 2 ? NaN : parts[0] / (parts[1] ?? 1);
-    input.setCustomValidity(Number.isFinite(value) ? onNumber(value) ?? "" : "Type a number, such as 0.3, 2e-5 or 1/70.");
+    input.setCustomValidity(
+      Number.isFinite(value) ? (onNumber(value) ?? "") : "Type a number, such as 0.3, 2e-5 or 1/70.",
+    );
     input.reportValidity();
   };
   input.onblur = () => delete input.dataset.typing;

@@ -25,7 +25,8 @@ export const underWay = () => [...running].map((run) => run.job);
 export function schedule(wanted, onResult) {
   const lacking = wanted.filter((job) => !isDone(job));
   for (const run of running) {
-    const age = performance.now() - run.began, rank = lacking.findIndex((job) => isSame(job, run.job));
+    const age = performance.now() - run.began,
+      rank = lacking.findIndex((job) => isSame(job, run.job));
     // A held slider would else cancel each coarse map before it came.
     if (rank < 0 && run.job.coarse && lacking[0]?.coarse && age < QUICK) {
       clearTimeout(run.timer);

@@ -32,15 +32,26 @@ export class Picture {
 
   get images() {
     const [[x, right], [bottom, y]] = [0, 1].map((side) =>
-      ends({ ...this.axes[side], low: this.edge(side, 0), high: this.edge(side, this.answer.shape[side]) }));
-    const place = { xref: "x", yref: "y", x, y, sizex: right - x, sizey: y - bottom, sizing: "stretch", layer: "below" };
+      ends({ ...this.axes[side], low: this.edge(side, 0), high: this.edge(side, this.answer.shape[side]) }),
+    );
+    const place = {
+      xref: "x",
+      yref: "y",
+      x,
+      y,
+      sizex: right - x,
+      sizey: y - bottom,
+      sizing: "stretch",
+      layer: "below",
+    };
     const sources = [this.answer.image, ...(this.answer.hatched ? [this.hatching] : [])];
     return sources.map((source) => ({ source, opacity: this.opacity, ...place }));
   }
 
   // An image with a rectangle for each run of hatched cells in a row.
   get hatching() {
-    const marked = unpacked(this.answer.hatched, Uint8Array), [columns, rows] = this.answer.shape;
+    const marked = unpacked(this.answer.hatched, Uint8Array),
+      [columns, rows] = this.answer.shape;
     let path = "";
     for (let row = 0; row < rows; row++) {
       const cells = marked.subarray(row * columns, (row + 1) * columns);
@@ -63,13 +74,19 @@ export class Picture {
     const cell = row * this.answer.shape[0] + column;
     if (Number.isNaN(cell)) return [];
     const known = this.numbers.filter(([, values]) => Number.isFinite(values[cell]));
-    return [this.answer.words[this.codes[cell]], ...known.map(([name, values]) => `${name}: ${numberText(values[cell])}`)];
+    return [
+      this.answer.words[this.codes[cell]],
+      ...known.map(([name, values]) => `${name}: ${numberText(values[cell])}`),
+    ];
   }
 }
 
 const OUTLINES = {
-  circle: "M7 6a4 4 0 1 0 8 0a4 4 0 1 0-8 0", square: "M7 2h8v8H7z", "triangle-up": "M11 1l5 9H6z",
-  diamond: "M11 1l5 5-5 5-5-5z", cross: "M9.5 1h3v3.5H16v3h-3.5V11h-3V7.5H6v-3h3.5z",
+  circle: "M7 6a4 4 0 1 0 8 0a4 4 0 1 0-8 0",
+  square: "M7 2h8v8H7z",
+  "triangle-up": "M11 1l5 9H6z",
+  diamond: "M11 1l5 5-5 5-5-5z",
+  cross: "M9.5 1h3v3.5H16v3h-3.5V11h-3V7.5H6v-3h3.5z",
   x: "M8 1l3 3 3-3 2 2-3 3 3 3-2 2-3-3-3 3-2-2 3-3-3-3z",
 };
 
@@ -85,13 +102,18 @@ function swatch(...paths) {
 }
 
 export function legendOf(picture, lines) {
-  const entry = (...children) => element("span", {}, ...children), { legend = [], scale } = picture?.answer ?? {};
+  const entry = (...children) => element("span", {}, ...children),
+    { legend = [], scale } = picture?.answer ?? {};
   const entries = legend.map(({ colour, text, hatched }) => {
     const patch = { d: "M1 1h20v10H1z", fill: colour, "fill-opacity": picture.opacity, stroke: "#888" };
-    return entry(swatch(patch, ...(hatched ? [{ d: "M1 1l10 10M6 1l10 10M11 1l10 10M16 1l5 5M1 6l5 5", stroke: "#fff" }] : [])), text);
+    return entry(
+      swatch(patch, ...(hatched ? [{ d: "M1 1l10 10M6 1l10 10M11 1l10 10M16 1l5 5M1 6l5 5", stroke: "#fff" }] : [])),
+      text,
+    );
   });
   if (scale) {
-    const bar = element("span", { className: "scale" }), [low, high] = scale.ends.map((own) => numberText(own, 3));
+    const bar = element("span", { className: "scale" }),
+      [low, high] = scale.ends.map((own) => numberText(own, 3));
     bar.style.background = `linear-gradient(to right, ${scale.colours})`;
     entries.unshift(entry(`${scale.text}: ${low}`, bar, high));
   }

@@ -10,15 +10,24 @@ import { ask } from "./requests.js";
 import { change, fresh, open, replace, view } from "./view.js";
 
 const WORDS = {
-  model: "the model's structure", axes: "which parameters matter most", map: "the map", curves: "the bifurcation curves",
-  r0_line: "R0 = 1", portrait: "the portrait", course: "the orbit", basins: "the basins", diagram: "the diagram",
+  model: "the model's structure",
+  axes: "which parameters matter most",
+  map: "the map",
+  curves: "the bifurcation curves",
+  r0_line: "R0 = 1",
+  portrait: "the portrait",
+  course: "the orbit",
+  basins: "the basins",
+  diagram: "the diagram",
   sensitivities: "the sensitivities",
 };
 const exports = new Set();
 let first, opening, isCompiling, exportError;
 
 function showStatus() {
-  const jobs = underWay().map((job) => WORDS[job.name] + (job.columns ? `, ${job.columns} by ${(3 * job.columns) / 4}` : ""));
+  const jobs = underWay().map(
+    (job) => WORDS[job.name] + (job.columns ? `, ${job.columns} by ${(3 * job.columns) / 4}` : ""),
+  );
   const work = [...jobs, ...exports].join("; ");
   isCompiling &&= Boolean(work);
   const text = work ? `${isCompiling ? "Compiling for" : "Computing"} ${work}` : "Ready";
@@ -34,7 +43,9 @@ async function watchCompiler() {
 
 function update(result) {
   if (result) notePace(result);
-  const jobs = jobsOf(view), described = current(jobs.model), axes = !view.axes && current(jobs.axes);
+  const jobs = jobsOf(view),
+    described = current(jobs.model),
+    axes = !view.axes && current(jobs.axes);
   if (axes?.answer) {
     const isStart = (axis) => described?.answer?.entries.some((own) => own.name === axis.name && own.is_start);
     const show = view.show === "regime" && axes.answer.some(isStart) ? "outcome" : view.show;
@@ -44,7 +55,8 @@ function update(result) {
   schedule(wanted(view, first), update);
   showStatus();
 
-  const model = described?.answer?.entries && described.answer, isPasted = typeof view.model !== "string";
+  const model = described?.answer?.entries && described.answer,
+    isPasted = typeof view.model !== "string";
   fillSelect(byId("model"), { ...opening.titles, ...(isPasted && { "": "Pasted model" }) }, isPasted ? "" : view.model);
   byId("failure").textContent = described?.error ?? described?.answer?.why ?? axes?.error ?? exportError ?? "";
   const page = document.querySelector("main");
@@ -74,12 +86,14 @@ async function download(file) {
 byId("model").onchange = (event) => replace(fresh(event.target.value));
 byId("show").onchange = (event) => change({ show: event.target.value }, { first: "map" });
 byId("paste").onclick = () => openEditor(typeof view.model === "string" ? undefined : view.model);
-byId("edit").onclick = () => openEditor(typeof view.model === "string" ? { text: results.model.answer.text } : view.model);
+byId("edit").onclick = () =>
+  openEditor(typeof view.model === "string" ? { text: results.model.answer.text } : view.model);
 byId("defaults").onclick = () => change({ values: fresh(view.model).values, orbits: undefined }, { first: "map" });
 byId("home").onclick = () => change({ axes: undefined }, { first: "map" });
 byId("clear").onclick = () => change({ orbits: undefined, plane: undefined, states: undefined }, { first: "point" });
 for (const name of ["curves", "r0_line"]) byId(name).onchange = (event) => change({ [name]: event.target.checked });
-for (const button of byId("tabs").children) button.onclick = () => change({ tab: button.dataset.tab }, { first: "point" });
+for (const button of byId("tabs").children)
+  button.onclick = () => change({ tab: button.dataset.tab }, { first: "point" });
 for (const button of document.querySelectorAll("[data-file]")) {
   button.onclick = () => download(button.dataset.file);
   button.title = `Save ${button.dataset.file}`;

@@ -11,7 +11,8 @@ import { change, view } from "./view.js";
 const MOST_ORBITS = 12;
 const ranges = (axes) => axes.filter((axis) => axis.name).map(({ name, low, high, log }) => ({ name, low, high, log }));
 const named = (axes, point) => Object.fromEntries(ranges(axes).map((axis, side) => [axis.name, point[side]]));
-const setPoint = (axes, point) => change({ values: { ...view.values, ...named(axes, point) }, orbits: undefined }, { first: "point" });
+const setPoint = (axes, point) =>
+  change({ values: { ...view.values, ...named(axes, point) }, orbits: undefined }, { first: "point" });
 const alongX = () => view.axes[+(view.tab === "y")];
 
 const map = new Chart(byId("map"), {
@@ -22,7 +23,8 @@ const portrait = new Chart(byId("portrait"), {
   hint: "Click to start an orbit.",
   onPick(point) {
     const { axes, has_starts } = results.portrait.answer;
-    if (has_starts) change({ orbits: [...(view.orbits ?? []), named(axes, point)].slice(-MOST_ORBITS) }, { first: "point" });
+    if (has_starts)
+      change({ orbits: [...(view.orbits ?? []), named(axes, point)].slice(-MOST_ORBITS) }, { first: "point" });
   },
   onMove(axes) {
     if (results.portrait.answer.has_starts) change({ plane: ranges(axes) }, { first: "point", gesture: "portrait" });
@@ -34,7 +36,9 @@ const diagram = new Chart(byId("diagram"), { onPick: (point) => setPoint([alongX
 // The last result, if these fields of its request are still as they are now.
 function stillOf(job, fieldsFn) {
   const result = results[job.name];
-  return result && JSON.stringify(fieldsFn(result.job.fields)) === JSON.stringify(fieldsFn(job.fields)) ? result : undefined;
+  return result && JSON.stringify(fieldsFn(result.job.fields)) === JSON.stringify(fieldsFn(job.fields))
+    ? result
+    : undefined;
 }
 
 const ofModel = (fields) => fields.model;
@@ -46,7 +50,9 @@ function pictureOf(result, opacity) {
 
 function showMap(jobs, titles) {
   const shown = stillOf(jobs.map, (fields) => [ofPlane(fields), fields.show]);
-  const overlays = ["curves", "r0_line"].map((name) => view[name] && stillOf(jobs[name], (fields) => [ofPlane(fields), fields.values]));
+  const overlays = ["curves", "r0_line"].map(
+    (name) => view[name] && stillOf(jobs[name], (fields) => [ofPlane(fields), fields.values]),
+  );
   const cross = view.axes.map((axis) => valueOf(axis.name));
   const content = () => {
     const isInside = view.axes.every((axis, side) => Math.abs(shareOf(axis, cross[side]) - 0.5) <= 0.5);
@@ -78,20 +84,35 @@ byId("plane").append(stateChoices[1], " against ", stateChoices[0]);
 function showPoint(jobs, titles) {
   const [shown, orbit] = [jobs.portrait, jobs.course].map((job) => stillOf(job, ofModel));
   const ofPoint = (fields) => [fields.model, fields.values, fields.states];
-  const isFresh = Boolean(stillOf(jobs.portrait, ofPoint)), answer = shown?.answer;
+  const isFresh = Boolean(stillOf(jobs.portrait, ofPoint)),
+    answer = shown?.answer;
   const [basins, orbits] = [jobs.basins, jobs.course].map((job) => isFresh && stillOf(job, ofPoint));
   const content = () =>
     answer && {
-      axes: answer.axes.map((axis, side) => ({ ...axis, ...view.plane?.[side], fixed: answer.has_starts && !axis.name })),
+      axes: answer.axes.map((axis, side) => ({
+        ...axis,
+        ...view.plane?.[side],
+        fixed: answer.has_starts && !axis.name,
+      })),
       picture: pictureOf(basins, 0.35),
       lines: [...(orbits?.answer?.orbits ?? []), ...answer.lines],
     };
-  const note = basins?.error ?? (basins?.answer && answer?.free.length > 2 ? "The other states start as the sliders say, and orbits are projected." : "");
-  const sources = isFresh || !shown ? [shown, basins, orbits, view.plane] : portrait.sources ?? [];
+  const note =
+    basins?.error ??
+    (basins?.answer && answer?.free.length > 2
+      ? "The other states start as the sliders say, and orbits are projected."
+      : "");
+  const sources = isFresh || !shown ? [shown, basins, orbits, view.plane] : (portrait.sources ?? []);
   portrait.show(sources, content, { error: current(jobs.portrait)?.error, note, stale: !isFresh });
-  course.show([orbit], () => orbit?.answer, { error: current(jobs.course)?.error, note: orbit?.answer?.note, stale: !current(jobs.course) });
+  course.show([orbit], () => orbit?.answer, {
+    error: current(jobs.course)?.error,
+    note: orbit?.answer?.note,
+    stale: !current(jobs.course),
+  });
 
-  const place = view.axes.map((axis) => `${titles[axis.name]} = ${numberText(valueOf(axis.name) ?? NaN, 10)}`).join(", ");
+  const place = view.axes
+    .map((axis) => `${titles[axis.name]} = ${numberText(valueOf(axis.name) ?? NaN, 10)}`)
+    .join(", ");
   const [first = "", ...rest] = isFresh && answer ? answer.text : [];
   showText(byId("findings"), [`${place}\n${first}`]);
   showText(byId("details"), rest);
@@ -101,9 +122,14 @@ function showPoint(jobs, titles) {
 }
 
 function showDiagram(jobs) {
-  const shown = stillOf(jobs.diagram, (fields) => [ofPlane(fields), fields.tab]), found = current(jobs.diagram);
-  const value = valueOf(alongX().name), slopes = current(jobs.sensitivities);
-  diagram.show([shown, value], () => shown?.answer && { ...shown.answer, cross: [value] }, { error: found?.error, stale: !found });
+  const shown = stillOf(jobs.diagram, (fields) => [ofPlane(fields), fields.tab]),
+    found = current(jobs.diagram);
+  const value = valueOf(alongX().name),
+    slopes = current(jobs.sensitivities);
+  diagram.show([shown, value], () => shown?.answer && { ...shown.answer, cross: [value] }, {
+    error: found?.error,
+    stale: !found,
+  });
   showText(byId("thresholds"), found?.answer?.text ?? []);
   showText(byId("sensitivities"), slopes?.answer?.text ?? (slopes ? [slopes.error] : []));
 }

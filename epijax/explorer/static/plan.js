@@ -3,11 +3,16 @@
 import { current } from "./jobs.js";
 
 export const FULL = 144; // columns
-const COARSE = 16, FINEST = 432;
+const COARSE = 16,
+  FINEST = 432;
 let paces = {};
 
 const without = (values, axes) =>
-  Object.fromEntries(Object.entries(values).filter(([name]) => !axes.some((axis) => axis.name === name)).sort());
+  Object.fromEntries(
+    Object.entries(values)
+      .filter(([name]) => !axes.some((axis) => axis.name === name))
+      .sort(),
+  );
 
 export function jobsOf(view) {
   const { model, values, axes = [], show, tab, plane, states, orbits } = view;
@@ -15,10 +20,16 @@ export function jobsOf(view) {
   const point = { model, values: without(values, []), plane, states };
   const line = { model, values: without(values, axes.slice(+(tab === "y")).slice(0, 1)), axes, tab };
   const fields = {
-    model: { model }, axes: { model, values },
-    map: { ...map, show }, curves: map, r0_line: map,
-    portrait: point, basins: point, course: { ...point, orbits },
-    diagram: line, sensitivities: line,
+    model: { model },
+    axes: { model, values },
+    map: { ...map, show },
+    curves: map,
+    r0_line: map,
+    portrait: point,
+    basins: point,
+    course: { ...point, orbits },
+    diagram: line,
+    sensitivities: line,
   };
   return Object.fromEntries(Object.entries(fields).map(([name, own]) => [name, { name, fields: own }]));
 }
@@ -32,7 +43,8 @@ export function notePace({ job, seconds }) {
 
 // A slow model gets more steps on the way to the full map, and none beyond it.
 function levelsOf(job) {
-  const coarse = paces[paceKey(job, COARSE)], full = paces[paceKey(job, FULL)];
+  const coarse = paces[paceKey(job, COARSE)],
+    full = paces[paceKey(job, FULL)];
   const at = (columns) => ({ ...job, columns });
   const [first, ...rest] = [coarse > 0.4 && 8, COARSE, !(full < 1.5) && FULL / 3, FULL].filter(Boolean).map(at);
   return { first: { ...first, coarse: true }, rest, finest: full < 3 ? [at(FINEST)] : [], isSlow: !(full < 1.5) };
@@ -42,10 +54,13 @@ export function wanted(view, first) {
   const jobs = jobsOf(view);
   if (!current(jobs.model)?.answer?.entries) return [jobs.model];
   if (!view.axes) return [jobs.axes];
-  const map = levelsOf(jobs.map), overlays = ["r0_line", "curves"].filter((name) => view[name]).map((name) => jobs[name]);
-  let point = [], later = [];
+  const map = levelsOf(jobs.map),
+    overlays = ["r0_line", "curves"].filter((name) => view[name]).map((name) => jobs[name]);
+  let point = [],
+    later = [];
   if (view.tab === "portrait") {
-    const portrait = current(jobs.portrait)?.answer, basins = levelsOf(jobs.basins);
+    const portrait = current(jobs.portrait)?.answer,
+      basins = levelsOf(jobs.basins);
     point = portrait ? [jobs.portrait, jobs.course] : [jobs.portrait];
     if (portrait?.has_starts) later = [...(basins.isSlow ? [basins.first] : []), ...basins.rest];
   } else if (view.tab !== "model") {

@@ -1,6 +1,7 @@
 // Asks the server. Closing a request ends its work there.
 
-const GONE = "The explorer has stopped, or has been started anew. Run epijax explore, and open the address that it prints.";
+const GONE =
+  "The explorer has stopped, or has been started anew. Run epijax explore, and open the address that it prints.";
 
 export const addressOf = (name) => new URL(`../${name}`, import.meta.url);
 
@@ -18,7 +19,8 @@ export async function ask(name, fields, signal) {
 }
 
 export function unpacked(text, Type) {
-  const letters = atob(text), bytes = new Uint8Array(letters.length);
+  const letters = atob(text),
+    bytes = new Uint8Array(letters.length);
   for (let index = 0; index < bytes.length; index++) bytes[index] = letters.charCodeAt(index);
   return new Type(bytes.buffer);
 }

@@ -4,7 +4,8 @@ export const linear = (axis, value) => (axis.log ? Math.log10(value) : value);
 export const ends = (axis) => [linear(axis, axis.low), linear(axis, axis.high)];
 
 export function valueAt(axis, share) {
-  const [low, high] = ends(axis), value = low + share * (high - low);
+  const [low, high] = ends(axis),
+    value = low + share * (high - low);
   return axis.log ? 10 ** value : value;
 }
 
@@ -15,7 +16,8 @@ export function shareOf(axis, value) {
 
 // With no more digits than a pointer can tell apart, so that what is printed is what is computed.
 export function roundedAt(axis, share) {
-  const value = valueAt(axis, share), step = Math.abs(valueAt(axis, share + 2e-3) - value);
+  const value = valueAt(axis, share),
+    step = Math.abs(valueAt(axis, share + 2e-3) - value);
   const digits = Math.floor(Math.log10(Math.abs(value))) - Math.floor(Math.log10(step)) + 1;
   return digits >= 1 ? Number(value.toPrecision(Math.min(digits, 17))) : 0;
 }

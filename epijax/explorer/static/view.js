@@ -1,7 +1,9 @@
 // The view: all that the user has chosen. The address holds it.
 
 const SAME_GESTURE = 700; // ms, within which a repeated change makes no new step in the history
-let opening, listener, last = {};
+let opening,
+  listener,
+  last = {};
 
 export let view;
 

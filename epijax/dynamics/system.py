@@ -91,7 +91,8 @@ class System:
             if xp is np and not self._active[index]:  # as for a count of cases, at a start that was cured
                 values[index] = np.where(values[index] < 0, tally, values[index])
         blank = xp.full(x.shape[:-1], tally)
-        return xp.stack([values.get(index, blank) for index in range(len(self.model.states))], axis=-1)
+        columns = [values.get(index, blank) for index in range(len(self.model.states))]
+        return xp.stack(xp.broadcast_arrays(*columns), axis=-1)  # A constant state has the shape of p alone.
 
     def rhs(self, x: Array, p: Array, t: Any = 0.0) -> Array:
         return self._kept(evaluate(self.model, self.model.rhs, t, self.expand(x, p), p))

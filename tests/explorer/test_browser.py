@@ -66,7 +66,7 @@ def wait_for_map(page):
 def assert_shows(page, model):
     """That the image on the screen is the regime map of the address, and lies where its cells do."""
     wait_for_map(page)
-    view, (image,) = view_of(page), page.locator("#map .plot").evaluate("plot => plot.layout.images")
+    view, (image, *_) = view_of(page), page.locator("#map .plot").evaluate("plot => plot.layout.images")
     pixels = imread(io.BytesIO(base64.b64decode(image["source"].partition(",")[2])))[::-1].transpose(1, 0, 2)
     grid = {
         own["name"]: np.linspace(own["low"], own["high"], n)
@@ -107,6 +107,16 @@ def test_a_click_in_the_wedge_shows_that_point_and_its_thresholds(page, wang):
     fold = ej.thresholds(wang, "gamma", (0.5, 3), params={"C": values["C"]})[-1]
     expect(page.locator("#thresholds")).to_contain_text(f"{fold.value:.7f}"[:-1])
     expect(page.locator("#sensitivities")).to_contain_text(f"{fold.sensitivity()['C']:.6g}")
+
+
+def test_hatching_is_on_the_screen_where_a_cycle_is_unstable(page, wang):
+    def whitest_near(gamma, capacity):
+        x, y = pixel_at(page, "map", gamma, capacity)
+        patch = page.screenshot(clip={"x": x - 4, "y": y - 4, "width": 8, "height": 8})
+        return imread(io.BytesIO(patch))[..., :3].min(axis=-1).max()
+
+    homoclinic, hopf, _ = (own.value for own in ej.thresholds(wang, "gamma", (0.5, 3), params={"C": 13}))
+    assert whitest_near((homoclinic + hopf) / 2, 13) > whitest_near(homoclinic - 0.1, 13) + 0.2
 
 
 def test_a_hundred_quick_moves_of_a_slider_leave_the_right_picture(page, wang):

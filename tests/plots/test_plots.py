@@ -57,3 +57,15 @@ def test_users_text_is_not_read_as_mathematics(wang, tmp_path):
     ax = ej.plot(ej.simulate(wang, [0, 1]), title=r"$\frac{ <b>&$")
     ax.figure.savefig(tmp_path / "figure.svg")
     assert ax.get_title("left") == r"\$\frac{ <b>&\$" and "<b>" not in (tmp_path / "figure.svg").read_text()
+
+
+def test_the_course_of_four_states_is_drawn_beside_a_constant_one():
+    model = ej.Model.from_equations(
+        "N' = 0\nS' = mu*N - beta*S*I/N - mu*S\nE' = beta*S*I/N - (1 + mu)*E\nI' = E - (1 + mu)*I\n"
+        "R' = I - (2 + mu)*R\nV' = R - mu*V",
+        params={"mu": 0.1, "beta": 3},
+        start={"N": 2, "S": 1.9, "E": 0, "I": 0.1, "R": 0, "V": 0},
+        infected=["E", "I"],
+    )
+    lines = {own.get_label(): own for own in ej.plot(ej.analyze(model)).figure.axes[0].lines}
+    assert lines["I"].get_ydata()[-1] == pytest.approx(0.2 / 1.1**2 * (1 - 1.1**2 / 3), rel=0.02)

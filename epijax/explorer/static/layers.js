@@ -34,18 +34,11 @@ export class Picture {
     const [[x, right], [bottom, y]] = [0, 1].map((side) =>
       ends({ ...this.axes[side], low: this.edge(side, 0), high: this.edge(side, this.answer.shape[side]) }),
     );
-    const place = {
-      xref: "x",
-      yref: "y",
-      x,
-      y,
-      sizex: right - x,
-      sizey: y - bottom,
-      sizing: "stretch",
-      layer: "below",
-    };
-    const sources = [this.answer.image, ...(this.answer.hatched ? [this.hatching] : [])];
-    return sources.map((source) => ({ source, opacity: this.opacity, ...place }));
+    const both = { xref: "x", yref: "y", x, sizex: right - x, sizey: y - bottom, sizing: "stretch", layer: "below" };
+    const images = [{ source: this.answer.image, y }];
+    // Plotly takes two images with the same x and y for one, so this one hangs from another corner.
+    if (this.answer.hatched) images.push({ source: this.hatching, y: bottom, yanchor: "bottom" });
+    return images.map((own) => ({ ...own, ...both, opacity: this.opacity }));
   }
 
   // An image with a rectangle for each run of hatched cells in a row.

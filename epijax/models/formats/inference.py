@@ -1,5 +1,6 @@
 """What a file from another tool does not say: which states are infected, and the period of its forcing."""
 
+import json
 import re
 from collections.abc import Mapping
 from contextlib import suppress
@@ -52,10 +53,12 @@ def find_infected(
     holds_hosts = len(closed) > 1 and max(start, key=start.__getitem__) in chosen
     if stems and frozenset.intersection(*stems) and not holds_hosts:
         return chosen, ""
-    listed = " or ".join(", ".join(states[own][:12]) for own in (found or closed)[:6])
+    candidates = [states[own][:12].tolist() for own in (found or closed)[:6]]
+    listed = " or ".join(map(", ".join, candidates))
+    example = min(candidates, key=lambda own: sum(map(start.__getitem__, own)), default=states[-1:].tolist())
     return chosen, (
         f"Which states are infected? {f'It could be {listed}' if listed else 'No set of them stays empty once it is'}. "
-        'Give them as infected = ["E", "I"], or with --infected E,I.'
+        f"Name them, as in infected = {json.dumps(example, ensure_ascii=False)} or --infected {','.join(example)}."
     )
 
 

@@ -26,6 +26,8 @@ from epijax.models.formats.expressions import (
 )
 from epijax.numerics.sampling import quasi_random
 
+_VESTIGE = 1e-14
+
 
 def find_infected(
     equations: Equations, params: Mapping[str, float], start: Mapping[str, float]
@@ -37,13 +39,17 @@ def find_infected(
     states, probe = np.array(list(equations.rates)), _Probe(equations, params, start)
     closed = probe.least_closed_sets(nothing := np.zeros(len(states), bool))
     feeding = [own for own in closed if probe.feeds_on(own).any()]
+    # Hosts that breed also stay empty once they are, but need nothing else to last.
+    feeding = [own for own in feeding if not probe.can_last(own)] or feeding
     # An immune response has nothing to feed on but the infection.
     found = [own for own in feeding if (probe.feeds_on(own) & ~np.any(feeding, axis=0)).any()]
     found = found or [own for own in closed if len(closed) == 1 and probe.can_grow(own)]
     infected = np.any([nothing, *found], axis=0)
     # A mutant, or a region that gets its cases from another, stays empty only while its source does.
     while more := [
-        own for own in probe.least_closed_sets(infected) if found and (probe.feeds_on(own) & ~infected).any()
+        own
+        for own in probe.least_closed_sets(infected)
+        if found and (probe.feeds_on(own) & ~infected).any() and not probe.can_last(own)
     ]:
         infected = infected | np.any(more, axis=0)
     chosen = states[infected if found else np.any(closed or [~nothing], axis=0)].tolist()
@@ -74,30 +80,44 @@ class _Probe:
         columns = self.slopes_fn(np.float64(0.1), (self.state * factors).T, self.params)
         return np.nan_to_num(np.stack(np.broadcast_arrays(factors[:, 0], *columns)[1:], axis=1))
 
-    def _filled(self, present: np.ndarray, empty: np.ndarray) -> np.ndarray:
-        while (more := ~present & ~empty & (self.slopes(present) != 0)).any():
+    def _filled(self, present: np.ndarray, empty: np.ndarray, barred: np.ndarray) -> np.ndarray:
+        """A row goes no further once it has a state that is `barred`."""
+        while (more := ~present & ~empty & (self.slopes(present) != 0) & ~(present & barred).any(1)[:, None]).any():
             present = present | more
         return present
 
     def least_closed_sets(self, empty: np.ndarray) -> list[np.ndarray]:
         """For each state at once, the others are filled one by one, unless that fills it too. The `empty` stay so."""
         own = np.eye(self.count, dtype=bool)
-        present = self._filled(np.zeros_like(own), empty)
-        for state in own[~empty]:
-            trial = self._filled(present | state, empty)
-            present = np.where(trial[own][:, None], present, trial)
+        present, barred = self._filled(np.zeros_like(own), empty, own), own.copy()
+        for state in np.flatnonzero(~empty):
+            trial = self._filled(present | own[state], empty, barred)
+            barred[:, state] |= (failed := (trial & barred).any(axis=1))
+            present = np.where(failed[:, None], present, trial)
         sets = np.unique(~present[~present[own] & ~empty] & ~empty, axis=0)[::-1]
         return [one for one in sets if (sets <= one).all(axis=1).sum() == 1]
 
     def feeds_on(self, own: np.ndarray) -> np.ndarray:
         """The other states, each of which alone speeds the growth of a trace of `own`, and is used up by it."""
-        alone = np.eye(self.count) * ~own
-        without, helps = self.slopes(alone), np.zeros_like(own)
-        for size in (1e-6, 1e-2):  # An incidence such as I^2 is lost in a mere trace.
-            (base,) = self.slopes(size * own[None])
-            gain = self.slopes(alone + size * own) - without - base
-            helps |= (gain > 1e-6 * np.abs(base) + 1e-12 * np.abs(without))[:, own].any(axis=1)
-        return ~own & helps & (np.diag(self.slopes(alone + own)) < np.diag(without))
+        rest = np.tile(_VESTIGE * ~own, (self.count, 1))  # A population that is quite empty would give 0/0.
+        alone = rest + np.eye(self.count) * ~own
+
+        def effect(size: float) -> np.ndarray:
+            """What needs both `own` and the other state, as an infection does and a recovery does not."""
+            both, without, base, neither = (self.slopes(x + y * own) for x in (alone, rest) for y in (size, 0))
+            found = both - without - base + neither
+            return np.where(np.abs(found) > 1e-6 * np.abs(base) + 1e-12 * np.abs(without), found, 0)
+
+        # An incidence such as I^2 is lost in a mere trace.
+        helps = np.any([(effect(size) > 0)[:, own].any(axis=1) for size in (1e-6, 1e-2)], axis=0)
+        return ~own & helps & (np.diag(effect(1)) < 0)
+
+    def can_last(self, own: np.ndarray) -> bool:
+        """Whether a trace of one of its states does not decline, beside a vestige of some other."""
+        each = np.eye(self.count)
+        beside = _VESTIGE * (each + _VESTIGE)
+        rates = np.array([self.slopes(beside + 1e-6 * each[k])[:, k] / self.state[k] for k in np.flatnonzero(own)])
+        return bool((rates >= -1e-9 * np.abs(rates).max()).any())
 
     def can_grow(self, own: np.ndarray) -> bool:
         """By itself, as where the susceptibles are the rest of a total, in which case it is not linear."""

@@ -122,6 +122,10 @@ def test_missing_values_are_listed_at_once():
         ("T' = 1 - T - V*T; I' = V*T - I - Z*I; V' = I - V; Z' = I*Z - Z", "IV"),
         ("S' = 1 - S - S*I - S*J; I' = S*I - 2*I; J' = S*J + I - J", "IJ"),
         ("H' = V*(1 - H) - H; V' = H*(1 - V) - V", "HV"),
+        ("S' = 5*I - S*I; E' = S*I - E; I' = E - 5*I", "EI"),
+        ("S' = I - S*V/(S + I); I' = S*V/(S + I) - I; T' = 1 - T*I/(S + I) - T; V' = T*I/(S + I) - V", "IV"),
+        ("S' = I - S*V/(S + I); I' = S*V/(S + I) - I; T' = (T + V) - T*I/(S + I) - T; V' = T*I/(S + I) - V", "IV"),
+        ("S' = I - S*J/(T + J); I' = S*J/(T + J) - I; T' = J - 2*T*I/(S + I); J' = 2*T*I/(S + I) - J", "IJ"),
     ],
 )
 def test_the_infected_states_are_worked_out(text, infected, capsys):

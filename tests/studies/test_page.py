@@ -1,6 +1,9 @@
 import re
 from pathlib import Path
 
+import pytest
+
+import epijax as ej
 from epijax.studies.page import chapters
 from epijax.studies.study import read_study
 
@@ -34,3 +37,11 @@ def test_a_section_that_fails_says_why_and_the_others_appear(command, monkeypatc
     ends = re.search(r"Over beta from (.+?) to (.+?) and gamma from (.+?) to (.+?)\. R0 is most sensitive", page)
     # R0 is 1 at beta = 1.2, and at gamma = 1.6.
     assert float(ends[1]) < 1.2 < 2 < float(ends[2]) and float(ends[3]) < 0.8 < 1.6 < float(ends[4])
+
+
+def test_sensitivities_stop_at_a_trial_in_which_nothing_has_a_value(tmp_path):
+    unbounded = ej.Model.from_equations(
+        "S' = r*S\nI' = b*S*I/(1 + S) - I", params={"r": 1, "b": 3}, start={"S": 1, "I": 1}, infected=["I"]
+    )
+    with pytest.raises(ej.EpijaxError, match="None of 32 samples"):
+        chapters.Chapters(unbounded, {}, {}, {}, tmp_path).sensitivities()

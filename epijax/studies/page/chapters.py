@@ -1,8 +1,9 @@
 """The chapters of a report. Each computes, draws and gives its blocks, and may fail by itself."""
 
 import time
+import warnings
 from concurrent.futures import Future
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +31,7 @@ from epijax.symbolic.sections import Line, Section, latex_of
 
 _SEVERAL_ATTRACTORS = (Regime.bistable, Regime.bistable_oscillating, Regime.multistable)
 _LONGEST_TYPESET = 170  # letters of a term as text, beyond which it would run off the page
-_MOST_ROWS, _MOST_VARIED = 60, 20
+_MOST_ROWS, _MOST_VARIED, _TRIAL_SAMPLES = 60, 20, 32
 _SPREAD = 1.25  # the factor by which parameters are uncertain
 _SIDES, _MAP_SECONDS = (4, 12, 25, 50, 100, 200), 10.0  # A map is refined while the next is likely to take less.
 
@@ -123,11 +124,19 @@ class Chapters:
             raise EpijaxError("The model has no positive parameter that can change by itself.")
         ranges = {name: choices.around(self.point, name, 1 / _SPREAD, _SPREAD)[:2] for name in names}
         of = "r0" if self.analysis.r0 > 0 else "endemic_level"
-        count = 128 if self.point.system.forced or self.point.system.size > 16 else 1024
-        found = ej.global_sensitivity(self.model, of, ranges, samples=count, progress=False, **self.at)
+        sample = partial(ej.global_sensitivity, self.model, of, ranges, progress=False, **self.at)
+        with warnings.catch_warnings(action="ignore"):
+            trial = sample(samples=_TRIAL_SAMPLES, sobol_samples=0)
+        if trial.missing == _TRIAL_SAMPLES:
+            raise EpijaxError(
+                f"None of {_TRIAL_SAMPLES} samples near these parameters has a value of {trial.quantity}."
+            )
+        # An undecided run uses up all its steps, and Sobol indices need a value at nearly every sample.
+        is_dear = self.point.system.forced or self.point.system.size > 16 or trial.probability.sel(outcome="undecided")
+        found = sample(samples=128 if is_dear else 1024, sobol_samples=0 if trial.missing else None)
         spans = ", ".join(f"{name} from {low:g} to {high:g}" for name, (low, high) in ranges.items())
         blocks = [Block(text=f"Each parameter is uniform within about a quarter of its value: {spans}.")]
-        caption = f"PRCC and Sobol indices of {found.quantity}, with 95 % intervals."
+        caption = f"PRCC{'' if trial.missing else ' and Sobol indices'} of {found.quantity}, with 95 % intervals."
         blocks += blocks_of(reports.of_global_sensitivity(found).parts, NUMERICAL)
         return [*blocks, self._figure("sensitivity", ej.plot(found), NUMERICAL, caption)]
 

@@ -34,7 +34,7 @@ from epijax.dynamics.orbits.table import (
     orbits_from,
     unstarted,
 )
-from epijax.dynamics.outcomes import aperiodic, fading, host_cycles, periodic
+from epijax.dynamics.outcomes import aperiodic, fading, host_cycles, periodic, survivors
 from epijax.dynamics.outcomes.settling import Settled, settle, steps_per_search
 from epijax.dynamics.outcomes.table import Outcomes, Progress, of_trapped, outcomes_of, unlabelled
 from epijax.dynamics.settings import Settings
@@ -285,5 +285,8 @@ def _follow(attempt: _Attempt, lag: np.ndarray, progress: Progress) -> Progress:
     period = least * system.forcing_period(progress.p) if system.forced else last.orbit.t * least / lag
     levels, flat = {"mean": last.mean, "lowest": last.lowest, "highest": last.highest}, last.swing <= FLAT
     # With no infection at all, the stages of fading tell what the hosts do.
-    progress = progress.labelled(found.converged & flat & (last.highest > 0), Outcome.endemic, **levels)
+    if (resting := found.converged & flat & (last.highest > 0)).any() and survivors.has_strains(system):
+        x = where(resting, survivors.without_lost_strains(system, orbit.x), orbit.x)
+        progress = progress._replace(orbit=orbit._replace(x=x))
+    progress = progress.labelled(resting, Outcome.endemic, **levels)
     return progress.labelled(found.converged & ~flat, Outcome.oscillating, period=period, lag=least, **levels)

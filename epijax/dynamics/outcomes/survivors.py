@@ -38,6 +38,13 @@ def at_equilibria(system: System, x: np.ndarray) -> np.ndarray:
     return _mask(_levels(system, x) > 0)
 
 
+def without_lost_strains(system: System, x: np.ndarray) -> np.ndarray:
+    """For orbits that have converged, and have no troughs."""
+    strains = np.array([np.isin(system.kept, strain.states) for strain in system.structure.strains], bool)
+    lost = _levels(system, x) <= _CLEARLY_THERE * system.infection(x)[:, None]
+    return np.where(lost @ strains & ~(~lost @ strains), 0, x)
+
+
 def span_of(system: System, p: np.ndarray, found: Outcomes) -> np.ndarray:
     """A stretch of time that stands for the attractor: its period, or a good part of the record if it has none."""
     span = np.where(np.isfinite(found.period), found.period, found.time / 4)

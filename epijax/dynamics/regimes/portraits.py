@@ -28,6 +28,7 @@ from epijax.dynamics.outcomes import survivors
 from epijax.dynamics.outcomes.outcomes import find_outcomes
 from epijax.dynamics.regimes import unstable_cycles
 from epijax.dynamics.regimes.connections import equilibrium_at, may_be_encircled
+from epijax.dynamics.regimes.forced_rest import with_floquet_exponents
 from epijax.dynamics.regimes.trials import Trials, follow_trials, periodic_attractors
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import Cells, System
@@ -80,7 +81,7 @@ def find_portraits(
     needs_trials |= not planar or system.structure.collapsible
     needs_trials |= np.isnan(search.disease_free[:, 0]) & (not system.structure.imported)  # Hosts may have no bound.
     trials = follow_trials(system, for_orbits, cells, search, needs_trials)
-    search = search._replace(equilibria=_with_missed_equilibria(system, p, search.equilibria, trials))
+    search = search._replace(equilibria=_with_missed_equilibria(system, for_cycles, p, search.equilibria, trials))
     cycles = without_repeats(join([periodic_attractors(trials), around.cycles]))
     if more_fn and not planar:
         cycles = more_fn(cycles, _census(p, search.equilibria, trials, cycles, doubtful, planar))
@@ -129,7 +130,9 @@ def _has_neutral_disease_free_state(search: EquilibriumSearch) -> np.ndarray:
     return _any(search.complete, found.cell[~found.endemic & ~found.hyperbolic])
 
 
-def _with_missed_equilibria(system: System, p: np.ndarray, known: Equilibria, trials: Trials) -> Equilibria:
+def _with_missed_equilibria(
+    system: System, settings: Settings, p: np.ndarray, known: Equilibria, trials: Trials
+) -> Equilibria:
     """Adds those that only a trial orbit found."""
     cell, x = take((trials.cell, trials.outcomes.x), trials.outcomes.outcome == Outcome.endemic)
     cell, x = take((cell, x), equilibrium_at(system, known, cell, x) < 0)
@@ -137,6 +140,9 @@ def _with_missed_equilibria(system: System, p: np.ndarray, known: Equilibria, tr
         return known
     x = x if system.forced else endemic.polish(system, p[cell], x).x
     missed = describe(system, p, *take((cell, x), distinct(cell, x, _SAME_LIMIT, same_floor(system))))
+    if system.forced:
+        stiff = _any(p, trials.cell[trials.outcomes.stiff])[missed.cell]
+        missed = with_floquet_exponents(system, settings, p, missed, stiff)
     return in_order(join([known, take(missed, equilibrium_at(system, known, missed.cell, missed.x) < 0)]))
 
 

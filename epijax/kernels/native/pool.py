@@ -72,7 +72,7 @@ def _columns(tables: Sequence[Rows]) -> bytes:
     return array("q", words).tobytes()
 
 
-def _address(values: np.ndarray) -> int:
+def _address(values: Any) -> int:
     try:
         return ctypes.addressof(ctypes.c_char.from_buffer(values))  # in a third of the time, where it is allowed
     except (TypeError, ValueError):

@@ -88,3 +88,16 @@ def test_a_loser_with_a_good_season_stays_lost():
     )  # fmt: skip
     result = ej.sweep(model, {"a": [1]})
     assert result.strains == 1 and result.final_J == 0 and result.infection_mean == pytest.approx(2, rel=1e-6)
+
+
+def test_the_winner_rests_where_the_forcing_acts_on_the_loser_alone():
+    model = typed(
+        "S' = 0.1 - (3*I + 2*J + 0.1)*S; I' = 3*S*I - 0.6*I; J' = 2*S*J - 0.6*J",
+        ["I", "J"], {"cull": 0.6}, {"S": 0.9, "I": 0.05, "J": 0.05}, pulses=[{"every": 2, "set": {"I": "(1 - cull)*I"}}],
+    )  # fmt: skip
+    found = ej.analyze(model)
+    (rest,) = found.equilibria
+    assert found.regime == ej.Regime.endemic and rest.state["I"] == 0 and rest.state["J"] == pytest.approx(0.35 / 3)
+    residents = np.roots([1, 1 / 3, 0.14])
+    assert rest.eigenvalues == pytest.approx([0.3 + np.log(0.4) / 2, *residents], rel=1e-6)
+    assert len(json.loads(ej.basin_map(model, {"I": [0.01, 0.1], "J": [0.01, 0.1]}).attrs["attractors"])) == 1

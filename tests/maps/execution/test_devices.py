@@ -23,18 +23,14 @@ AXES = {"gamma": np.linspace(0.05, 1.6, 120), "C": np.linspace(4, 12, 50)}
 HAS_GPU = any(device.platform == "gpu" for device in jax.devices())
 
 
-def test_every_hot_kernel_has_machine_code_and_lowers_for_cuda_with_nothing_on_the_host(wang):
+def test_every_hot_kernel_has_machine_code_and_lowers_for_cuda_with_nothing_on_the_host():
+    wang = ej.catalogue.wang_quadratic()  # a new one, with no kernels from other tests
     ej.analyze(wang, params=SECOND_SET)
     ej.sweep(wang, {"C": [12.41]}, params=SECOND_SET, start={"I": 1.5, "R": 7.5}, solver=ej.Rodas4())
-    larger = ej.load_model("li-yu-seir")
+    larger = ej.catalogue.li_yu_seir()
     ej.sweep(larger, {"lambda": [50]})
     systems = [value for model in (wang, larger) for value in model._compiled.values() if hasattr(value, "kept")]
-    kernels = [
-        value
-        for system in systems
-        for key, value in system._compiled.items()
-        if isinstance(value, pool.Kernel) and "diffrax" not in type(key[-1]).__module__
-    ]
+    kernels = [value for system in systems for value in system._compiled.values() if isinstance(value, pool.Kernel)]
     assert len(kernels) >= 11
     for kernel in kernels:
         # One operation with no scalar form would quietly make a whole kernel several times slower.

@@ -1,0 +1,31 @@
+"""Attractors that a forcing does not move, as when it acts only on a strain that has been lost."""
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from epijax.dynamics.equilibria.search import Equilibria
+from epijax.dynamics.orbits.returns import PEAKS, Target, return_with_jacobian
+from epijax.dynamics.settings import Settings
+from epijax.dynamics.system import System
+from epijax.numerics.stacks import eigenvalues
+
+_SAME_MULTIPLIER = 1e3  # tolerances
+
+
+def with_floquet_exponents(
+    system: System, settings: Settings, p: np.ndarray, resting: Equilibria, stiff: np.ndarray
+) -> Equilibria:
+    """The Jacobian at one time does not tell what attracts. Those of its eigenvalues that give a multiplier stay."""
+    p, values = p[resting.cell], resting.eigenvalues.astype(complex)
+    turn = return_with_jacobian(
+        system, settings, p, resting.x, Target(PEAKS, 1), stiff=stiff, budget=settings.max_steps
+    )
+    periods, arrived = turn.orbit.t, np.isfinite(turn.tangent).all(axis=(1, 2))
+    for row, multipliers in zip(np.flatnonzero(arrived), eigenvalues(turn.tangent[arrived]), strict=True):
+        with np.errstate(all="ignore"):
+            misses = np.fmin(np.abs(np.exp(values[row] * periods[row])[:, None] - multipliers), 1)
+            own, nearest = linear_sum_assignment(np.sqrt(misses))
+            exponents = np.log(multipliers[nearest] + 0j) / periods[row]
+        found = np.where(misses[own, nearest] < _SAME_MULTIPLIER * settings.rtol, values[row], exponents)
+        values[row] = found[np.argsort(-found.real, kind="stable")]
+    return resting._replace(eigenvalues=values, hyperbolic=arrived)

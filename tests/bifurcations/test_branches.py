@@ -155,3 +155,13 @@ def test_results_print_as_tables():
     lines = str(waning_boosting()).splitlines()
     assert lines[0].split() == ["kind", "nu", "error", "below", "above"] and len(lines) == 5
     assert lines[2].split()[:3] == ["hopf", "(supercritical)", f"{waning_boosting()[0].value:.11g}"]
+
+
+def test_the_onset_of_seasons_is_no_threshold():
+    model = ej.Model.from_equations(
+        "new = 400*(1 + a*cos(2*pi*t))*S*I; S' = 0.02 - new - 0.02*S; I' = new - 26.02*I",
+        ["I"], {"a": 0.1}, {"S": 0.06, "I": 1e-3}, forcing_period=1,
+    )  # fmt: skip
+    assert [one.kind for one in ej.thresholds(model, "a", (0, 0.15))] == ["period_doubling"]
+    regimes = ej.regime_map(model, {"a": np.linspace(9e-7, 1.05e-6, 16)}).regime.values
+    assert set(regimes) == {ej.Regime.endemic, ej.Regime.oscillating}

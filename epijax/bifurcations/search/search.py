@@ -186,7 +186,7 @@ class Search:
         between = np.searchsorted(values, (decided.value + slack)[1:]) > np.searchsorted(
             values, (decided.value - slack)[:-1]
         )
-        changes = differing(decided, self.planar) | np.diff(decided.aperiodic)
+        changes = differing(decided, self.system) | np.diff(decided.aperiodic)
         for first, last in self.stretches(decided):
             changes[first:last] &= np.diff(decided.regime <= Regime.dies_out)[first:last]
         return np.flatnonzero(changes & ~between)

@@ -7,6 +7,7 @@ import numpy as np
 from epijax.bifurcations.branches.atlas import Atlas
 from epijax.dynamics.labels import Regime
 from epijax.dynamics.regimes.portraits import Census, Portraits, find_portraits, regime_of
+from epijax.dynamics.system import System
 from epijax.numerics.tables import distinct, take
 
 
@@ -55,11 +56,13 @@ def with_branches(survey: Survey, atlas: Atlas) -> Survey:
     return survey._replace(census=census._replace(stable_cycles=stable))
 
 
-def differing(decided: Survey, planar: bool) -> np.ndarray:
+def differing(decided: Survey, system: System) -> np.ndarray:
     """For each gap, whether the portraits differ across it. Beyond the plane a count of cycles proves nothing."""
     census = decided.census
-    counts = [census.stable_cycles, census.unstable_cycles] if planar else [census.escapes]
-    return np.count_nonzero(np.diff([decided.regime, *counts], axis=1), axis=0) > 0
+    if system.forced:  # An attractor that the forcing begins to move is still the same one.
+        census = census._replace(steady=0 * census.steady, stable_cycles=census.stable_cycles + census.steady)
+    counts = [census.stable_cycles, census.unstable_cycles] if system.planar else [census.escapes]
+    return np.count_nonzero(np.diff([regime_of(census), *counts], axis=1), axis=0) > 0
 
 
 def aperiodic_stretches(survey: Survey, thresholds: np.ndarray) -> list[tuple[int, int]]:

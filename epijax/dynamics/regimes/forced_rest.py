@@ -3,13 +3,24 @@
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from epijax.dynamics.equilibria.search import Equilibria
+from epijax.dynamics.cycles.table import without_repeats
+from epijax.dynamics.equilibria.search import Equilibria, same_floor
+from epijax.dynamics.labels import Outcome
 from epijax.dynamics.orbits.returns import PEAKS, Target, return_with_jacobian
+from epijax.dynamics.regimes.trials import Trials, periodic_attractors
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import System
 from epijax.numerics.stacks import eigenvalues
+from epijax.numerics.tables import lookup, take
 
 _SAME_MULTIPLIER = 1e3  # tolerances
+
+
+def without_flat_twins(system: System, trials: Trials, tolerance: float) -> Trials:
+    """Some orbits take a cycle for a resting point if its swing is on the edge of being flat."""
+    cycles, ends = without_repeats(periodic_attractors(trials)), trials.outcomes
+    on_cycle = lookup(trials.cell, ends.x, cycles.cell, cycles.x, tolerance, same_floor(system)) >= 0
+    return take(trials, ~(on_cycle & (ends.outcome == Outcome.endemic)))
 
 
 def with_floquet_exponents(

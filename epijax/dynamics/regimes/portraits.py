@@ -28,7 +28,7 @@ from epijax.dynamics.outcomes import survivors
 from epijax.dynamics.outcomes.outcomes import find_outcomes
 from epijax.dynamics.regimes import unstable_cycles
 from epijax.dynamics.regimes.connections import equilibrium_at, may_be_encircled
-from epijax.dynamics.regimes.forced_rest import with_floquet_exponents
+from epijax.dynamics.regimes.forced_rest import with_floquet_exponents, without_flat_twins
 from epijax.dynamics.regimes.trials import Trials, follow_trials, periodic_attractors
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import Cells, System
@@ -81,6 +81,7 @@ def find_portraits(
     needs_trials |= not planar or system.structure.collapsible
     needs_trials |= np.isnan(search.disease_free[:, 0]) & (not system.structure.imported)  # Hosts may have no bound.
     trials = follow_trials(system, for_orbits, cells, search, needs_trials)
+    trials = without_flat_twins(system, trials, _SAME_LIMIT) if system.forced else trials
     search = search._replace(equilibria=_with_missed_equilibria(system, for_cycles, p, search.equilibria, trials))
     cycles = without_repeats(join([periodic_attractors(trials), around.cycles]))
     if more_fn and not planar:

@@ -86,6 +86,9 @@ def _generations(system: System, p: Array, x: Array, invaders: tuple[int, ...] |
         (births >= -rounding).all() & (off_diagonal <= rounding).all() & (times >= -1e-12 * jnp.abs(times).max()).all()
     )
 
+    # A loss that is only rounding would give a huge number in place of none.
+    valid &= (jnp.diag(times) * 1e-12 * (jnp.abs(jnp.diag(births)) + jnp.abs(jnp.diag(change))) < 1).all()
+
     def gains(y: Array) -> Array:
         slope = evaluate(model, model.rhs, 0.0, y, p)
         return sum(slope[i] for i in indices) + jnp.zeros(())

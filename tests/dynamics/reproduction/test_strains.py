@@ -93,7 +93,7 @@ def test_a_loser_with_a_good_season_stays_lost():
 def test_the_winner_rests_where_the_forcing_acts_on_the_loser_alone():
     model = typed(
         "S' = 0.1 - (3*I + 2*J + 0.1)*S; I' = 3*S*I - 0.6*I; J' = 2*S*J - 0.6*J",
-        ["I", "J"], {"cull": 0.6}, {"S": 0.9, "I": 0.05, "J": 0.05}, pulses=[{"every": 2, "set": {"I": "(1 - cull)*I"}}],
+        ["I", "J"], {"cull": 0.6}, {"S": 0.9, "I": 0.1, "J": 0.1}, pulses=[{"every": 2, "set": {"I": "(1 - cull)*I"}}],
     )  # fmt: skip
     found = ej.analyze(model)
     (rest,) = found.equilibria
@@ -101,3 +101,13 @@ def test_the_winner_rests_where_the_forcing_acts_on_the_loser_alone():
     residents = np.roots([1, 1 / 3, 0.14])
     assert rest.eigenvalues == pytest.approx([0.3 + np.log(0.4) / 2, *residents], rel=1e-6)
     assert len(json.loads(ej.basin_map(model, {"I": [0.01, 0.1], "J": [0.01, 0.1]}).attrs["attractors"])) == 1
+
+
+def test_a_share_that_does_not_decay_has_no_invasion_number():
+    """With J alone the hosts decline at 0.1, which is just the rate at which I is lost."""
+    model = typed(
+        "N = S + I + J; S' = 0.1*N - (0.5*I + 0.6*J)*S/N - 0.05*S; I' = 0.5*S*I/N - 0.1*I; J' = 0.6*S*J/N - 0.25*J",
+        ["I", "J"], {}, {"S": 1000, "I": 1, "J": 1},
+    )  # fmt: skip
+    with pytest.warns(UserWarning, match="I has no invasion number"):
+        assert np.isnan(ej.invasion_numbers(model)["I"])

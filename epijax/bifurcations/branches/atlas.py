@@ -16,7 +16,6 @@ from epijax.bifurcations.branches.line import Chart, Line
 from epijax.bifurcations.branches.zero_growth import turns_of_growth
 from epijax.dynamics.cycles.table import Cycles
 from epijax.dynamics.equilibria.search import Equilibria
-from epijax.dynamics.system import System
 from epijax.numerics.tables import take
 
 MOST_DOUBLINGS = 3  # of a cascade. The next would lie within a twentieth of the way from the first.
@@ -142,7 +141,7 @@ class Atlas:
                 return
             kind, invader = "transcritical", profiles[0]
             details = {"direction": _direction(crossing, invader)}
-            if names := _strains_of(self.line.point.system, profiles):
+            if names := _strains_of(sample.family.chart, profiles):
                 details["strain"] = ", ".join(names)
             if details["direction"] != "degenerate":
                 starts = [switching.from_invasion(crossing, own, 2 * sample.family.least_share) for own in profiles]
@@ -180,11 +179,12 @@ def _unstable(found: Equilibria) -> np.ndarray:
     return (rates.real > 1e-12 * np.abs(rates).max(axis=-1, keepdims=True)).sum(axis=-1)
 
 
-def _strains_of(system: System, profiles: list[np.ndarray]) -> list[str]:
-    """Those that invade, and not those that they give rise to."""
-    names, strains = [], system.structure.strains
-    for profile in profiles if len(strains) > 1 else []:
-        present = [own for own in strains if profile[:, np.isin(system.kept, own.states)].any()]
+def _strains_of(chart: Chart, profiles: list[np.ndarray]) -> list[str]:
+    """Those that invade, and not the residents, nor those that they give rise to."""
+    names, system = [], chart.system
+    absent = [own for own in system.structure.strains if chart.absent[np.isin(system.kept, own.states)].all()]
+    for profile in profiles if len(system.structure.strains) > 1 else []:
+        present = [own for own in absent if profile[:, np.isin(system.kept, own.states)].any()]
         names += [own.name(system.model) for own in [own for own in present if own.carriers] or present]
     return list(dict.fromkeys(names))
 

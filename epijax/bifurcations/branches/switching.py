@@ -12,9 +12,11 @@ from epijax.bifurcations.branches.family import Family, Leg, Sample
 from epijax.bifurcations.branches.following import vanishing
 from epijax.bifurcations.branches.line import Chart, Line
 from epijax.dynamics.cycles.table import Cycles
+from epijax.dynamics.linearisation import linearise
 from epijax.numerics.continuation import crossing_direction
 
 _FIRST_STEP = 2e-3
+_EMPTY = 1e-13  # of a state's scale: what rounding leaves of zero
 _CRITICAL = 1e-6  # the distance of a strain's rate from zero, within which it is the one that invades
 
 
@@ -89,11 +91,26 @@ def invaders(invasion: Crossing) -> Iterator[np.ndarray]:
 def from_invasion(invasion: Crossing, profile: np.ndarray, share: float) -> Sample | None:
     """With the invader at this share of the population, and growing."""
     old, z = invasion.sample.family, invasion.sample.root.z
-    x, new = invasion.sample.states + share * old.system.population * profile, profile.max(axis=0) > 0
-    family, guess = old.with_nodes(z, x, old.chart.absent & ~new)
+    new, wake = profile.max(axis=0) > 0, _wake(invasion.sample, profile.max(axis=0))
+    x = invasion.sample.states + share * old.system.population * (profile + wake)
+    family, guess = old.with_nodes(z, x, old.chart.absent & ~new & (wake == 0))
     heading = np.zeros(len(guess))
     family.nodes(heading)[:] = new[family.chart.present]
     return family.solved(guess, heading, 1.0)
+
+
+def _wake(resident: Sample, invader: np.ndarray) -> np.ndarray:
+    """The empty states that an invader fills, if some are absent: its recovered, and the residents that infect them."""
+    chart, x = resident.family.chart, resident.states
+    jacobian = linearise(chart.system, chart.line.params(*[resident.value] * len(x)), x).jacobian.mean(axis=0)
+    empty = (x.max(axis=0) <= _EMPTY * chart.system.scale) & (invader == 0) & np.isfinite(jacobian).all(axis=1)
+    filled = invader > 0
+    while (more := empty & ~filled & (jacobian[:, filled] > 0).any(axis=1)).any():
+        filled = filled | more
+    wake = np.zeros(len(invader))
+    if ((filled := filled & empty) & chart.absent).any():
+        wake[filled] = np.abs(np.linalg.lstsq(jacobian[np.ix_(filled, filled)], jacobian[filled] @ invader)[0])
+    return wake
 
 
 def on_face(end: Sample) -> Sample | None:

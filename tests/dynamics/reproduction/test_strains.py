@@ -111,3 +111,17 @@ def test_a_share_that_does_not_decay_has_no_invasion_number():
     )  # fmt: skip
     with pytest.warns(UserWarning, match="I has no invasion number"):
         assert np.isnan(ej.invasion_numbers(model)["I"])
+
+
+@pytest.mark.parametrize("season", [0, 0.1])
+def test_an_invader_opens_the_way_for_the_residents_second_infections(season):
+    model = typed(
+        f"""f1 = 3*(1 + {season}*cos(2*pi*t))*(I1 + J1); f2 = 2*(I2 + J2); S' = 0.05 - (f1 + f2 + 0.05)*S
+        I1' = f1*S - 1.05*I1; R1' = I1 - (s*f2 + 0.05)*R1; J2' = s*f2*R1 - 1.05*J2
+        I2' = f2*S - 1.05*I2; R2' = I2 - (s*f1 + 0.05)*R2; J1' = s*f1*R2 - 1.05*J1""",
+        ["I1", "I2", "J1", "J2"], {"s": 0.5}, {"S": 0.9, "I1": 0.05, "I2": 0.05, "R1": 0, "R2": 0, "J1": 0, "J2": 0},
+        forcing_period=1 if season else None,
+    )  # fmt: skip
+    (found,) = ej.thresholds(model, "s", (0.1, 1))
+    assert (found.details["strain"], found.details["direction"]) == ("I2", "forward")
+    assert found.value == pytest.approx((1.05 / 2 - 0.35) / (0.65 / 1.05), rel=1e-3 if season else 1e-10)

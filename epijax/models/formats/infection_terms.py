@@ -85,7 +85,7 @@ def _judge(gain: Term, losses: list[Term], others: list[Term], reader: "TermRead
         moves = is_part(gain, sources) and not is_part(gain, [term for term in others if term.negative])
         return "transition" if (matching or moves) and not recruits else "new"
     if gain.states == {gain.state}:
-        return "new"
+        return "transition" if any(_cancels(loss, gain) for loss in losses) else "new"
     # Offspring of the infected, whom the births of an uninfected state go without.
     if gain.params and any(gain.params <= term.params and reader.lowered_by(term, gain.states) for term in others):
         return "new"
@@ -97,6 +97,14 @@ def _judge(gain: Term, losses: list[Term], others: list[Term], reader: "TermRead
         # Several states shed, unless nothing else infects.
         return "transition" if _shares_rate(gain, sources) else "pooled"
     return "transition" if _shares_rate(gain, sources) else "unclear"
+
+
+def _cancels(loss: Term, gain: Term) -> bool:
+    """As for a patch's movement to itself, in a sum over all patches."""
+    alike = (loss.state, loss.states, loss.params) == (gain.state, gain.states, gain.params)
+    if not (alike and proportional(gain, loss)):
+        return False
+    return bool(np.allclose(loss.values, gain.values, 1e-9, 0) or (gain.params and (loss.values > gain.values).all()))
 
 
 def is_part(gain: Term, losses: list[Term]) -> bool:
@@ -189,14 +197,19 @@ class TermReader:
                 return
         yield negative, tuple(factors)
 
+    def _is_negative(self, factors: _Factors) -> bool:
+        constants = [factor for _, factor in factors if not self._states(factor)]
+        return sum(bool(np.all(value_of(factor, self.scope) < 0)) for factor in constants) % 2 == 1
+
     def _is_balance(self, state: str, inner: Expression, rest: _Factors, negative: bool) -> bool:
         """Whether a bracket holds gains and losses, as in (beta*S - gamma)*I, and not one quantity, as (N - I) is."""
         members = list(self._expanded("", inner, negative, 30))
         gains = [factors for sign, factors in members if not sign]
+        if state and not any(self._states(factor) for _, factor in rest):
+            # As in m*(I_1 - I_2), or (gains - losses)/volume; or a row of a matrix whose diagonal is negative.
+            return len({sign != self._is_negative(factors) for sign, factors in members}) > 1
         if not gains or len(gains) == len(members) or not state:
             return False
-        if not any(self._states(factor) for _, factor in rest):  # as in m*(I_1 - I_2), or (gains - losses)/volume
-            return True
         if any(self._states(factor) - self.infected for factors in gains for divides, factor in factors if not divides):
             return True
         return not negative and bool(self._states(inner)) and rest == ((False, Expression("name", state)),)

@@ -209,3 +209,22 @@ def test_movement_in_a_bracket_is_no_new_infection():
     model = ej.Model.from_equations(equations, ["I_1", "I_2"], {"b": 1.5, "m": 0.5}, {"I_1": 0.1, "I_2": 0.1})
     generations = np.diag([1.5, 3]) @ np.linalg.inv([[1.5, -0.5], [-0.5, 1.5]])
     assert float(ej.r0(model)) == pytest.approx(np.linalg.eigvals(generations).max())
+
+
+@pytest.mark.parametrize(
+    ("movement", "params"),
+    [
+        ("m*sum(j, I[j] - I[i])", {}),
+        ("sum(j, m*(I[j] - I[i]))", {}),
+        ("m*(sum(j, I[j]) - 2*I[i])", {}),
+        ("m*sum(j, L[i,j]*I[j])", {"L": [[-1, 1], [1, -1]]}),
+        ("m*sum(j, M[i,j]*I[j] - M[j,i]*I[i])", {"M": [[3, 1], [1, 3]]}),
+    ],
+)
+def test_movement_in_a_sum_over_patches_is_no_new_infection(movement, params):
+    model = ej.Model.from_equations(
+        f"I[i]' = b[i]*(1 - I[i])*I[i] - I[i] + {movement}", ["I"], {"b": [1.5, 3], "m": 0.5, **params}, {"I": 0.1},
+        index={"i": 2, "j": 2},
+    )  # fmt: skip
+    generations = np.diag([1.5, 3]) @ np.linalg.inv([[1.5, -0.5], [-0.5, 1.5]])
+    assert float(ej.r0(model)) == pytest.approx(np.linalg.eigvals(generations).max())

@@ -26,6 +26,7 @@ WAYS = {
     "no signs": "dS/dt = −βSI/N\ndI/dt = βSI/N − γI\ndR/dt = γI",
     "spaces": "S' = -beta S I/N; I' = (beta S/N - gamma) I; R' = gamma I",
     "a PDF": "dS(t)/dt = −βS(t)I(t)/N,\n(2.1)\ndI(t)/dt = βS(t)I(t)/N\n − γI(t),   (2.2)\ndR(t)/dt = γI(t).",
+    "stacked": "dS\ndt = −βSI/N,\ndI(t)\r\ndt\n= βSI/N − γI exp\n(0),\n\ndR\n\ndt = γI",
     "one line": "Ṡ = -betaSI/N, İ = betaSI/N - gammaI, Ṙ = gammaI",
     "operators": "d/dt(S) = -β(S + 0)I/N; d/dt(I) = βSI e^0/N - γI; d/dt(R) = (γ)(I)",
     "R": """sir <- function(time, state, parameters) {
@@ -80,6 +81,9 @@ def test_one_model_in_many_ways(way):
         ("2E-1S", "two readings"),
         ("I(t - a)", "is a delay"),
         ("beta(I)*S", "looks like a function"),
+        ("betaSI\nN - gammaI", "Line 3.*a denominator whose bar was lost"),
+        ("beta(S + I)\n(1 + N)", "a denominator whose bar was lost"),
+        ("0\ndE dt = betaSI N", "The bars of the fractions were lost"),
         ("I 2", "operator is missing"),
         ("gamma I (2)", "the equation's number"),
         (r"\int_0^t I", "an integral"),

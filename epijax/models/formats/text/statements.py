@@ -7,7 +7,9 @@ from contextlib import contextmanager
 from typing import NamedTuple
 
 from epijax._errors import EpijaxError
+from epijax.models.formats.expressions import FUNCTIONS
 from epijax.models.formats.text.parsing import normalise
+from epijax.models.formats.text.vocabulary import SYNONYMS
 from epijax.models.names import canonical
 
 _WORD = r"[^\W\d]\w*"
@@ -35,6 +37,9 @@ _SCAFFOLD = re.compile(
     r"|library ?\(\w+\)|[\w.]+ ?(?:<-|=) ?function ?\(.*\) ?\{?|with ?\([\w., ()]*\{|[{})\s]+"
     r"|(?:return|list)\b[ (]*(?:(?:list|c|np\.array|jnp\.array) ?\(+)*[\w, ]+[) ]*"
 )
+# In the text of a PDF a fraction has no bar: its denominator begins a new line.
+_STACKED = re.compile(rf"(?m)^([ \t]*d ?{_WORD}{_OF_TIME})[ \t]*(\n\s{{0,20}})dt\b(\s{{0,20}}?)(?==)")
+_CALLED = {*FUNCTIONS, *SYNONYMS}
 _LABEL = re.compile(r"\(\d{1,3}(?:\.\d{1,3})?[a-z]?\)")
 _UNPACKED = re.compile(r"""\w+\(+(?:\d+|["']\w+["'])\)+|\w+\$\w+""")
 
@@ -80,15 +85,29 @@ def _joined(text: str, first_line: int) -> Iterator[tuple[int, str]]:
     """Without comments. A line with no = continues the one before, as long equations do in print."""
     number = first_line
     pieces: list[str] = []
-    for offset, raw in enumerate(re.split(r"\r\n|\r|\n", text)):
+    # A derivative moves to the line of its = sign, so that the lines keep their numbers.
+    text = _STACKED.sub(lambda own: "\n" * own[0].count("\n") + f"{own[1]}/dt", re.sub(r"\r\n?", "\n", text))
+    for offset, raw in enumerate(text.split("\n")):
         for piece in _pieces(raw.partition("#")[0].strip().removesuffix("\\"), "".join(pieces[-50:])):
             if pieces and begins_statement(piece):
                 yield number, " ".join(pieces)
                 pieces = []
+            elif pieces:
+                with located(f"Line {first_line + offset}", piece):
+                    _require_operator(pieces[-1], piece)
             number = number if pieces else first_line + offset
             pieces.append(piece)
     if pieces:
         yield number, " ".join(pieces)
+
+
+def _require_operator(above: str, below: str) -> None:
+    last, first = re.search(r"(\w+|[])])$", above[-100:]), re.match(r"\w+|[([]", below)
+    if last and first and not {last[0], first[0]} & {"and", "or", "not", "if", "else"} and last[0] not in _CALLED:
+        raise EpijaxError(
+            "No operator joins this to the line before, so it has two readings: a factor, or a denominator whose "
+            "bar was lost in copying. Write * or /, with brackets round a sum; or = if it is a new equation."
+        )
 
 
 def _pieces(line: str, before: str) -> Iterator[str]:
@@ -144,6 +163,8 @@ def _statement(number: int, text: str) -> Statement:
         return Statement(number, text, "flow", *source, flow["rate"], target)
     if not (match := _DEFINES.search(plain)):
         raise EpijaxError("An equation needs an =, as in I' = beta*S*I - gamma*I.")
+    if re.fullmatch(rf"d ?{_WORD}{_OF_TIME} +dt *", plain[: match.start()][:100]):
+        raise EpijaxError("The bars of the fractions were lost in copying. Write / for each, on the right side too.")
     if (left := _left_side(match[1] or plain[: match.start()])) is None:
         raise EpijaxError(
             "The left side must be a first derivative in t, such as S' or dS/dt, or the name of a helper."

@@ -51,6 +51,8 @@ WAYS = {
         \frac{\mathrm{d}I}{\mathrm{d}t} &= \frac{\beta S I}{N} \nonumber \\ &\quad - \gamma\, I, % recovery
         \\ \dfrac{d}{dt} R(t) &= \gamma I(t).
         \end{align*}""",
+    "over": r"""$$ {{dS} \over {dt}} = -{{\beta SI} \over N} \hfill \\ \partial_t I = {\beta SI \over N} - \gamma I \\
+        D_t R = \gamma I $$""",
     "cases": r"""\begin{cases} \dot S = -\beta SI N^{-1} \\ \dot{I} = \left(\frac\beta N S - \gamma\right)I \\
         R' = \gamma I\end{cases}""",
     "array": r"""$$\left\{\begin{array}{lcl} S'(t) &=& -\lambda S, \quad t > 0 \\ I'(t) &=& \lambda S - \gamma I \\
@@ -207,3 +209,9 @@ def test_any_text_gives_a_model_or_a_clear_error(text, separator):
 def test_a_symbol_whose_value_is_missing_is_not_read_as_a_product(known):
     with pytest.raises(ej.EpijaxError, match="beta_hv = \ngamma_DH = "):
         ej.Model.from_equations(r"\dot H = \beta_{hv} - \gamma_{DH}", ["H"], known, {"H": 1})
+
+
+@pytest.mark.parametrize("text", ["dI = (bI - dI)dt", r"\begin{align} dI &= (b - d) I\,dt \end{align}"])
+def test_a_differential_is_not_a_rate_times_the_time(text):
+    with pytest.raises(ej.EpijaxError, match="in differentials"):
+        ej.Model.from_equations(text, ["I"], {"b": 2, "d": 1}, {"I": 1})

@@ -53,7 +53,7 @@ _REFUSED = {
     **dict.fromkeys(_DOTS, "an ellipsis: write the terms out, or use an [index] table"),
 }
 _PROSE = {"if", "for", "when", "otherwise", "else", "and", "with", "where"}
-_DIFFERENTIAL = re.compile(r"\\d?dot\b|'|\\prime|d[\s}]*t\b|\\partial")
+_DIFFERENTIAL = re.compile(r"\\d?dot\b|'|\\prime|d[\s}]*t\b|\\partial|\\o?dv")
 _GOES_ON = re.compile(r"(?:[&\s]|\\q?quad|\\[,;:])*(?:[-+=]|\\times|\\cdot)")
 
 
@@ -135,7 +135,9 @@ class Translator:
         while (word := self._peek()) not in ("", "}", "\\\\", BREAK, *stop):
             if word == "\\over":
                 self._take()
-                return f"(({' '.join(out)})/({self._sequence(depth + 1)}))"
+                top, bottom = " ".join(out), self._sequence(depth + 1)
+                is_rate = top[:1] == "d" and bottom.replace(" ", "") == "dt"
+                return f"{top.replace(' ', '')}/dt" if is_rate else f"(({top})/({bottom}))"
             out += filter(None, [self._item(self._take(), out, depth)])
         return " ".join(out)
 

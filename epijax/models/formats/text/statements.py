@@ -22,7 +22,7 @@ _FORMS = [
         ("rate", rf"(?P<name>{_WORD}) ?' ?\((?P<inside>[\w ,]+)\)"),
         ("rate", rf"d ?{_NAME} ?/ ?d ?t"),
         ("rate", rf"\(? ?d ?\(? ?{_NAME} ?\)? ?\)? ?/ ?\(? ?d ?t ?\)?"),
-        ("rate", rf"\(?d ?/ ?dt\)? ?{_NAME}"),
+        ("rate", rf"(?:\(?d ?/ ?dt\)? ?|[dD∂] ?_ ?t ){_NAME}"),
         ("rate", rf"(?:\(?d ?/ ?dt\)?|deriv|der) ?\( ?{_NAME} ?\)"),
         ("start", rf"(?P<name>{_WORD}) ?\( ?0 ?\)"),
         ("start", rf"(?:initial|init) ?\( ?(?P<name>{_WORD}) ?\)"),
@@ -191,6 +191,9 @@ def _with_named_rates(statements: list[Statement], starts: Collection[str], para
         likely = not explicit and match and (match[1] or match[3] or state[:1].isupper())
         if not state or state in defined or not (state in starts or state in words or likely):
             found.append(own)
+        elif "dt" not in defined and re.search(r"(?<!\w)d ?t\b", own.right):
+            with located(f"Line {own.number}", own.text):
+                raise EpijaxError(f"This is written in differentials. Write it as d{state}/dt, with no noise.")
         elif own.name in words:
             found += [
                 own,

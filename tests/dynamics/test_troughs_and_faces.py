@@ -7,6 +7,8 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import epijax as ej
+from epijax.dynamics.equilibria.disease_free import relax_each
+from epijax.dynamics.orbits.points import point_of
 
 typed = ej.Model.from_equations
 
@@ -199,3 +201,15 @@ def test_hosts_that_all_but_vanish_along_the_scan_make_no_equilibrium():
     analysis = ej.analyze(model)
     (found,) = [equilibrium.state for equilibrium in analysis.equilibria if equilibrium.endemic]
     assert analysis.regime == ej.Regime.endemic and 0.4 * found["W"] == pytest.approx(0.77 * found["I"])
+
+
+def test_a_trace_in_quarantine_does_not_move_the_disease_free_state():
+    model = typed(
+        """N = S + I + R; S' = -3*S*I/N - Q*S/N + W; W' = Q*S/N - W; I' = 3*S*I/N - 2*I
+        Q' = I - 9*Q; H' = 9*Q - (g + 0.01)*H; R' = I + g*H""",
+        ["I"], {"g": 0.03}, {"S": 1e6, "W": 0, "I": 1, "Q": 0, "H": 1, "R": 1},
+    )  # fmt: skip
+    point = point_of(model, None, None)
+    x = np.array([[4e5, 0, 0, 1e-94, trace, 6e5] for trace in np.geomspace(1e-45, 1e-35, 20)])
+    limit = relax_each(point.system, np.tile(point.p, (20, 1)), x, x)
+    assert limit.found.all() and limit.x[:, -1] == pytest.approx(6e5)

@@ -46,7 +46,8 @@ def correction(system: System, x: Array, p: Array, anchor: Array) -> tuple[Array
     jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
     own = jnp.abs(jacobian * np.eye(len(uninfected))).sum(axis=1)
     # One damping for all states, or it would not conserve their sums.
-    slowest = jnp.where(own > 0, own, jnp.where(jacobian.any(), jnp.abs(jacobian).max(), 1)).min()
+    moves = own > _ROUNDING * own.max()  # A rate may be in proportion to a state that has all but vanished.
+    slowest = jnp.where(moves, own, jnp.where(jacobian.any(), jnp.abs(jacobian).max(), 1)).min()
     matrix, right = jnp.eye(len(uninfected)) * jax.lax.stop_gradient(1e-8 * slowest) - jacobian, residual
     for pivot, law in system.structure.resting:
         row, weights = system.kept[uninfected] == pivot, np.array(law)[system.kept]

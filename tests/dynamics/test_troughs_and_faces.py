@@ -205,7 +205,7 @@ def test_hosts_that_all_but_vanish_along_the_scan_make_no_equilibrium():
 
 def test_a_trace_in_quarantine_does_not_move_the_disease_free_state():
     model = typed(
-        """N = S + I + R; S' = -3*S*I/N - Q*S/N + W; W' = Q*S/N - W; I' = 3*S*I/N - 2*I
+        """N = S + I + R; S' = -3e-6*S*I - Q*S/N + W; W' = Q*S/N - W; I' = 3e-6*S*I - 2*I
         Q' = I - 9*Q; H' = 9*Q - (g + 0.01)*H; R' = I + g*H""",
         ["I"], {"g": 0.03}, {"S": 1e6, "W": 0, "I": 1, "Q": 0, "H": 1, "R": 1},
     )  # fmt: skip

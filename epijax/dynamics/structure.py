@@ -17,6 +17,8 @@ from epijax.numerics.generic import ROUNDING, Generic, argument, evaluate_generi
 
 _SPARE_POINTS = 48  # beyond two for each state
 _ROUGH = {"pow", "sqrt", "rsqrt", "cbrt", "log", "opaque"}
+# An exponential is left out, since it underflows, and then leaves zero as a kink would.
+_SMOOTH = {"add", "sub", "mul", "div", "neg", "integer_pow", "square", "pow", "sqrt", "log", "sin", "cos"}
 _MOST_STRAINS = 5  # of which every combination is listed; with more, each alone and all but each
 
 
@@ -32,6 +34,7 @@ class Structure(NamedTuple):
     regrowing: tuple[int, ...] = ()  # uninfected, with no supply from outside, and still of consequence as a trace
     imported: bool = False  # whether infection can arise where there is none
     rough: bool = False  # whether a state enters a root, a logarithm or the like, in which a trace may count
+    smooth: bool = False  # whether the slopes are known to have no kink or jump
     collapsible: bool = False  # whether they divide by a total that can fall to zero, which may then attract
     homogeneous: bool = False  # whether the equations are the same at every size of the population
     faces: tuple[tuple[int, ...], ...] = ()  # the infected states that are present when some strains are absent
@@ -47,7 +50,9 @@ class Structure(NamedTuple):
 
     def unreduced(self, idle: tuple[int, ...] = ()) -> "Structure":
         """With an equation for every state but these."""
-        return Structure(self.timed, idle, regrowing=self.regrowing, imported=self.imported, rough=self.rough)
+        return Structure(
+            self.timed, idle, regrowing=self.regrowing, imported=self.imported, rough=self.rough, smooth=self.smooth
+        )
 
 
 def read_structure(model: Model, params: np.ndarray) -> Structure:
@@ -97,6 +102,8 @@ def _read_anew(model: Model, signs: tuple[float, ...], twins: tuple[int, ...]) -
     has_limit = closed[free].all() and (plain.slope_signs(np.ones((1, reader.count)))[0, free] > 0).any()
     drifts = has_degree_one(plain.graph, reader.count, watched + roles["feasible"]) and free.any()
     drifts = drifts and idle[list(laws)].all() and not has_limit
+    moving = plain.graph.inputs[: 1 + reader.count]
+    varying = set(descendants(plain.graph, moving)) - set(moving)
     return Structure(
         timed=plain.graph.inputs[0] in ancestors(plain.graph, roles["rhs"] + roles["feasible"] + roles["_jumps"]),
         idle=_positions(idle),
@@ -107,6 +114,7 @@ def _read_anew(model: Model, signs: tuple[float, ...], twins: tuple[int, ...]) -
         regrowing=_positions(reader.regrowing(free, closed, supplied) | (free & shares)),
         imported=bool((plain.slope_signs(~infected[None])[0, infected] != 0).any()),
         rough=any(node.name in _ROUGH for node in descendants(graph, graph.inputs[1 : 1 + reader.count])),
+        smooth=all(node.name in _SMOOTH for node in varying & set(ancestors(plain.graph, roles["rhs"]))),
         collapsible=bool(shares.any()),
         homogeneous=homogeneous,
         faces=faces,

@@ -132,9 +132,10 @@ class Integrator:
         # A state that can come back from a trace has a floor only as it leaves zero.
         floor = jnp.where(system.infected, atol * system.infection(x), orbit.floor)
         tolerance = rtol * x + jnp.where(~system.floorless | (orbit.now.y[: system.size] == 0), floor, 0)
-        # Where a kink or a jump starts the infection, no step has a small relative error, however short it is.
-        begins = system.infected & (x < orbit.floor) & (orbit.now.slope[: system.size] >= 0)
-        tolerance = jnp.where(begins & (orbit.now.step < _INSTANT * self._elapsed(orbit)), x, tolerance)
+        if not system.structure.smooth:
+            # Where a kink or a jump starts the infection, no step has a small relative error, however short it is.
+            begins = system.infected & (x < orbit.floor) & (orbit.now.slope[: system.size] >= 0)
+            tolerance = jnp.where(begins & (orbit.now.step < _INSTANT * self._elapsed(orbit)), x, tolerance)
         if len(size) == system.size:
             return tolerance
         weights = system.weights(x, 1e-3)

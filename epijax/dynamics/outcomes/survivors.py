@@ -26,8 +26,13 @@ def strain_names(system: System) -> list[str]:
     return [strain.name(system.model) for strain in system.structure.strains]
 
 
+def _members(system: System) -> np.ndarray:
+    """A row for each strain, true at its states."""
+    return np.array([np.isin(system.kept, strain.states) for strain in system.structure.strains])
+
+
 def _levels(system: System, x: np.ndarray) -> np.ndarray:
-    return x @ np.array([np.isin(system.kept, strain.states) for strain in system.structure.strains], float).T
+    return x @ _members(system).astype(float).T
 
 
 def _mask(present: np.ndarray) -> np.ndarray:
@@ -40,7 +45,7 @@ def at_equilibria(system: System, x: np.ndarray) -> np.ndarray:
 
 def without_lost_strains(system: System, x: np.ndarray) -> np.ndarray:
     """For orbits that have converged, and have no troughs."""
-    strains = np.array([np.isin(system.kept, strain.states) for strain in system.structure.strains], bool)
+    strains = _members(system)
     lost = _levels(system, x) <= _CLEARLY_THERE * system.infection(x)[:, None]
     return np.where(lost @ strains & ~(~lost @ strains), 0, x)
 

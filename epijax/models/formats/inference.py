@@ -99,12 +99,13 @@ class _Probe:
 
     def feeds_on(self, own: np.ndarray) -> np.ndarray:
         """The other states, each of which alone speeds the growth of a trace of `own`, and is used up by it."""
-        rest = np.tile(_VESTIGE * ~own, (self.count, 1))  # A population that is quite empty would give 0/0.
+        rest = _VESTIGE * ~own[None]  # A population that is quite empty would give 0/0.
         alone = rest + np.eye(self.count) * ~own
+        without, neither = self.slopes(alone), self.slopes(rest)
 
         def effect(size: float) -> np.ndarray:
             """What needs both `own` and the other state, as an infection does and a recovery does not."""
-            both, without, base, neither = (self.slopes(x + y * own) for x in (alone, rest) for y in (size, 0))
+            both, base = self.slopes(alone + size * own), self.slopes(rest + size * own)
             found = both - without - base + neither
             return np.where(np.abs(found) > 1e-6 * np.abs(base) + 1e-12 * np.abs(without), found, 0)
 

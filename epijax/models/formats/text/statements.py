@@ -38,7 +38,7 @@ _SCAFFOLD = re.compile(
     r"|(?:return|list)\b[ (]*(?:(?:list|c|np\.array|jnp\.array) ?\(+)*[\w, ]+[) ]*"
 )
 # In the text of a PDF a fraction has no bar: its denominator begins a new line.
-_STACKED = re.compile(rf"(?m)^([ \t]*d ?{_WORD}{_OF_TIME})[ \t]*(\n\s{{0,20}})dt\b(\s{{0,20}}?)(?==)")
+_STACKED = re.compile(rf"(?m)^([ \t]*d ?{_WORD}{_OF_TIME})[ \t]*\n\s{{0,20}}dt\b\s{{0,20}}?(?==)")
 _CALLED = {*FUNCTIONS, *SYNONYMS}
 _LABEL = re.compile(r"\(\d{1,3}(?:\.\d{1,3})?[a-z]?\)")
 _UNPACKED = re.compile(r"""\w+\(+(?:\d+|["']\w+["'])\)+|\w+\$\w+""")

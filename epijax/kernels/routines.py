@@ -1,4 +1,4 @@
-"""What a large kernel calls instead of writing it out: subroutines, and the loops of linear algebra."""
+"""What each compiler does in its own way: subroutines, and the loops of linear algebra."""
 
 from collections.abc import Callable
 from functools import lru_cache, partial
@@ -14,6 +14,7 @@ from jax.interpreters import ad, batching, mlir
 from epijax.kernels.walking import ELEMENTWISE
 
 SUBROUTINE = "epijax_subroutine"
+_MOST_UNROLLED = 16  # rows of a matrix
 
 
 def subroutine(fn: Callable[..., Any]) -> Any:
@@ -27,7 +28,7 @@ def subroutine(fn: Callable[..., Any]) -> Any:
 
 
 def _routine(fn: Callable[..., Array], shape_fn: Callable[..., Any]) -> Primitive:
-    """A tape has its own code for the primitive. To everything else it is just `fn`."""
+    """A tape has its own code for the primitive, and unrolling writes it out. To everything else it is just `fn`."""
     primitive = Primitive(fn.__name__.lstrip("_"))
 
     def derivative(primals: Any, tangents: Any, **params: Any) -> Any:
@@ -49,8 +50,12 @@ def _elimination_order(matrix: Array) -> Array:
     return jnp.tile(jnp.arange(len(matrix), dtype=np.int32), (2, 1))
 
 
+def _reordered(rows: Array, order: Array) -> Array:
+    return rows[order]
+
+
 def _eliminate(rows: Array, *, pivot: bool) -> Array:
-    """Gaussian elimination of the leading square, which leaves the multipliers below its diagonal."""
+    """Gaussian elimination of the leading square. Without pivoting, it leaves the multipliers below the diagonal."""
     down, across = np.arange(rows.shape[0]), np.arange(rows.shape[1])
 
     def clear(k: Array, rows: Array) -> Array:
@@ -77,18 +82,20 @@ def _substitute(lower: Array, right: Array) -> Array:
 
 
 elimination_order = _routine(_elimination_order, lambda matrix: jax.core.ShapedArray((2, matrix.shape[0]), np.int32))
+reordered = _routine(_reordered, lambda rows, order: rows)
 eliminate = _routine(_eliminate, lambda rows: rows)
 substitute = _routine(_substitute, lambda lower, right: right)
 
 
 @lru_cache(maxsize=256)
 def unrolled_size(jaxpr: Any) -> float:
-    """The operations that unrolling would go through, zeros included. A routine is never unrolled."""
+    """The operations that unrolling would go through, zeros included. A large matrix is never unrolled."""
     size = 0.0
     for equation in jaxpr.eqns:
         name, operand = equation.primitive.name, equation.invars[0].aval if equation.invars else None
-        if equation.primitive in (eliminate, substitute, elimination_order):
-            return np.inf
+        if operand is not None and equation.primitive in (eliminate, substitute):
+            rows, columns = equation.outvars[0].aval.shape
+            size += rows**2 * columns if rows <= _MOST_UNROLLED else np.inf
         inner = [value for value in jax.tree.leaves(equation.params) if hasattr(value, "eqns")]
         size += sum(map(unrolled_size, inner)) * equation.params.get("length", 1)
         if name in ELEMENTWISE or name == "add_any":

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from epijax.kernels import routines
+from epijax.kernels.elimination import eliminated, substituted
 from epijax.kernels.scalar_graph import Graph, Node, NotUnrollable, counted_turns, live_nodes, objects
 from epijax.kernels.walking import DTYPES, ELEMENTWISE, FOLDS, Typed, Walker, folds_exactly, require_scalar_form
 
@@ -105,6 +107,19 @@ class _Builder(Walker):
             return None
         with jax.ensure_compile_time_eval():
             return (np if isinstance(dtype, np.dtype) else jnp).array(list(array.flat), dtype).reshape(array.shape)
+
+    def pattern(self, array: np.ndarray) -> np.ndarray:
+        return np.reshape([not _equals(item, 0) for item in array.flat], array.shape)
+
+    def equation(self, equation: Any, arrays: list[np.ndarray]) -> list[np.ndarray]:
+        def apply(primitive: Any, *operands: Any) -> Any:
+            return self._apply(primitive, np.dtype(bool) if primitive is lax.gt_p else operands[-1].dtype, *operands)
+
+        if equation.primitive is routines.eliminate:
+            return [eliminated(arrays[0], apply, lambda item: _equals(item, 0), **equation.params)]
+        if equation.primitive is routines.substitute:
+            return [substituted(arrays[0], arrays[1], apply)]
+        return super().equation(equation, arrays)
 
     def _apply(self, primitive: Any, dtype: np.dtype, *operands: Any, **params: Any) -> Any:
         simpler = _simplify(primitive.name, operands, dtype)

@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
+from epijax.kernels.elimination import minimum_degree_order
 from epijax.kernels.indexing import MOVES, rearranged, scatter_groups, sources
 from epijax.kernels.scalar_graph import NotUnrollable
 
@@ -57,6 +58,10 @@ class Walker(ABC):
     @abstractmethod
     def known(self, array: np.ndarray, dtype: Any) -> Any:
         """The values of an array of constants, or None for any other."""
+
+    @abstractmethod
+    def pattern(self, array: np.ndarray) -> np.ndarray:
+        """False for the elements that are known to be zero."""
 
     @abstractmethod
     def elementwise(self, primitive: Any, dtype: np.dtype, *operands: Typed, **params: Any) -> np.ndarray: ...
@@ -151,6 +156,11 @@ class Walker(ABC):
             return self.reduced(lax.add_p, dtype, np.column_stack([arrays[0].ravel(), updates])).reshape(aval.shape)
         if name == "dot_general" and all(own == dtype != np.bool_ for _, own in typed):
             return self._dot(arrays, params["dimension_numbers"], aval)
+        if name == "elimination_order":
+            order = minimum_degree_order(self.pattern(arrays[0]))
+            return self.constant([order, np.argsort(order)], dtype)
+        if name == "reordered":
+            return arrays[0][self._indices(*typed[1])]
         if name == "dynamic_slice":
             return self._window(arrays[0], typed[1:], aval)
         if name in MOVES:

@@ -1,73 +1,50 @@
-"""Linear algebra for one matrix in a kernel: a small one in plain arithmetic that unrolls, a large one in loops."""
+"""Linear algebra for one matrix in a kernel."""
 
 from collections.abc import Callable
+from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from epijax.kernels.kernel import iterate
-from epijax.kernels.routines import eliminate, elimination_order, substitute
+from epijax.kernels.routines import eliminate, elimination_order, reordered, substitute
 
-_UNROLLED = 7  # rows; twice as many without pivoting, where the zeros stay in their places and fold away
 _DECAYED = 1e-6  # A power this small is stable, and what is left of the sum goes with its square.
-_TIE = 0.999  # XLA may compute one value twice with different rounding, so none need equal the maximum of them all.
 
 
+@partial(jax.jit, static_argnames="pivot")  # so that it is traced once for each shape
 def solve(matrix: Array, right: Array, *, pivot: bool = True) -> Array:
     """A singular matrix gives values that are not finite."""
-    size = len(matrix)
-    if size <= (_UNROLLED if pivot else 2 * _UNROLLED):
-        return _gauss_jordan(matrix, right, pivot)
-    order, back = elimination_order.bind(matrix)
-    rows = jnp.concatenate([matrix[:, order], right.reshape(size, -1)], axis=1)[order]
-    rows = eliminate.bind(rows, pivot=pivot)
-    return _back_substituted(rows[:, :size], rows[:, size:])[back].reshape(right.shape)
+    size, (order, back) = len(matrix), elimination_order.bind(matrix)
+    rows = jnp.concatenate([reordered.bind(matrix.T, order).T, right.reshape(size, -1)], axis=1)
+    rows = eliminate.bind(reordered.bind(rows, order), pivot=pivot)
+    return reordered.bind(_back_substituted(rows[:, :size], rows[:, size:]), back).reshape(right.shape)
 
 
 def factorised(matrix: Array) -> Callable[[Array], Array]:
     """`solve` without pivoting, for one vector after another."""
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    if len(matrix) <= 2 * _UNROLLED:
-        return solve(matrix, identity, pivot=False).__matmul__
     order, back = elimination_order.bind(matrix)
-    factors = eliminate.bind(matrix[:, order][order], pivot=False)
-    lower = jnp.where(identity > 0, 1, factors)
-    return lambda right: _back_substituted(factors, substitute.bind(lower, right[order, None]))[back, 0]
+    factors = eliminate.bind(reordered.bind(reordered.bind(matrix.T, order).T, order), pivot=False)
+    lower = jnp.where(np.eye(len(matrix), dtype=bool), 1, factors)
+
+    def solve_for(right: Array) -> Array:
+        halfway = substitute.bind(lower, reordered.bind(right[:, None], order))
+        return reordered.bind(_back_substituted(factors, halfway), back)[:, 0]
+
+    return solve_for
 
 
 def _back_substituted(upper: Array, right: Array) -> Array:
-    return substitute.bind(jnp.flip(upper), right[::-1])[::-1]
-
-
-def _gauss_jordan(matrix: Array, right: Array, pivot: bool) -> Array:
-    size = len(matrix)
-    rows, index = jnp.concatenate([matrix, right.reshape(size, -1)], axis=1), np.arange(size)
-    for k in range(size):
-        here = (index == k)[:, None]
-        top = rows[k]
-        if pivot and k < size - 1:
-            height = jnp.abs(rows[:, 0])
-            tallest = (height >= _TIE * height[k:].max()) & (index >= k)
-            chosen = tallest & ~(tallest & (index < index[:, None])).any(axis=1)
-            rows, top = jnp.where(chosen[:, None], top, rows), jnp.where(chosen[:, None], rows, 0).sum(axis=0)
-        top = top[1:] * (1 / top[0])
-        rows = jnp.where(here, top, rows[:, 1:] - rows[:, :1] * top)
-    return rows.reshape(right.shape)
+    return lax.rev(substitute.bind(lax.rev(upper, (0, 1)), lax.rev(right, (0,))), (0,))
 
 
 def inverse_cholesky(matrix: Array) -> Array:
     """The upper triangular U with U.T @ matrix @ U = 1. Not finite unless the matrix is positive definite."""
-    size = len(matrix)
-    index, basis = np.arange(size), jnp.eye(size)
-    if size > _UNROLLED:
-        upper = eliminate.bind(matrix, pivot=False)
-        return jnp.where(index >= index[:, None], _back_substituted(upper, jnp.sqrt(upper * basis)), 0)
-    for k in range(size):
-        shrink = 1 / jnp.sqrt(matrix[k, k])
-        row, column = jnp.where(index > k, matrix[k] * shrink, 0), basis[:, k, None] * shrink
-        matrix, basis = matrix - row[:, None] * row, jnp.where(index == k, column, basis - column * row)
-    return basis
+    upper, index = eliminate.bind(matrix, pivot=False), np.arange(len(matrix))
+    roots = jnp.sqrt(jnp.where(index == index[:, None], upper, 0))
+    return jnp.where(index >= index[:, None], _back_substituted(upper, roots), 0)
 
 
 def lyapunov(jacobian: Array) -> Array:

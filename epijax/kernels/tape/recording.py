@@ -12,8 +12,8 @@ from epijax.kernels import routines
 from epijax.kernels.scalar_graph import NotUnrollable
 from epijax.kernels.tape import handlers, matrices
 from epijax.kernels.tape.instructions import ASSIGN, LEAVE, LOOP, REPEAT, STOP, ZERO, Constants, Instruction
-from epijax.kernels.tape.sparsity import minimum_degree_order, terms_of_product
 from epijax.kernels.tape.subroutines import compiled_subroutine
+from epijax.kernels.tape.terms import terms_of_product
 from epijax.kernels.walking import FOLDS, Typed, Walker, folds_exactly, require_scalar_form
 
 _DOUBLE, _BOOL = np.dtype(np.float64), np.dtype(bool)
@@ -73,6 +73,9 @@ class Recorder(Walker):
         if isinstance(dtype, np.dtype) and dtype.kind in "bif":
             return self.constants.values(array, dtype) if (array < 0).all() else None
         return jnp.array([self._keys[index] for index in array.flat], dtype).reshape(array.shape)
+
+    def pattern(self, array: np.ndarray) -> np.ndarray:
+        return array != ZERO
 
     def elementwise(self, primitive: Any, dtype: np.dtype, *operands: Typed, **params: Any) -> np.ndarray:
         name, dtypes = primitive.name, tuple(own for _, own in operands)
@@ -177,9 +180,6 @@ class Recorder(Walker):
         primitive, params = equation.primitive, equation.params
         if params.get("name") == routines.SUBROUTINE and (called := self._call(params["jaxpr"], arrays)):
             return called
-        if primitive is routines.elimination_order:
-            order = minimum_degree_order(arrays[0] != ZERO)
-            return [self.constant([order, np.argsort(order)], np.dtype(np.int32))]
         if primitive is routines.eliminate:
             (rows,), handler = arrays, matrices.elimination(self.lanes, pivot=params["pivot"])
             return [self._record(handler, rows.reshape(1, -1), rows.size, *rows.shape).reshape(rows.shape)]

@@ -11,6 +11,7 @@ from epijax.dynamics.orbits.points import Point, point_of
 from epijax.dynamics.regimes.analysis import Analysis, analysis_of
 from epijax.dynamics.regimes.portraits import Census, find_portraits
 from epijax.dynamics.settings import ATOL, MAX_STEPS, RTOL, Settings
+from epijax.kernels.devices import on_all_cores
 from epijax.models.model import Model
 
 
@@ -37,7 +38,8 @@ def analyze(
     """
     point, settings = point_of(model, params, start), Settings(rtol, atol, solver, max_steps)
     more_fn = partial(_by_continuation, point, settings)
-    return analysis_of(point, settings, find_portraits(point.system, settings, point.cells, more_fn=more_fn))
+    with on_all_cores():
+        return analysis_of(point, settings, find_portraits(point.system, settings, point.cells, more_fn=more_fn))
 
 
 def _by_continuation(point: Point, settings: Settings, cycles: Cycles, census: Census) -> Cycles:

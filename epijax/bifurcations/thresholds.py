@@ -12,6 +12,7 @@ from epijax.bifurcations.search.search import Search
 from epijax.bifurcations.threshold import Threshold, Thresholds
 from epijax.dynamics.orbits.points import point_of
 from epijax.dynamics.settings import ATOL, MAX_STEPS, RTOL, Settings
+from epijax.kernels.devices import on_all_cores
 from epijax.kernels.waiting import searching
 from epijax.models.checks import checked_bounds
 from epijax.models.model import Model, overrides, require_model
@@ -48,7 +49,7 @@ def thresholds(
     (name,) = overrides(model, "parameter", {parameter: None})
     low, high = checked_bounds(bounds, name)
     point = point_of(model, params, start, {name: np.linspace(low, high, 9)})
-    with searching(f"Thresholds in {name}") as report_fn:
+    with searching(f"Thresholds in {name}") as report_fn, on_all_cores():
         search = Search(
             Line(point, list(model.params).index(name), low, high, Settings(rtol, atol, solver, max_steps)), report_fn
         )

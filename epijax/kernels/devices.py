@@ -2,13 +2,13 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import jax
 
 from epijax._errors import EpijaxError
-from epijax.kernels.host.idle_cores import IdleCores
+from epijax.kernels.host.idle_cores import IdleCores, all_other_cores
 
 
 class Blocks(NamedTuple):
@@ -50,15 +50,26 @@ class Placement(NamedTuple):
     idle_cores: IdleCores | None = None
 
 
-@contextmanager
-def placed_on(device: Any, idle_cores: IdleCores | None = None) -> Iterator[None]:
+def placed_on(device: Any, idle_cores: IdleCores | None = None) -> AbstractContextManager[None]:
     """Runs this thread's kernels on `device`, in the blocks that suit it."""
+    return _placed(Placement(device, blocks_for(device), idle_cores))
+
+
+@contextmanager
+def _placed(place: Placement) -> Iterator[None]:
     previous = getattr(_placement, "current", None)
-    _placement.current = Placement(device, blocks_for(device), idle_cores)
+    _placement.current = place
     try:
         yield
     finally:
         _placement.current = previous
+
+
+def on_all_cores() -> AbstractContextManager[None]:
+    """Lets the other cores help with this thread's kernels, unless it works for a map, which keeps them busy."""
+    if getattr(_placement, "current", None):
+        return nullcontext()
+    return _placed(Placement(host_device(), CPU_BLOCKS, all_other_cores()))
 
 
 def blocks_for(device: Any) -> Blocks:

@@ -2,6 +2,7 @@
 
 import math
 import threading
+import time
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
@@ -87,6 +88,7 @@ class Kernel(Generic[Result]):
         self._finish_fn = lambda state: (done_fn(state), finish_fn(state))
         self._pools: dict[tuple[Any, Blocks], _Compiled] = {}
         self._lock = threading.Lock()
+        self._seconds_each = 1e-6  # of a task in the last call
 
     def __call__(self, *tasks: Any) -> Result:
         """Takes and returns pytrees of NumPy arrays with a row for each task. Scalars stand for all tasks.
@@ -107,11 +109,13 @@ class Kernel(Generic[Result]):
         shapes, result_tree = jax.tree.flatten(blank)
         results = [np.empty((count, math.prod(leaf.shape[1:]))) for leaf in shapes]
         run_fn = pool.bind(tables, results)
+        began = time.perf_counter()
         if idle_cores:
-            idle_cores.share(run_fn, count, blocks.capacity)
+            idle_cores.share(run_fn, count, blocks.capacity, self._seconds_each)
         else:
             for low in range(0, count, blocks.capacity):
                 run_fn(low, min(low + blocks.capacity, count))
+        self._seconds_each = (time.perf_counter() - began) / count + 1e-9 if count else self._seconds_each
         parts = zip(results, shapes, strict=True)
         return jax.tree.unflatten(
             result_tree, [part.reshape(count, *leaf.shape[1:]).astype(leaf.dtype, copy=False) for part, leaf in parts]

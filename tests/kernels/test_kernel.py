@@ -105,7 +105,7 @@ def test_idle_cores_share_the_tasks_of_a_call(count):
         assert count < 700 or helped.wait(60)
 
     with ThreadPoolExecutor(3) as helpers:
-        IdleCores(helpers, lambda: 3).share(run, count, 4000)
+        IdleCores(helpers, lambda: 3).share(run, count, 4000, 1e-6)
     assert (visits == 1).all() and (count >= 700 or threads <= {threading.main_thread()})
 
 

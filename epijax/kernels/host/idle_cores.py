@@ -1,10 +1,15 @@
 """Lets the cores that have run out of chunks help with the kernel calls of those that have not."""
 
+import math
 import threading
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
 
-_FEWEST = 256  # tasks that are worth waking a thread for
+from epijax.kernels.host.limits import thread_count
+from epijax.kernels.host.threads import shared_threads
+
+_WORTH_WAKING = 2e-4  # seconds of work for a thread
+_BLOCK = 8  # tasks that fill the lanes of a core
 
 
 class IdleCores:
@@ -13,8 +18,9 @@ class IdleCores:
     def __init__(self, helpers: Executor, idle_fn: Callable[[], int]) -> None:
         self._helpers, self._idle_fn = helpers, idle_fn
 
-    def share(self, run_fn: Callable[[int, int], object], count: int, most: int) -> None:
+    def share(self, run_fn: Callable[[int, int], object], count: int, most: int, seconds_each: float) -> None:
         """Calls `run_fn(low, high)` on ranges of at most `most` tasks that cover all `count`."""
+        fewest = _BLOCK * math.ceil(_WORTH_WAKING / (_BLOCK * seconds_each))
         lock, taken = threading.Lock(), 0
         helping: list[Future[None]] = []
 
@@ -22,7 +28,7 @@ class IdleCores:
             nonlocal taken
             with lock:  # The ranges shrink towards the end, so that all threads finish together.
                 low, idle = taken, self._idle_fn()
-                size = min(max((count - low) // (2 * idle + 2), _FEWEST), most) if idle else most
+                size = min(max((count - low) // (2 * idle + 2), fewest), most) if idle else most
                 high = taken = min(low + size, count)
             if low < high:
                 run_fn(low, high)
@@ -34,7 +40,7 @@ class IdleCores:
 
         try:
             while True:
-                wanted = min(self._idle_fn(), (count - taken) // _FEWEST - 1)
+                wanted = min(self._idle_fn(), (count - taken - fewest // 2) // fewest)
                 helping += [self._helpers.submit(help_out) for _ in range(wanted - len(helping))]
                 if not run_next():
                     break
@@ -42,3 +48,9 @@ class IdleCores:
             for future in helping:
                 if not future.cancel():
                     future.result()
+
+
+def all_other_cores() -> IdleCores | None:
+    """For work that is not cut into chunks."""
+    count = thread_count()
+    return IdleCores(shared_threads(count), lambda: count - 1) if count > 1 else None

@@ -73,7 +73,9 @@ class System:
 
     def total(self, x: np.ndarray, p: np.ndarray) -> np.ndarray:
         """The sum of all states that are not idle."""
-        return self.expand(x, p) @ self._active.astype(float)
+        counted = self._active[list(self.structure.eliminated)].astype(float)
+        weights = (self._active - counted @ self.laws)[self.kept]
+        return x @ weights + p[..., len(self.model.params) :] @ counted if counted.any() else x @ weights
 
     def expand(self, x: Any, p: Any, tally: float = 0.0) -> Any:
         """All the model's states, with `tally` for each state that the others do not fix."""

@@ -16,7 +16,7 @@ from epijax.kernels.caching import remembered
 from epijax.kernels.devices import Blocks, float64, placement
 from epijax.kernels.native import machine_code
 from epijax.kernels.native.pool import NativePool
-from epijax.kernels.products import Product, Rows
+from epijax.kernels.products import Picked, Product, Rows, written_out
 from epijax.kernels.routines import unrolled_size
 from epijax.kernels.scalar_graph import NotUnrollable
 from epijax.kernels.stages import Stages, trace_stages
@@ -83,8 +83,10 @@ class Kernel(Generic[Result]):
         round_fns: Sequence[Callable[[Any], Any]] = (),
         done_fn: Callable[[Any], Any] = lambda state: jnp.array(True),
         finish_fn: Callable[[Any], Result] = lambda state: state,
+        *,
+        exact: bool = False,
     ) -> None:
-        self._start_fn, self._round_fns = start_fn, round_fns
+        self._start_fn, self._round_fns, self._exact = start_fn, round_fns, exact
         self._finish_fn = lambda state: (done_fn(state), finish_fn(state))
         self._pools: dict[tuple[Any, Blocks], _Compiled] = {}
         self._lock = threading.Lock()
@@ -93,19 +95,16 @@ class Kernel(Generic[Result]):
     def __call__(self, *tasks: Any) -> Result:
         """Takes and returns pytrees of NumPy arrays with a row for each task. Scalars stand for all tasks.
 
-        A matrix of tasks may be a `Product`.
+        An array of tasks may be `Picked`, and a matrix may be a `Product`.
         """
         stop_if_cancelled()
         leaves, tree = jax.tree.flatten(tasks)
-        arrays = [leaf if isinstance(leaf, Product) else np.asarray(leaf, float) for leaf in leaves]
+        arrays = _as_floats(leaves)
         # Machine code trusts these sizes, so arrays of unequal lengths must fail here.
         (count,) = {len(array) for array in arrays if array.ndim}
         device, blocks, idle_cores = placement(count)
         pool, blank = self._pools.get((device, blocks)) or self._compiled(tree, arrays, device, blocks)
-        tables = [
-            array if isinstance(array, Product) else array.reshape(count if array.ndim else 1, math.prod(shape))
-            for array, shape in zip(arrays, self._shapes, strict=True)
-        ]
+        tables = [_as_matrix(array, math.prod(shape)) for array, shape in zip(arrays, self._shapes, strict=True)]
         shapes, result_tree = jax.tree.flatten(blank)
         results = [np.empty((count, math.prod(leaf.shape[1:]))) for leaf in shapes]
         run_fn = pool.bind(tables, results)
@@ -126,7 +125,7 @@ class Kernel(Generic[Result]):
         """From the first call on."""
         with float64():
             task = self._tree.unflatten(jax.ShapeDtypeStruct(shape, float) for shape in self._shapes)
-            return trace_stages(task, self._start_fn, self._round_fns, self._finish_fn)
+            return trace_stages(task, self._start_fn, self._round_fns, self._finish_fn, self._exact)
 
     def _compiled(self, tree: Any, arrays: list[Rows], device: Any, blocks: Blocks) -> _Compiled:
         def compile_anew() -> _Compiled:
@@ -146,6 +145,26 @@ class Kernel(Generic[Result]):
                     key, compile_anew, lambda new: isinstance(new.pool, NativePool)
                 )
             return self._pools[device, blocks]
+
+
+def _as_floats(leaves: list[Any]) -> list[Rows]:
+    arrays, checked = [], set()
+    for leaf in leaves:
+        if isinstance(leaf, Picked) and leaf.dtype == float and leaf.rows.dtype == np.int64 and len(leaf):
+            # Machine code trusts the rows. Without their sign, negative ones are too large.
+            if (use := (id(leaf.rows), len(leaf.table))) not in checked and leaf.rows.view(np.uint64).max() >= use[1]:
+                raise IndexError("A picked row is outside its table.")
+            checked.add(use)
+        elif not isinstance(leaf, Product):
+            leaf = np.asarray(written_out(leaf), float)
+        arrays.append(leaf)
+    return arrays
+
+
+def _as_matrix(array: Rows, width: int) -> Rows:
+    if isinstance(array, Picked):
+        return Picked(array.table.reshape(len(array.table), width), np.ascontiguousarray(array.rows))
+    return array if isinstance(array, Product) else array.reshape(len(array) if array.ndim else 1, width)
 
 
 def compile_pool(stages: Stages, fallback_fn: Callable[[str], None], device: Any, blocks: Blocks) -> Pool:

@@ -1,4 +1,4 @@
-"""Tasks that a kernel makes for itself from their numbers."""
+"""Tasks that are not written out: a kernel makes them from their numbers, or picks them from a table."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -54,10 +54,38 @@ class Product:
         return matrix
 
 
-Rows = np.ndarray | Product
+@dataclass(frozen=True, eq=False)
+class Picked:
+    """Stands for `table[rows]`."""
+
+    table: np.ndarray
+    rows: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def ndim(self) -> int:
+        return self.table.ndim
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.table.dtype
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self), *self.table.shape[1:]
+
+    def take(self, rows: np.ndarray, axis: int = 0) -> np.ndarray:
+        return self.table.take(self.rows[rows], 0)
+
+
+Rows = np.ndarray | Product | Picked
 
 
 def written_out(rows: Rows) -> np.ndarray:
+    if isinstance(rows, Picked):
+        return rows.table.take(rows.rows, 0)
     if not isinstance(rows, Product):
         return rows
     table = np.empty((len(rows.base), *(len(values) for _, values in rows.axes)))

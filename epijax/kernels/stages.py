@@ -13,6 +13,7 @@ class Stages(NamedTuple):
     rounds: list[Any]  # each from a state to a state
     finish: Any  # from a state to whether it is done, and its result
     result: Any
+    exact: bool  # whether the machine code of `start` must round each operation by itself, as NumPy does
 
     @property
     def jaxprs(self) -> list[Any]:
@@ -24,7 +25,8 @@ def trace_stages(
     start_fn: Callable[..., Any],
     round_fns: Sequence[Callable[[Any], Any]],
     finish_fn: Callable[[Any], tuple[Any, Any]],
+    exact: bool,
 ) -> Stages:
     start, state = jax.make_jaxpr(start_fn, return_shape=True)(*task)
     finish, (_, result) = jax.make_jaxpr(finish_fn, return_shape=True)(state)
-    return Stages(start, [jax.make_jaxpr(round_fn)(state) for round_fn in round_fns], finish, result)
+    return Stages(start, [jax.make_jaxpr(round_fn)(state) for round_fn in round_fns], finish, result, exact)

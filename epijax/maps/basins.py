@@ -142,5 +142,5 @@ class BasinJob(SweepJob):
         attractor = np.where(found.outcome == Outcome.extinct, 0, len(self.features) + found.outcome)
         features = attractor_features(found)
         for index, known in enumerate(self.features):
-            attractor[alike(features, known, SAME_ATTRACTOR)] = 1 + index
+            attractor[alike(features, np.broadcast_to(known, features.shape), SAME_ATTRACTOR)] = 1 + index
         return {"attractor": attractor} | self.columns(runs)

@@ -2,29 +2,46 @@
 
 from contextlib import suppress
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
-from epijax.numerics.tables import all_columns
+from epijax.kernels.rowwise import rowwise
 
 
 def eigenvalues(matrices: np.ndarray) -> np.ndarray:
     """By falling real part, and NaN where a matrix is not finite."""
-    finite = all_columns(np.isfinite(matrices).reshape(len(matrices), matrices.shape[1] ** 2))
-    matrices = matrices if finite.all() else np.where(finite[:, None, None], matrices, 0)
-    if matrices.shape[1] == 1:  # For the smallest sizes, LAPACK takes twenty times as long.
-        values = matrices[:, 0].astype(complex)
-    elif matrices.shape[1] == 2:
-        (a, b), (c, d) = matrices.transpose(1, 2, 0)
-        mean, square = (a + d) / 2, ((a - d) / 2) ** 2 + b * c
-        root = np.sqrt(np.abs(square))
-        large = mean + np.copysign(root, mean)
-        small = (a * d - b * c) / np.where(large == 0, 1, large)
-        first = np.where(square < 0, mean + 1j * root, np.maximum(large, small))
-        values = np.stack([first, np.where(square < 0, first.conj(), np.minimum(large, small))], axis=1)
-    else:
-        values = np.sort(np.linalg.eigvals(matrices).astype(complex), axis=1)[:, ::-1]
-    return np.where(finite[:, None], values, np.nan)
+    if matrices.shape[1] <= 2:  # LAPACK would take twenty times as long.
+        return _small_eigenvalues(matrices).view(complex)[..., 0]
+    finite = np.isfinite(matrices).all(axis=(1, 2))
+    values = np.linalg.eigvals(matrices if finite.all() else np.where(finite[:, None, None], matrices, 0))
+    values = np.sort(values.astype(complex, copy=False), axis=1)[:, ::-1].copy()
+    values[~finite] = np.nan
+    return values
+
+
+@rowwise
+def _small_eigenvalues(xp: Any, matrix: Any) -> Any:
+    """The real and imaginary part of each."""
+    a, b, c, d = matrix[..., 0, 0], matrix[..., 0, -1], matrix[..., -1, 0], matrix[..., -1, -1]
+    parts = [[a, xp.zeros_like(a)]]
+    if matrix.shape[-1] == 2:
+        mean, half = (a + d) / 2, (a - d) / 2
+        square = half * half + b * c
+        root, turning = xp.sqrt(abs(square)), square < 0
+        large = mean + xp.where(mean < 0, -root, root)
+        small = (a * d - b * c) / xp.where(large == 0, 1, large)
+        parts = [
+            [xp.where(turning, mean, xp.maximum(large, small)), xp.where(turning, root, 0)],
+            [xp.where(turning, mean, xp.minimum(large, small)), xp.where(turning, -root, 0)],
+        ]
+    values = xp.stack([xp.stack(pair, axis=-1) for pair in parts], axis=-2)
+    return xp.where(xp.isfinite(matrix).all(axis=(-2, -1), keepdims=True), values, np.array([np.nan, 0]))
+
+
+def as_pairs(values: np.ndarray) -> np.ndarray:
+    """Complex numbers for a kernel: a last axis has the real and the imaginary part."""
+    return values.astype(complex, copy=False)[..., None].view(float)
 
 
 def largest_eigenvalue(matrices: np.ndarray, *, singular: bool) -> np.ndarray:

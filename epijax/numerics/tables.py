@@ -6,6 +6,9 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from epijax.kernels.products import Picked
+from epijax.kernels.rowwise import rowwise
+
 Table = TypeVar("Table")
 _flatten = jax.tree_util.default_registry.flatten  # On a few rows, the layers of `jax.tree` take longer than the work.
 
@@ -16,6 +19,17 @@ def take(table: Table, rows: Any) -> Table:
         rows = np.flatnonzero(rows)
     columns, tree = _flatten(table)
     return tree.unflatten([column.take(rows, 0) for column in columns])
+
+
+def picked(table: Table, rows: np.ndarray) -> Table:
+    """`take` for a kernel, which then fetches the rows for itself."""
+    columns, tree = _flatten(table)
+    return tree.unflatten([Picked(column, rows) for column in columns])
+
+
+def only(table: Table, chosen: np.ndarray) -> Table:
+    """`take` by a mask, with no copy if all rows stay."""
+    return table if chosen.all() else take(table, chosen)
 
 
 def put(table: Table, rows: Any, values: Table) -> None:
@@ -44,21 +58,34 @@ def join(tables: Sequence[Table]) -> Table:
     return jax.tree.map(lambda *columns: np.concatenate(columns), *tables)
 
 
+def with_room(table: Table, used: int, needed: int) -> Table:
+    """A table that begins with the same `used` rows, and has at least the `needed` ones. It grows by doubling."""
+    if needed <= len(_flatten(table)[0][0]):
+        return table
+    larger = jax.tree.map(lambda column: np.empty((2 * needed, *column.shape[1:]), column.dtype), table)
+    put(larger, slice(used), jax.tree.map(lambda column: column[:used], table))
+    return larger
+
+
 def pairs_in_group(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """All index pairs (i, j) with left[i] == right[j], in order of i. `right` is sorted."""
-    first = np.searchsorted(right, left, "left")
-    counts = np.searchsorted(right, left, "right") - first
+    """All index pairs (i, j) with left[i] == right[j], in order of i. Groups count from 0, and `right` is sorted."""
+    sizes = np.bincount(right, minlength=left.max(initial=0) + 1)
+    counts, ends = sizes.take(left), np.cumsum(sizes).take(left)
     i = np.repeat(np.arange(len(left)), counts)
-    return i, np.arange(len(i)) - np.repeat(np.cumsum(counts) - counts - first, counts)
+    j = (ends - np.cumsum(counts)).take(i)
+    j += np.arange(len(i))
+    return i, j
 
 
-def alike(left: np.ndarray, right: np.ndarray, tolerance: Any, floor: Any = 0.0) -> np.ndarray:
+def alike(left: Any, right: Any, tolerance: Any, floor: Any = 0.0) -> np.ndarray:
     """Which rows agree in every column, relative to their own size plus `floor`."""
-    close = np.ones(len(left), bool)
-    with np.errstate(invalid="ignore"):  # What is infinite is like nothing.
-        for a, b, least in zip(left.T, right.T, np.broadcast_to(floor, left.shape).T, strict=True):
-            close &= np.abs(a - b) <= tolerance * (np.maximum(np.abs(a), np.abs(b)) + least)
-    return close
+    return _likeness(left, right, tolerance, floor=floor)
+
+
+@rowwise
+def _likeness(xp: Any, left: Any, right: Any, tolerance: Any, *, floor: Any) -> Any:
+    allowed = tolerance[..., None] * (xp.maximum(abs(left), abs(right)) + floor)
+    return (abs(left - right) <= allowed).all(axis=-1)
 
 
 def all_columns(flags: np.ndarray) -> np.ndarray:
@@ -74,17 +101,17 @@ def distinct(group: np.ndarray, features: np.ndarray, tolerance: Any, floor: Any
 
     If each row has a tolerance, the larger of two counts.
     """
-    waiting = np.argsort(group, kind="stable")
-    kept = [waiting[:0]]
-    while len(waiting):
-        leads = np.r_[True, np.diff(group[waiting]) != 0]
-        kept.append(waiting[leads])
-        leader = kept[-1][np.cumsum(leads) - 1]
+    order = np.argsort(group, kind="stable")
+    kept, places, waiting, group = np.ones(len(group), bool), np.arange(len(group)), order, group.take(order)
+    while len(later := np.flatnonzero(group[1:] == group[:-1])):
+        # Each run of later rows comes straight after the first of its group.
+        leader = waiting.take(np.maximum.accumulate(later * np.r_[True, later[1:] != later[:-1] + 1]))
+        places, waiting, group = take((places[1:], waiting[1:], group[1:]), later)
         larger = np.maximum(tolerance[waiting], tolerance[leader]) if np.ndim(tolerance) else tolerance
-        same = alike(features.take(waiting, axis=0), features.take(leader, axis=0), larger, floor)
-        waiting = waiting[~(same | leads)]
-    rows = np.concatenate(kept)
-    return rows[np.argsort(group[rows], kind="stable")]
+        same = alike(picked(features, waiting), picked(features, leader), larger, floor)
+        kept[places] = ~same
+        places, waiting, group = take((places, waiting, group), ~same)
+    return take(order, kept)
 
 
 def lookup(
@@ -97,7 +124,7 @@ def lookup(
 ) -> np.ndarray:
     """For each row, the index of a known row of the same group that is like it, or -1."""
     i, j = pairs_in_group(group, known_group)
-    same = alike(features.take(i, axis=0), known.take(j, axis=0), tolerance, floor)
+    i, j = take((i, j), alike(picked(features, i), picked(known, j), tolerance, floor))
     found = np.full(len(group), -1)
-    found[i[same]] = j[same]
+    found[i] = j
     return found

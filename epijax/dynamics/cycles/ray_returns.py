@@ -105,27 +105,21 @@ def sample(
     guess: np.ndarray,
 ) -> Samples:
     """One turn from `position` on each `ray`. `guess` is for the states that are solved for."""
-    own, rows = take(rays, ray), np.arange(len(ray))
-    length = own.centre[rows, own.lowered]
-    x = guess.copy()
-    x[rows, own.held], x[rows, own.lowered] = own.centre[rows, own.held], length * (1 - position)
+    own, x = take(rays, ray), guess.copy()
+    held, lowered = (system.size * np.arange(len(ray)) + state for state in (own.held, own.lowered))  # in flat arrays
+    length = own.centre.take(lowered)
+    x.put(held, own.centre.take(held))
+    x.put(lowered, length * (1 - position))
     if system.size == 2:
-        along = np.eye(2)[own.lowered] * length[:, None]
+        along, budget = np.zeros(x.shape), min(_BUDGET, settings.max_steps)
+        along.put(lowered, length)
         turn = return_along(
-            system,
-            settings,
-            own.p,
-            x,
-            along,
-            Target(own.held, 1),
-            stiff=own.stiff,
-            budget=min(_BUDGET, settings.max_steps),
-            direction=direction,
+            system, settings, own.p, x, along, Target(own.held, 1), stiff=own.stiff, budget=budget, direction=direction
         )
-        gain, heading, solved = turn.tangent[rows, own.lowered] / length, own.heading, turn.arrived
+        gain, heading, solved = turn.tangent.take(lowered) / length, own.heading, turn.arrived
     else:
         turn, gain, heading, solved = _solve_others(system, settings, own, x)
-    end = 1 - turn.orbit.x[rows, own.lowered] / length
+    end = 1 - turn.orbit.x.take(lowered) / length
     defined = solved & (end > 0) & np.isfinite(gain)
     end = np.where(defined, end, position)
     backward = direction < 0

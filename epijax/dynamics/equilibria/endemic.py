@@ -17,7 +17,7 @@ from epijax.dynamics.system import System, kernel_for
 from epijax.kernels.kernel import Kernel, iterate, select
 from epijax.numerics.linalg import solve
 from epijax.numerics.stepping import turning_value
-from epijax.numerics.tables import join, take
+from epijax.numerics.tables import join, picked, take
 
 _LOWEST, _HIGHEST = 1e-14, 1e7  # levels of infection, as shares of the population: all that rounding resolves
 _ROUNDING = 1e-13  # of a growth rate, as a share of the rates that it is the difference of
@@ -66,25 +66,24 @@ class Scanned(NamedTuple):
 def scan(system: System, p: np.ndarray, disease_free: np.ndarray, population: np.ndarray) -> Scanned:
     """Holds each infected state in turn, from the disease-free state `disease_free` upwards."""
     holds = np.eye(system.size)[system.infected]
-    cell = np.repeat(np.arange(len(p)), len(holds))
-    held, zeros = np.tile(holds, (len(p), 1)), np.zeros(len(cell))
-    x = disease_free[cell] + held * (_LOWEST * population[cell])[:, None]
-    level = _Level(x, 0 * x, zeros, zeros, zeros, zeros)
-    state = _Scan(p[cell], held, population[cell], level, zeros, zeros, zeros, zeros + np.inf, zeros, zeros, x)
+    cell, held = np.repeat(np.arange(len(p)), len(holds)), picked(holds, np.tile(np.arange(len(holds)), len(p)))
+    own_p, x, own_population = picked((p, disease_free, population), cell)
+    zeros = np.broadcast_to(0.0, x.shape)
+    state = _Scan(own_p, held, own_population, _Level(x, zeros, 0, 0, 0, 0), 0, 0, 0, np.inf, 0, 0, zeros)
     complete, rare_growth = np.ones(len(p), bool), np.full(len(p), -np.inf)
     roots, near_miss = [], np.full(len(p), np.inf)
     for _ in range(_MAX_ROOTS):
         state = _scan_kernel(system)(state)
-        np.maximum.at(rare_growth, cell, np.where(state.first_sign == 0, -np.inf, state.first_sign))
+        np.maximum.at(rare_growth, *take((cell, state.first_sign), state.first_sign != 0))
         np.minimum.at(near_miss, cell, state.near_miss)
         complete[cell[state.event == _NOTHING]] = False
-        more = (state.event == _SIMPLE) | (state.event == _DOUBLE)
-        cell, state = cell[more], take(state, more)
-        roots.append((cell, state.root, state.event == _DOUBLE))
+        more = np.flatnonzero((state.event == _SIMPLE) | (state.event == _DOUBLE))
+        roots.append(take((cell, state.root, state.event == _DOUBLE), more))
+        cell, state = roots[-1][0], picked(state, more)
         if not len(cell):
             break
     complete[cell] = False
-    return Scanned(*join(roots), complete, np.nan_to_num(rare_growth, neginf=0), near_miss)
+    return Scanned(*join(roots), complete, np.where(rare_growth > -np.inf, rare_growth, 0), near_miss)
 
 
 def _solve_level(system: System, p: Array, held: Array, guess: Array) -> _Level:
@@ -153,9 +152,11 @@ def _scan_kernel(system: System) -> Kernel[_Scan]:
     def done(scan: _Scan) -> Array:
         return (scan.event != _NOTHING) | (scan.tries >= _MAX_LEVELS)
 
-    return Kernel(
-        lambda scan: scan._replace(event=0 * scan.event), [lambda scan: iterate(8, advance, scan, until=done)], done
-    )
+    def start(scan: _Scan) -> _Scan:
+        trace = jnp.where(scan.tries == 0, _LOWEST * scan.population, 0)
+        return scan._replace(level=scan.level._replace(x=scan.level.x + trace * scan.held), event=0 * scan.event)
+
+    return Kernel(start, [lambda scan: iterate(8, advance, scan, until=done)], done)
 
 
 def polish(system: System, p: np.ndarray, seed: np.ndarray) -> Root:

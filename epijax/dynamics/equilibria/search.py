@@ -8,9 +8,10 @@ from epijax.dynamics.equilibria import endemic
 from epijax.dynamics.equilibria.disease_free import relax_each, seeds
 from epijax.dynamics.linearisation import linearise
 from epijax.dynamics.system import ROUNDING_SLACK, Cells, System
+from epijax.kernels.rowwise import row_sum, rowwise
 from epijax.numerics.sampling import quasi_random
-from epijax.numerics.stacks import eigenvalues
-from epijax.numerics.tables import alike, all_columns, distinct, join, take
+from epijax.numerics.stacks import as_pairs, eigenvalues
+from epijax.numerics.tables import alike, all_columns, distinct, join, only, picked, take
 
 SAME = 1e-6  # the relative distance below which two equilibria are one: the square root of `NEUTRAL`
 _SEEDS_ON_A_FACE = 4
@@ -27,14 +28,8 @@ class Equilibria(NamedTuple):
     eigenvalues: np.ndarray  # by falling real part
     endemic: np.ndarray
     hyperbolic: np.ndarray
-
-    @property
-    def stable(self) -> np.ndarray:
-        return self.hyperbolic & (self.eigenvalues[:, 0].real < 0)
-
-    @property
-    def saddle(self) -> np.ndarray:
-        return self.hyperbolic & (self.eigenvalues[:, 0].real > 0) & (self.eigenvalues[:, -1].real < 0)
+    stable: np.ndarray
+    saddle: np.ndarray
 
 
 class EquilibriumSearch(NamedTuple):
@@ -47,41 +42,47 @@ class EquilibriumSearch(NamedTuple):
 
 
 def find_equilibria(system: System, cells: Cells) -> EquilibriumSearch:
+    count = len(cells.p)
     if system.forced:  # There are none to look for.
-        none, count = describe(system, cells.p, np.zeros(0, int), np.zeros((0, system.size))), len(cells.p)
+        none = describe(system, cells.p, np.zeros(0, int), np.zeros((0, system.size)))
         population = _population(system, cells, cells.cured)
         return EquilibriumSearch(none, np.ones(count, bool), cells.cured, population, np.full(count, np.inf))
-    free = _disease_free_equilibria(system, cells)
-    disease_free = _invaded(system, free, len(cells.p))
+    free = _disease_free_states(system, cells)
+    disease_free = _invaded(free, count)
     base = np.where(np.isnan(disease_free), cells.cured, disease_free)
     population = _population(system, cells, base)
     scanned = endemic.scan(system, cells.p, base, population)
-    simple = ~scanned.double
-    cell, seed = join([(scanned.cell[simple], scanned.x[simple]), _scattered_seeds(system, base, population)])
-    roots = endemic.polish(system, cells.p[cell], seed)
-    cell, x, double = join([
-        (scanned.cell[~simple], scanned.x[~simple], scanned.double[~simple]),
-        take((cell, roots.x, np.zeros(len(cell), bool)), roots.found),
-    ])  # fmt: skip
+    folds, simple = take((scanned.cell, scanned.x), scanned.double), only((scanned.cell, scanned.x), ~scanned.double)
+    roots = [_polished(system, cells.p, *own) for own in (simple, _scattered_seeds(system, base, population))]
+    cell, x = join([folds, *roots])
     rows = distinct(cell, x, SAME, same_floor(system))
-    found = describe(system, cells.p, *take((cell, x, double), rows))
     # The scan may tell apart two roots that are too close to be listed as two.
-    crossings, listed = (np.bincount(cells_of, minlength=len(cells.p)) for cells_of in (scanned.cell, cell[rows]))
+    crossings, listed = (np.bincount(cells_of, minlength=count) for cells_of in (scanned.cell, cell[rows]))
     complete = scanned.complete & ((listed == 0) | (crossings <= listed * system.infected.sum()))
-    return EquilibriumSearch(in_order(join([free, found])), complete, disease_free, population, scanned.near_miss)
+    every = join([(free.cell, free.x, np.zeros(len(free.cell), bool)), (*take((cell, x), rows), rows < len(folds[0]))])
+    found = describe(system, cells.p, *take(every, np.argsort(every[0], kind="stable")))
+    return EquilibriumSearch(found, complete, disease_free, population, scanned.near_miss)
 
 
 def invaded_state(system: System, cells: Cells) -> np.ndarray:
     """`EquilibriumSearch.disease_free` alone."""
-    if system.forced:
-        return cells.cured
-    return _invaded(system, _disease_free_equilibria(system, cells), len(cells.p))
+    return cells.cured if system.forced else _invaded(_disease_free_states(system, cells), len(cells.p))
+
+
+def _polished(system: System, p: np.ndarray, cell: np.ndarray, seed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    roots = endemic.polish(system, picked(p, cell), seed)
+    return only((cell, roots.x), roots.found)
 
 
 def _population(system: System, cells: Cells, disease_free: np.ndarray) -> np.ndarray:
     """The size that infection is measured against in each cell."""
-    size = np.maximum(system.total(disease_free, cells.p), cells.start @ np.ones(system.size))
-    return np.where(disease_free @ np.ones(system.size) > 0, size, np.maximum(size, system.population))
+    return _largest_size(disease_free, cells.start, system.total(disease_free, cells.p), usual=system.population)
+
+
+@rowwise
+def _largest_size(xp: Any, disease_free: Any, start: Any, total: Any, *, usual: float) -> Any:
+    size = xp.maximum(total, row_sum(start))
+    return xp.where(row_sum(disease_free) > 0, size, xp.maximum(size, usual))
 
 
 def same_floor(system: System) -> np.ndarray:
@@ -94,51 +95,94 @@ def in_order(equilibria: Equilibria) -> Equilibria:
 
 def describe(system: System, p: np.ndarray, cell: np.ndarray, x: np.ndarray, double: Any = False) -> Equilibria:
     """The table of those roots that are feasible."""
-    local = linearise(system, p[cell], x)
-    values = eigenvalues(local.jacobian)
-    fastest = np.abs(values) @ np.ones(system.size)
-    hyperbolic = all_columns(np.abs(values.real) > NEUTRAL * fastest[:, None]) & ~np.asarray(double)
-    feasible = local.margin >= -ROUNDING_SLACK * (x @ np.ones(system.size))
-    return take(Equilibria(cell, x, local.jacobian, values, system.infection(x) > 0, hyperbolic), feasible)
+    cell, x, jacobian, double = _feasible(system, p, cell, x, np.broadcast_to(double, cell.shape))
+    values = eigenvalues(jacobian)
+    return Equilibria(cell, x, jacobian, values, *_kinds(x, as_pairs(values), double, infected=system.infected))
+
+
+def _feasible(system: System, p: np.ndarray, cell: np.ndarray, x: np.ndarray, *more: np.ndarray) -> Any:
+    """Those rows of the columns, with the Jacobian after `x`."""
+    local = linearise(system, picked(p, cell), x)
+    return only((cell, x, local.jacobian, *more), _within_rounding(x, local.margin))
+
+
+@rowwise
+def _within_rounding(xp: Any, x: Any, margin: Any) -> Any:
+    return margin >= -ROUNDING_SLACK * row_sum(x)
+
+
+@rowwise
+def _kinds(xp: Any, x: Any, values: Any, double: Any, *, infected: np.ndarray) -> tuple[Any, ...]:
+    """The flags of `Equilibria`."""
+    real, fastest = values[..., 0], row_sum(row_sum(abs(values)))
+    hyperbolic = (abs(real) > NEUTRAL * fastest[..., None]).all(axis=-1) & ~double
+    return row_sum(xp.where(infected, x, 0)) > 0, *stability(hyperbolic, real)
+
+
+def stability(hyperbolic: Any, real_parts: Any) -> tuple[Any, Any, Any]:
+    """The last three flags of `Equilibria`."""
+    first, last = real_parts[..., 0], real_parts[..., -1]
+    return hyperbolic, hyperbolic & (first < 0), hyperbolic & (first > 0) & (last < 0)
 
 
 def uninfected_growth(system: System, jacobian: np.ndarray) -> np.ndarray:
     """The fastest growth among the uninfected states alone, as a share of their fastest rate."""
-    values = _uninfected_rates(system, jacobian)
-    return values[:, 0].real / np.maximum(np.abs(values).max(axis=1), 1e-300)
+    return _leading_share(as_pairs(_uninfected_rates(system, jacobian)))
+
+
+@rowwise
+def _leading_share(xp: Any, values: Any) -> Any:
+    return values[..., 0, 0] / xp.maximum(row_sum(abs(values)).max(axis=-1), 1e-300)
 
 
 def _uninfected_rates(system: System, jacobian: np.ndarray) -> np.ndarray:
-    block = jacobian[:, ~system.infected][:, :, ~system.infected]
-    return eigenvalues(np.where(np.isfinite(block), block, 0)) if block.size else np.full((len(block), 1), -1.0)
+    if system.infected.all():
+        return np.full((len(jacobian), 1), -1.0)
+    return eigenvalues(_finite_block(jacobian, states=np.flatnonzero(~system.infected)))
 
 
-def _disease_free_equilibria(system: System, cells: Cells) -> Equilibria:
-    count = len(cells.p)
-    roots = [relax_each(system, cells.p, seed, cells.cured) for seed in seeds(system, cells.cured)]
-    first = roots[0]
-    floor = same_floor(system)
+@rowwise
+def _finite_block(xp: Any, matrix: Any, *, states: np.ndarray) -> Any:
+    block = matrix[..., states[:, None], states]
+    return xp.where(xp.isfinite(block), block, 0)
+
+
+class _FreeStates(NamedTuple):
+    """A row for each feasible disease-free equilibrium, in order of cell."""
+
+    cell: np.ndarray
+    x: np.ndarray
+    jacobian: np.ndarray
+    growth: np.ndarray  # see `uninfected_growth`
+
+
+def _free_states(system: System, p: np.ndarray, cell: np.ndarray, x: np.ndarray) -> _FreeStates:
+    cell, x, jacobian = _feasible(system, p, *take((cell, x), distinct(cell, x, SAME, same_floor(system))))
+    return _FreeStates(cell, x, jacobian, uninfected_growth(system, jacobian))
+
+
+def _disease_free_states(system: System, cells: Cells) -> _FreeStates:
+    first, *others = (relax_each(system, cells.p, seed, cells.cured) for seed in seeds(system, cells.cured))
+    cell, floor = np.arange(len(cells.p)), same_floor(system)
     # Most models have one disease-free state, which every seed finds.
-    fresh = [first.found] + [root.found & ~(first.found & alike(root.x, first.x, SAME, floor)) for root in roots[1:]]
-    cell, x = join([take((np.arange(count), root.x), keep) for root, keep in zip(roots, fresh, strict=True)])
-    found = describe(system, cells.p, *take((cell, x), distinct(cell, x, SAME, floor)))
+    fresh = [take((cell, own.x), own.found & ~(first.found & alike(own.x, first.x, SAME, floor))) for own in others]
+    free = _free_states(system, cells.p, *join([only((cell, first.x), first.found), *fresh]))
+    if not len(later := 1 + np.flatnonzero(free.cell[1:] == free.cell[:-1])):
+        return free
     # On a line that no conserved sum pins down, a later seed ends at a point that the start does not allow.
-    later = np.flatnonzero(np.r_[False, np.diff(found.cell) == 0])
-    adrift = later[is_adrift(system, _uninfected_rates(system, found.jacobian[later]))]
-    found = take(found, ~np.isin(np.arange(len(found.cell)), adrift)) if len(adrift) else found
-    return _with_those_between(system, cells, found) if len(later) else found
+    adrift = later[is_adrift(system, _uninfected_rates(system, free.jacobian[later]))]
+    return _with_those_between(system, cells, only(free, ~np.isin(np.arange(len(free.cell)), adrift)))
 
 
-def _with_those_between(system: System, cells: Cells, free: Equilibria) -> Equilibria:
+def _with_those_between(system: System, cells: Cells, free: _FreeStates) -> _FreeStates:
     """Two disease-free states that attract, as with an Allee effect, have another between them."""
-    cell, x = take((free.cell, free.x), uninfected_growth(system, free.jacobian) < -NEUTRAL)
+    cell, x = take((free.cell, free.x), free.growth < -NEUTRAL)
     if not len(pairs := np.flatnonzero(np.diff(cell) == 0)):
         return free
     between = x[pairs, None] + _BETWEEN[:, None] * (x[pairs + 1] - x[pairs])[:, None]
     cell = np.repeat(cell[pairs], len(_BETWEEN))
     roots = relax_each(system, cells.p[cell], between.reshape(-1, system.size), cells.cured[cell])
-    cell, x = join([(free.cell, free.x), take((cell, roots.x), roots.found)])
-    return in_order(describe(system, cells.p, *take((cell, x), distinct(cell, x, SAME, same_floor(system)))))
+    return _free_states(system, cells.p, *join([(free.cell, free.x), take((cell, roots.x), roots.found)]))
 
 
 def is_adrift(system: System, rates: Any) -> Any:
@@ -147,14 +191,16 @@ def is_adrift(system: System, rates: Any) -> Any:
     return neutral.sum(axis=1) > len(system.structure.resting)
 
 
-def _invaded(system: System, free: Equilibria, count: int) -> np.ndarray:
+def _invaded(free: _FreeStates, count: int) -> np.ndarray:
     """The first disease-free state of each cell that is stable while there is no infection."""
-    rows = np.flatnonzero(uninfected_growth(system, free.jacobian) <= NEUTRAL)
+    cell, x = only((free.cell, free.x), free.growth <= NEUTRAL)
+    if len(cell) == count and (cell[1:] != cell[:-1]).all():
+        return x
     # An empty population comes last: with an Allee effect it is stable too.
-    rows = rows[np.argsort(~free.x[rows].any(axis=1), kind="stable")]
-    cell, first = np.unique(free.cell[rows], return_index=True)
-    disease_free = np.full((count, system.size), np.nan)
-    disease_free[cell] = free.x[rows[first]]
+    rows = np.argsort(all_columns(x == 0), kind="stable")
+    cell, first = np.unique(cell[rows], return_index=True)
+    disease_free = np.full((count, x.shape[1]), np.nan)
+    disease_free[cell] = x[rows[first]]
     return disease_free
 
 
@@ -162,9 +208,13 @@ def _scattered_seeds(system: System, disease_free: np.ndarray, population: np.nd
     """Seeds for what the scan cannot see: coexisting strains, and other branches of the uninfected states."""
     faces = [np.isin(system.kept, face) for face in system.structure.faces]
     present = np.array([system.infected] * (2 * system.size) + faces * _SEEDS_ON_A_FACE)
-    count, points = len(present), quasi_random(len(present), system.size)
-    infected = population[:, None, None] * (10 ** (-4 * points) * present / system.infected.sum())
-    others = np.where(disease_free > 0, disease_free, population[:, None] / system.size)[:, None] * (0.02 + points)
-    return np.repeat(np.arange(len(disease_free)), count), np.where(system.infected, infected, others).reshape(
-        -1, system.size
-    )
+    points = quasi_random(len(present), system.size)
+    shares = np.where(system.infected, 10 ** (-4 * points) * present / system.infected.sum(), 0.02 + points)
+    cell, kind = np.repeat(np.arange(len(population)), len(shares)), np.tile(np.arange(len(shares)), len(population))
+    return cell, _seeds(*picked((disease_free, population), cell), picked(shares, kind), infected=system.infected)
+
+
+@rowwise
+def _seeds(xp: Any, disease_free: Any, population: Any, shares: Any, *, infected: np.ndarray) -> Any:
+    whole = population[..., None]
+    return shares * xp.where(infected, whole, xp.where(disease_free > 0, disease_free, whole / len(infected)))

@@ -10,7 +10,7 @@ from jax import Array
 from epijax.dynamics.linearisation import linearise
 from epijax.dynamics.orbits.integrator import ActiveOrbit, Integrator
 from epijax.dynamics.orbits.magnification import at_true_size, depth, log10_infection
-from epijax.dynamics.orbits.table import ARRIVED, AT_REST, RUNNING, Options, Orbit, options, orbits_from
+from epijax.dynamics.orbits.table import ARRIVED, AT_REST, RUNNING, Options, Orbit, options, unstarted
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import System, kernel_for
 from epijax.kernels.kernel import Kernel, iterate, select
@@ -63,7 +63,8 @@ def return_along(
     """The return of each `x`, with the derivative along one `tangent` each. `looser` multiplies the tolerances."""
     end = system.forcing_period(p) * target.count if system.forced else np.inf
     # One step counted, so that a point within rounding of the feasible region is not refused as a start.
-    orbit = orbits_from(x)._replace(steps=np.ones(len(x)), magnified=0 * x if magnified is None else magnified)
+    orbit = unstarted(x)._replace(steps=1.0)
+    orbit = orbit if magnified is None else orbit._replace(magnified=magnified)
     if target.times is not None:
         orbit, end = orbit._replace(t=target.times[:, 0]), target.times[:, 1]
     task = p, orbit, options(settings, budget, direction, looser), tangent, target._replace(times=None), end

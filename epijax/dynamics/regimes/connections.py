@@ -1,7 +1,7 @@
 """Orbits that leave a saddle, and what they rule out in the plane."""
 
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,8 +10,9 @@ from epijax.dynamics.orbits.table import ARRIVED, LEFT, options, unstarted
 from epijax.dynamics.outcomes.settling import settle
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import System
-from epijax.numerics.stacks import eigenvectors
-from epijax.numerics.tables import all_columns, join, lookup, pairs_in_group, take
+from epijax.kernels.rowwise import row_sum, rowwise
+from epijax.numerics.stacks import as_pairs, eigenvectors
+from epijax.numerics.tables import join, lookup, only, pairs_in_group, picked, take
 
 _BUDGET = 384  # steps: past this, searching the ray is cheaper than waiting
 
@@ -27,32 +28,43 @@ def starts_beside(
     system: System, search: EquilibriumSearch, rows: np.ndarray, *, stable: bool = False, offset: float = 1e-3
 ) -> Departures:
     """The feasible, infected starts on both sides of each equilibrium, along its most unstable or stable direction."""
-    own = take(search.equilibria, rows)
-    value = own.eigenvalues[:, -1 if stable else 0]
-    vector = eigenvectors(own.jacobian, value)
-    vector = vector.real + vector.imag
+    found = search.equilibria
+    values = found.eigenvalues.take(rows, 0)
+    vector = eigenvectors(found.jacobian.take(rows, 0), values[:, -1 if stable else 0])
     if system.size > 2:
-        closeness = _distance_to_next(system, search.equilibria, rows)
+        closeness = _distance_to_next(system, found, rows)
     else:  # Two equilibria about to merge are close together, and there the slower rate is small.
-        rates = np.abs(own.eigenvalues)
+        rates = np.abs(values)
         closeness = reduce(np.minimum, rates.T) / reduce(np.maximum, rates.T)
-    unit = np.where(own.x > 0, own.x, np.where(own.endemic, 1, 1e-2)[:, None] * search.population[own.cell, None])
-    with np.errstate(all="ignore"):
-        step = vector * (offset * np.clip(closeness, 1e-6, 1) / reduce(np.maximum, np.abs(vector / unit).T))[:, None]
-    both = join([Departures(rows, own.x + step), Departures(rows, own.x - step)])
-    return take(
-        both._replace(x=np.maximum(both.x, 0)), (system.infection(both.x) > 0) & all_columns(np.isfinite(both.x))
-    )
+    own = *picked((found.x, found.endemic), rows), picked(search.population, found.cell[rows])
+    sides = _both_sides(*own, as_pairs(vector), offset * np.clip(closeness, 1e-6, 1), infected=system.infected)
+    return join([only(Departures(rows, x), usable) for x, usable in sides])
+
+
+@rowwise
+def _both_sides(
+    xp: Any, x: Any, endemic: Any, population: Any, vector: Any, offset: Any, *, infected: np.ndarray
+) -> list[tuple[Any, Any]]:
+    unit, heading = xp.where(x > 0, x, xp.where(endemic, population, 1e-2 * population)[..., None]), row_sum(vector)
+    step = heading * (offset / abs(heading / unit).max(axis=-1))[..., None]
+    return [
+        (xp.maximum(start, 0), (row_sum(xp.where(infected, start, 0)) > 0) & xp.isfinite(start).all(axis=-1))
+        for start in (x + step, x - step)
+    ]
 
 
 def _distance_to_next(system: System, equilibria: Equilibria, rows: np.ndarray) -> np.ndarray:
     """The relative distance from each of these equilibria to the nearest other of its cell."""
     i, j = pairs_in_group(equilibria.cell[rows], equilibria.cell)
-    own, other = equilibria.x[rows[i]], equilibria.x[j]
-    apart = (np.abs(own - other) / (np.maximum(own, other) + same_floor(system) + 1e-300)).max(axis=1)
+    i, j = take((i, j), rows[i] != j)
     distance = np.ones(len(rows))
-    np.minimum.at(distance, i, np.where(rows[i] == j, 1, apart))
+    np.minimum.at(distance, i, _apart(picked(equilibria.x, rows[i]), picked(equilibria.x, j), floor=same_floor(system)))
     return distance
+
+
+@rowwise
+def _apart(xp: Any, own: Any, other: Any, *, floor: np.ndarray) -> Any:
+    return (abs(own - other) / (xp.maximum(own, other) + floor + 1e-300)).max(axis=-1)
 
 
 def may_be_encircled(system: System, settings: Settings, p: np.ndarray, search: EquilibriumSearch) -> np.ndarray:
@@ -68,7 +80,7 @@ def may_be_encircled(system: System, settings: Settings, p: np.ndarray, search: 
     links = [(np.zeros(0, int), np.zeros(0, int))]
     for direction, wanted in ((1.0, candidate), (-1.0, candidate & ~equilibria.stable)):
         open_cell = np.zeros(len(p), bool)
-        open_cell[equilibria.cell[wanted & ~joined[:-1]]] = True
+        open_cell[take(equilibria.cell, wanted & ~joined[:-1])] = True
         sources = np.flatnonzero(
             equilibria.saddle & open_cell[equilibria.cell] & (equilibria.endemic | (direction > 0))
         )
@@ -79,13 +91,13 @@ def may_be_encircled(system: System, settings: Settings, p: np.ndarray, search: 
         orbit = settle(
             system,
             settings.solver_for(False),
-            p[cell],
+            picked(p, cell),
             unstarted(starts.x),
             options(settings, min(_BUDGET, settings.max_steps), direction),
         ).orbit
         end = np.where(orbit.status == ARRIVED, equilibrium_at(system, equilibria, cell, orbit.x), -1)
         end[orbit.status == LEFT] = outside
-        links.append((starts.source[end >= 0], end[end >= 0]))
+        links.append(take((starts.source, end), end >= 0))
         _spread(joined, *join(links))
     return candidate & ~joined[:-1]
 

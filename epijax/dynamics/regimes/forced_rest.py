@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from epijax.dynamics.cycles.table import without_repeats
-from epijax.dynamics.equilibria.search import Equilibria, same_floor
+from epijax.dynamics.equilibria.search import Equilibria, same_floor, stability
 from epijax.dynamics.labels import Outcome
 from epijax.dynamics.orbits.returns import PEAKS, Target, return_with_jacobian
 from epijax.dynamics.regimes.trials import Trials, periodic_attractors
@@ -39,4 +39,5 @@ def with_floquet_exponents(
             exponents = np.log(multipliers[nearest] + 0j) / periods[row]
         found = np.where(misses[own, nearest] < _SAME_MULTIPLIER * settings.rtol, values[row], exponents)
         values[row] = found[np.argsort(-found.real, kind="stable")]
-    return resting._replace(eigenvalues=values, hyperbolic=arrived)
+    hyperbolic, stable, saddle = stability(arrived, values.real)
+    return resting._replace(eigenvalues=values, hyperbolic=hyperbolic, stable=stable, saddle=saddle)

@@ -1,6 +1,6 @@
 """Trial orbits that search for attractors, for systems in which the geometry of the plane gives no complete answer."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,8 +13,9 @@ from epijax.dynamics.regimes.connections import starts_beside
 from epijax.dynamics.reproduction.r0 import is_periodic
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import Cells, System
+from epijax.kernels.rowwise import row_sum, rowwise
 from epijax.numerics.sampling import quasi_random
-from epijax.numerics.tables import distinct, join, take
+from epijax.numerics.tables import distinct, join, picked, take
 
 SAME_ATTRACTOR = 10 * SAME_CYCLE  # in `attractor_features`, which come from orbits at a looser tolerance
 _TRACE = 1e-6  # the share of the infection that a start gets of each state that it lacks
@@ -42,16 +43,16 @@ def follow_trials(
     """Orbits from the given start, from scattered starts, and from beside each unstable equilibrium."""
     equilibria = search.equilibria
     leaving = starts_beside(
-        system,
-        search,
-        np.flatnonzero(chosen[equilibria.cell] & (equilibria.eigenvalues[:, 0].real > 0) & equilibria.hyperbolic),
+        system, search, np.flatnonzero(chosen[equilibria.cell] & equilibria.hyperbolic & ~equilibria.stable)
     )
     cell = np.flatnonzero(chosen)
     disease_free = np.where(np.isnan(search.disease_free), cells.cured, search.disease_free)
-    scattered = _scattered_starts(system, disease_free[cell], search.population[cell])
-    infected = cell[system.infection(cells.start[cell]) > 0]
+    scattered = _scattered_starts(system, *picked((disease_free, search.population), cell))
+    infected = cell[system.infection(cells.start)[cell] > 0]
     left = take(equilibria, leaving.source)
-    cell, x = join([(left.cell, leaving.x), (infected, cells.start[infected]), *((cell, start) for start in scattered)])
+    cell, x = join(
+        [(left.cell, leaving.x), (infected, take(cells.start, infected)), *((cell, start) for start in scattered)]
+    )
     if len(rows := np.flatnonzero(is_periodic(system, search.disease_free))):  # Nothing else shows if a trace dies out.
         resting = find_outcomes(system, settings, cells.p[rows], cells.cured[rows])
         cell, x = join([(cell, x), take((rows, resting.x), resting.outcome == Outcome.extinct)])
@@ -60,7 +61,7 @@ def follow_trials(
     source = Source(
         *(np.pad(flags, (0, len(cell) - len(flags))) for flags in (real, real & left.endemic & left.saddle))
     )
-    return Trials(cell, source, find_outcomes(system, settings, cells.p[cell], x, exploring=True))
+    return Trials(cell, source, find_outcomes(system, settings, picked(cells.p, cell), x, exploring=True))
 
 
 def off_the_faces(system: System, x: np.ndarray) -> np.ndarray:
@@ -68,25 +69,35 @@ def off_the_faces(system: System, x: np.ndarray) -> np.ndarray:
 
     An orbit that starts on an invariant face ends on it, at something that need not attract the orbits beside it.
     """
-    infection = system.infection(x)
     unequal = 1 + np.cos(np.arange(system.size)) / 2  # Equal strains would stay equal.
-    traces = _TRACE * np.where(infection > 0, infection, _TRACE * system.population)[:, None] * unequal
-    traces *= system.floorless & (x == 0)
+    return _with_traces(
+        x, infected=system.infected, shares=system.floorless * unequal, least=_TRACE * system.population
+    )
+
+
+@rowwise
+def _with_traces(xp: Any, x: Any, *, infected: np.ndarray, shares: np.ndarray, least: float) -> Any:
+    infection = row_sum(xp.where(infected, x, 0))
+    traces = xp.where(x == 0, _TRACE * xp.where(infection > 0, infection, least)[..., None] * shares, 0)
     # The other states make room, in case a total is used up.
-    return traces + x * (1 - 2 * traces.sum(axis=1) / np.maximum(x.sum(axis=1), _TRACE * system.population))[:, None]
+    return traces + x * (1 - 2 * row_sum(traces) / xp.maximum(row_sum(x), least))[..., None]
 
 
-def _scattered_starts(system: System, disease_free: np.ndarray, population: np.ndarray) -> list[np.ndarray]:
+def _scattered_starts(system: System, disease_free: Any, population: Any) -> list[np.ndarray]:
     """Infection from a trace to most of the population, in place of some of the uninfected."""
-    count = _FORCED_STARTS if system.forced else _STARTS
+    count, infected = _FORCED_STARTS if system.forced else _STARTS, system.infected
     starts = []
     for share, point in zip(np.geomspace(1e-5, 0.7, count), quasi_random(count, system.size), strict=True):
-        infected = share * population[:, None] * (0.1 + point) / (0.1 + point)[system.infected].sum()
-        others = np.where(
-            disease_free > 0, disease_free * (0.1 + 0.8 * point), 0.1 * point * population[:, None] / system.size
-        )
-        starts.append(np.where(system.infected, infected, (1 - share) * others))
+        of_all = np.where(infected, share * (0.1 + point) / (0.1 + point)[infected].sum(), 0)
+        of_all += ~infected * (1 - share) * 0.1 * point / system.size
+        shares = (np.broadcast_to(own, disease_free.shape) for own in ((1 - share) * (0.1 + 0.8 * point), of_all))
+        starts.append(_start(disease_free, population, *shares, infected=infected))
     return starts
+
+
+@rowwise
+def _start(xp: Any, disease_free: Any, population: Any, of_own: Any, of_all: Any, *, infected: np.ndarray) -> Any:
+    return xp.where(~infected & (disease_free > 0), of_own * disease_free, of_all * population[..., None])
 
 
 def one_for_each_attractor(trials: Trials) -> Trials:
@@ -104,9 +115,14 @@ def periodic_attractors(trials: Trials) -> Cycles:
 
 def attractor_features(outcomes: Outcomes) -> np.ndarray:
     """Numbers that are alike for orbits that end on the same attractor."""
-    settled = outcomes.outcome == Outcome.endemic
-    periodic = np.isfinite(outcomes.period) & (outcomes.outcome == Outcome.oscillating)
-    measures = cycle_features(outcomes.period, outcomes.highest, outcomes.mean)
-    return np.column_stack(
-        [outcomes.outcome, np.where(periodic[:, None], measures, 0), np.where(settled[:, None], outcomes.x, 0)]
-    )
+    periodic = np.flatnonzero(np.isfinite(outcomes.period) & (outcomes.outcome == Outcome.oscillating))
+    features = _resting_features(outcomes.outcome, outcomes.x)
+    features[periodic, 1:4] = cycle_features(*take((outcomes.period, outcomes.highest, outcomes.mean), periodic))
+    return features
+
+
+@rowwise
+def _resting_features(xp: Any, outcome: Any, x: Any) -> Any:
+    """With room for those of a cycle."""
+    code = outcome[..., None]
+    return xp.concatenate([code, *[xp.zeros_like(code)] * 3, xp.where(code == Outcome.endemic.value, x, 0)], axis=-1)

@@ -97,7 +97,9 @@ def require_r0(model: Model) -> None:
 
 def is_periodic(system: System, disease_free: np.ndarray) -> np.ndarray:
     """Where the disease-free state may be a periodic orbit: there is forcing, or no hosts are at rest."""
-    return system.forced | (system.structure.lively & ~np.nan_to_num(disease_free).any(axis=1))
+    if system.forced or not system.structure.lively:
+        return np.full(len(disease_free), system.forced)
+    return ~np.nan_to_num(disease_free).any(axis=1)
 
 
 def r0_of_cells(system: System, cells: Cells, disease_free: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 from epijax.kernels.native.machine_code import Processor, linked, object_code, this_processor
 from epijax.kernels.native.translation import translate
 from epijax.kernels.native.vectors import ATTRIBUTES
-from epijax.kernels.products import Product, Rows
+from epijax.kernels.products import Picked, Product, Rows
 from epijax.kernels.stages import Stages
 from epijax.kernels.unrolling import unroll
 
@@ -53,13 +53,17 @@ class NativePool:
 
 
 def _columns(tables: Sequence[Rows]) -> bytes:
-    """The address of each column and its stride in bytes; for an axis, how long each value lasts, and their number."""
+    """Four words for each column, of which the first two are its address and its stride in bytes.
+
+    For an axis follow how long each value lasts, and their number; for picked rows, the address of those, and -1.
+    """
     words: list[int] = []
     for table in tables:
         first = len(words)
+        table, order = (table.table, (_address(table.rows), -1)) if isinstance(table, Picked) else (table, (0, 0))
         matrix, varied = (table.base[None], table.varied) if isinstance(table, Product) else (table, {})
         (rows, width), (down, across), address = matrix.shape, matrix.strides, _address(matrix)
-        words += [address, down * (rows > 1), across, 0] * width
+        words += [address, down * (rows > 1), *order] * width
         if width > 1 and across:
             words[first::4] = range(address, address + across * width, across)
         for column, (values, lasting) in varied.items():
@@ -84,7 +88,7 @@ def assembly(stages: Stages, processor: Processor) -> str:
     lanes = processor.doubles_in_register * (2 if 0 < sum(graph.size for graph in rounds) < _SMALL else 1)
     rounds_by_name = {f"round{number}": graph for number, graph in enumerate(rounds)}
     functions = [
-        translate("start", start, lanes, masked=True),
+        translate("start", start, lanes, masked=True, exact=stages.exact),
         *(translate(name, graph, lanes) for name, graph in rounds_by_name.items()),
         translate("finish", finish, lanes),
     ]
@@ -135,16 +139,24 @@ test:
 one:
   %length_at = getelementptr [4 x i64], ptr %columns, i64 %index, i64 3
   %length = load i64, ptr %length_at, align 1
-  %is_axis = icmp ne i64 %length, 0
-  br i1 %is_axis, label %axis, label %move
-axis:
   %lasting_at = getelementptr [4 x i64], ptr %columns, i64 %index, i64 2
+  %is_plain = icmp eq i64 %length, 0
+  br i1 %is_plain, label %move, label %indirect
+indirect:
+  %is_axis = icmp sgt i64 %length, 0
+  br i1 %is_axis, label %axis, label %pick
+pick:
+  %rows = load ptr, ptr %lasting_at, align 1
+  %picked_at = getelementptr i64, ptr %rows, i64 %row
+  %picked = load i64, ptr %picked_at, align 1
+  br label %move
+axis:
   %lasting = load i64, ptr %lasting_at, align 1
   %passed = udiv i64 %row, %lasting
   %on_axis = urem i64 %passed, %length
   br label %move
 move:
-  %place = phi i64 [%row, %one], [%on_axis, %axis]
+  %place = phi i64 [%row, %one], [%picked, %pick], [%on_axis, %axis]
   %address_at = getelementptr [4 x i64], ptr %columns, i64 %index, i64 0
   %stride_at = getelementptr [4 x i64], ptr %columns, i64 %index, i64 1
   %address = load ptr, ptr %address_at, align 1

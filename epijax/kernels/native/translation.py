@@ -27,13 +27,15 @@ _PLAIN: dict[str, Callable[..., Vector]] = {
 }  # fmt: skip
 
 
-def translate(name: str, graph: Graph, lanes: int, *, masked: bool = False) -> tuple[str, set[str]]:
+def translate(
+    name: str, graph: Graph, lanes: int, *, masked: bool = False, exact: bool = False
+) -> tuple[str, set[str]]:
     """The function `name(inputs, outputs, mask)`, and the definitions that it needs.
 
     Its arguments point to vectors of doubles, one for each scalar, and the first two may be the same. If it is
     `masked`, it changes the outputs only in the lanes where the mask is not zero.
     """
-    code = Function(lanes)
+    code = Function(lanes, exact)
     inputs = [code.load("%inputs", index).converted(node.dtype) for index, node in enumerate(graph.inputs)]
     outputs = _evaluate(code, graph, inputs)
     mask = code.load("%mask", 0) > 0 if masked else None
@@ -79,8 +81,8 @@ def _operation(node: Node, operands: list[Any]) -> Vector:
         case "part":
             return first[node.params["index"]]
         case "add" | "sub" | "mul":
-            return first.combined(name, last, "contract")
-        case "div" if constant is not None and 1e-30 < abs(constant) < 1e30:
+            return first.combined(name, last, first.code.fusing)
+        case "div" if constant is not None and first.code.fusing and 1e-30 < abs(constant) < 1e30:
             return first.combined("mul", 1 / constant, "contract")
         case "div":
             return first / last
@@ -123,8 +125,8 @@ def _whole_power(x: Vector, exponent: int) -> Vector:
     if exponent == 1:
         return x
     root = _whole_power(x, exponent // 2)
-    square = root.combined("mul", root, "contract")
-    return square.combined("mul", x, "contract") if exponent % 2 else square
+    square = root.combined("mul", root, x.code.fusing)
+    return square.combined("mul", x, x.code.fusing) if exponent % 2 else square
 
 
 def _loop(code: Function, loop: Node, operands: list[Vector]) -> list[Vector]:

@@ -116,8 +116,9 @@ class Vector:
 class Function:
     """The body of a function as it is written, and the definitions that it needs outside itself."""
 
-    def __init__(self, lanes: int) -> None:
+    def __init__(self, lanes: int, exact: bool = False) -> None:
         self.lanes, self.block = lanes, "entry"
+        self.fusing = "" if exact else "contract"  # the flag that lets a product and a sum be rounded as one
         self.lines: list[str] = []
         self.needs: set[str] = set()
         self._numbers = itertools.count()

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +11,14 @@ import numpy as np
 from jax import Array, lax
 
 from epijax.kernels.devices import Blocks, float64
-from epijax.kernels.products import Product, Rows
+from epijax.kernels.products import Picked, Product, Rows
 from epijax.kernels.stages import Stages
 from epijax.kernels.xla.lanes import merged, over_lanes, over_rows
 
 _MOST_COLUMNS = 300  # scalars into and out of a stage. XLA needs a minute to compile thousands, so those stay arrays.
 _MOST_BYTES = 4 * 2**30  # of a launch. Two threads feed a card, and JAX takes 12 GB of one that has 16.
 _LIVE_ARRAYS = 16  # as large as the largest of a lane; `benchmarks/gpu_compile.py` has what XLA needs
+_SPARSE = 4  # rows of a table for each that is picked, from which only those are sent
 
 
 class XlaPool:
@@ -78,18 +79,35 @@ def _padded(count: int) -> int:
     return 1 << (count - 1).bit_length()
 
 
-def _to_send(table: Rows, low: int, high: int, size: int) -> tuple[np.ndarray, dict[int, Any]]:
+class _Sent(NamedTuple):
+    rows: Any  # one stands for all
+    varied: dict[int, Any]  # see `Product`
+    picks: Any = None
+
+
+def _to_send(table: Rows, low: int, high: int, size: int) -> _Sent:
     if isinstance(table, Product):
-        return table.base[None], dict(table.varied)
-    return table if len(table) == 1 else np.pad(table[low:high], ((0, size + low - high), (0, 0))), {}
+        return _Sent(table.base[None], dict(table.varied))
+    if isinstance(table, Picked):
+        picks = table.rows[low:high]
+        first, span = picks.min(), int(np.ptp(picks)) + 1
+        if span > _SPARSE * len(picks):
+            return _Sent(_lengthened(table.table.take(picks, 0), size), {})
+        rows = _lengthened(table.table[first : first + span], _padded(span))
+        return _Sent(rows, {}, _lengthened((picks - first).astype(np.int32), size))
+    return _Sent(table[:1] if len(table) == 1 or not table.strides[0] else _lengthened(table[low:high], size), {})
+
+
+def _lengthened(rows: np.ndarray, size: int) -> np.ndarray:
+    return np.pad(rows, [(0, size - len(rows)), *[(0, 0)] * (rows.ndim - 1)])
 
 
 @partial(jax.jit, static_argnums=2)
-def _queue(sent: list[tuple[Array, dict[int, Any]]], low: Array, capacity: int) -> Array:
+def _queue(sent: list[_Sent], low: Array, capacity: int) -> Array:
     """A column for each task."""
     parts, numbers = [], low + jnp.arange(capacity)
-    for rows, varied in sent:
-        shape = capacity, rows.shape[1]
+    for rows, varied, picks in sent:
+        shape, rows = (capacity, rows.shape[1]), rows if picks is None else rows[picks]
         part = (jnp.broadcast_to(rows, shape) if len(rows) == 1 else jnp.zeros(shape).at[: len(rows)].set(rows)).T
         for column, (values, lasting) in varied.items():
             part = part.at[column].set(values[numbers // lasting % len(values)])
@@ -105,7 +123,7 @@ def _head(rows: Array, size: int) -> Array:
 def bytes_moved(tasks: Sequence[Rows], results: Sequence[np.ndarray], count: int) -> int:
     """To a GPU and back, in one launch."""
     sent = jax.tree.leaves([_to_send(table, 0, count, _padded(count)) for table in tasks])
-    return 8 * (sum(map(np.size, sent)) + _padded(count) * sum(table.shape[1] for table in results))
+    return sum(np.asarray(part).nbytes for part in sent) + 8 * _padded(count) * sum(table.shape[1] for table in results)
 
 
 def program(stages: Stages, blocks: Blocks) -> tuple[Any, tuple[Any, ...]]:

@@ -5,11 +5,18 @@
 The share is that of the time outside the kernels, on one core: of the chunk's computation, and of the whole call, which
 also copies the values into the result. Launches and bytes are counted for a GPU's blocks, from the calls that the chunk
 makes. No GPU is needed, and none is timed.
+
+Cores that share a cache or a host slow each other down. So beside the gain from two threads stands that of two
+processes that have nothing to do with each other, each with the whole map on one core.
 """
 
 import argparse
+import multiprocessing
+import os
 import time
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache
 
 import numpy as np
 from run import machine
@@ -70,25 +77,39 @@ def watched_kernels():
     return totals
 
 
-def _seconds(call, model, axes, **options):
-    began = time.perf_counter()
-    call(model, axes, device="cpu", progress=False, **options)
-    return time.perf_counter() - began
+WORKLOADS = {"Wang": REFERENCE, "SEIR": SEIR}
+LEAST_SECONDS = 20  # for which a map is repeated
 
 
-def measured(call, workload, totals, repeats):
+@cache
+def model_of(name):
+    workload = WORKLOADS[name]
+
     def rhs(t, y, p):
         return workload.rhs(y, [p[key] for key in workload.params])
 
-    model, rows = ej.Model(rhs, list(workload.start), workload.infected, workload.params, workload.start), []
-    for _ in range(repeats + 1):
-        one, two = (_seconds(call, model, workload.axes, threads=threads) for threads in (1, 2))
+    return ej.Model(rhs, list(workload.start), workload.infected, workload.params, workload.start)
+
+
+def seconds(call, name, core=None, **options):
+    if core is not None:
+        os.sched_setaffinity(0, [core])
+    began = time.perf_counter()
+    call(model_of(name), WORKLOADS[name].axes, device="cpu", progress=False, **options)
+    return time.perf_counter() - began
+
+
+def measured(call, name, totals, strangers, repeats):
+    rows, began = [], np.inf
+    while len(rows) <= repeats or time.perf_counter() - began < LEAST_SECONDS:
+        one, two = (seconds(call, name, threads=threads) for threads in (1, 2))
+        apart = [process.submit(seconds, call, name, core, threads=1) for core, process in strangers.items()]
+        possible = sum(one / future.result() for future in apart)
         totals.clear()
-        whole = _seconds(call, model, workload.axes, threads=1, chunk=10**6)
-        shares = (
-            100 * (1 - totals["seconds"] / (seconds - totals["counting"])) for seconds in (totals["chunk"], whole)
-        )
-        rows.append((whole, *shares, totals["launches"], totals["bytes"] / 1e6, one / two))
+        whole = seconds(call, name, threads=1, chunk=10**6)
+        shares = (100 * (1 - totals["seconds"] / (own - totals["counting"])) for own in (totals["chunk"], whole))
+        rows.append((whole, *shares, totals["launches"], totals["bytes"] / 1e6, one / two, possible))
+        began = min(began, time.perf_counter())
     return np.median(rows[1:], axis=0)
 
 
@@ -96,12 +117,16 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--repeats", type=int, default=5)
     repeats, totals = parser.parse_args().repeats, watched_kernels()
-    heading = "| map | s | host's share of the chunk | of the call | launches | MB moved | two cores over one |"
-    print(f"{machine()}\n\n{heading}\n{'|---' * 7}|")
-    for name, workload in {"Wang": REFERENCE, "SEIR": SEIR}.items():
+    spawn = multiprocessing.get_context("spawn")
+    strangers = {core: ProcessPoolExecutor(1, spawn) for core in sorted(os.sched_getaffinity(0))[:2]}
+    heading = (
+        "| map | s | host's share of the chunk | of the call | launches | MB moved | two threads | two processes |"
+    )
+    print(f"{machine()}\n\n{heading}\n{'|---' * 8}|")
+    for name in WORKLOADS:
         for call in (ej.sweep, ej.regime_map):
-            figures = "{:.2f} | {:.1f} % | {:.1f} % | {:.0f} | {:.0f} | {:.2f}".format(
-                *measured(call, workload, totals, repeats)
+            figures = "{:.2f} | {:.1f} % | {:.1f} % | {:.0f} | {:.0f} | {:.2f} | {:.2f}".format(
+                *measured(call, name, totals, strangers, repeats)
             )
             print(f"| {name}, {call.__name__} | {figures} |", flush=True)
 

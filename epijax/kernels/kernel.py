@@ -27,6 +27,7 @@ from epijax.kernels.xla.pool import XlaPool
 Result = TypeVar("Result")
 
 LARGEST_UNROLLED = 20_000  # operations in a stage; a larger kernel goes on a tape
+_PLAIN_BLOCKS = 8  # in one go for a kernel with no rounds, whose tasks are all short
 
 
 def select(condition: Any, chosen: Any, otherwise: Any) -> Any:
@@ -47,7 +48,7 @@ class Pool(Protocol):
     """A kernel compiled for one device."""
 
     def bind(self, tasks: Sequence[Rows], results: Sequence[np.ndarray]) -> Callable[[int, int], np.ndarray]:
-        """A function that fills the rows of `results` from `low` up to `high`, at most `Blocks.capacity` at a time.
+        """A function that fills the rows of `results` from `low` up to `high`.
 
         Both are float64 matrices with a row for each task; in `tasks`, one row stands for all. The function returns
         the rounds that lanes spent on a task, and in all.
@@ -108,12 +109,12 @@ class Kernel(Generic[Result]):
         shapes, result_tree = jax.tree.flatten(blank)
         results = [np.empty((count, math.prod(leaf.shape[1:]))) for leaf in shapes]
         run_fn = pool.bind(tables, results)
-        began = time.perf_counter()
+        began, most = time.perf_counter(), blocks.capacity * (1 if self._round_fns else _PLAIN_BLOCKS)
         if idle_cores:
-            idle_cores.share(run_fn, count, blocks.capacity, self._seconds_each)
+            idle_cores.share(run_fn, count, most, self._seconds_each)
         else:
-            for low in range(0, count, blocks.capacity):
-                run_fn(low, min(low + blocks.capacity, count))
+            for low in range(0, count, most):
+                run_fn(low, min(low + most, count))
         self._seconds_each = (time.perf_counter() - began) / count + 1e-9 if count else self._seconds_each
         parts = zip(results, shapes, strict=True)
         return jax.tree.unflatten(

@@ -59,7 +59,7 @@ def _kernel(row_fn: Callable[..., Result], tree: Any, kinds: Any, fixed: Any) ->
         typed = [leaf != 0 if is_flag else leaf for leaf, (_, is_flag) in zip(leaves, kinds, strict=True)]
         return row_fn(jnp, *tree.unflatten(typed), **constants)
 
-    kernel = Kernel(on_row, exact=True)
+    kernel: Kernel[Result] = Kernel(on_row, exact=True)
     key = f"{row_fn.__module__} {row_fn.__qualname__} {tree} {kinds} {fixed}"
     kernel.origin = Origin(key, f"the table of {row_fn.__name__.strip('_').replace('_', ' ')}", lambda reason: None)
     return kernel

@@ -67,16 +67,23 @@ def solve_each(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 def eigenvectors(matrices: np.ndarray, values: np.ndarray) -> np.ndarray:
     """An eigenvector for one given eigenvalue of each, of any length."""
-    size = matrices.shape[1]
-    if size == 2:
-        (a, b), (c, d) = matrices.transpose(1, 2, 0)
-        upper = np.abs(values - a) >= np.abs(values - d)
-        upper &= (b != 0) | (values != a)
-        return np.stack([np.where(upper, b, values - d), np.where(upper, values - a, c)], axis=1)
+    if matrices.shape[1] == 2:
+        vectors = _planar_eigenvectors(matrices, as_pairs(values))
+        return vectors.view(complex)[..., 0] if np.iscomplexobj(values) else vectors[..., 0]
     candidates, vectors = np.linalg.eig(matrices)
     nearest = np.abs(candidates - values[:, None]).argmin(axis=1)
     chosen = vectors[np.arange(len(values)), :, nearest]
     return chosen if np.iscomplexobj(values) else chosen.real
+
+
+@rowwise
+def _planar_eigenvectors(xp: Any, matrix: Any, value: Any) -> Any:
+    a, b, c, d = matrix[..., 0, 0], matrix[..., 0, 1], matrix[..., 1, 0], matrix[..., 1, 1]
+    real, imaginary = value[..., 0], value[..., 1]
+    upper = (abs(real - a) >= abs(real - d)) & ((b != 0) | (real != a) | (imaginary != 0))
+    first = [xp.where(upper, b, real - d), xp.where(upper, 0, imaginary)]
+    second = [xp.where(upper, real - a, c), xp.where(upper, imaginary, 0)]
+    return xp.stack([xp.stack(first, axis=-1), xp.stack(second, axis=-1)], axis=-2)
 
 
 def eigenvalues_of_product(factors: np.ndarray, sweeps: int = 20) -> np.ndarray:

@@ -12,6 +12,7 @@ from epijax.kernels.kernel import Kernel, iterate
 from epijax.kernels.native import machine_code
 from epijax.kernels.products import Product, written_out
 from epijax.kernels.xla.pool import fitted
+from epijax.numerics.tables import picked
 
 MATRIX = np.arange(9.0).reshape(3, 3) / 7
 WIDE = np.arange(2.0, 58).reshape(7, 8) / 50
@@ -142,3 +143,17 @@ def test_tasks_are_read_in_any_layout_and_must_fit_together(compiler):
     for wrong in (x[:9, :3], x[:10, :2]):
         with pytest.raises(ValueError):
             kernel(x[:10, :3], wrong, 2)
+
+
+@pytest.mark.parametrize("count", [0, 1, 300, 20_000])
+def test_picked_rows_are_read_from_their_table(compiler, count):
+    rng = np.random.default_rng(count)
+    table, flags, rows = rng.random((5000, 2, 3)), rng.random(5000) < 0.5, rng.integers(100, 5000, 2 * count)[::2]
+    found = Kernel(lambda x, y, flag: flag * x[0] - y)(*picked((table, table[:, 1], flags), rows))
+    np.testing.assert_array_equal(found, flags[rows, None] * table[rows, 0] - table[rows, 1])
+
+
+@pytest.mark.parametrize("row", [-1, 4])
+def test_a_row_outside_its_table_is_not_read(row):
+    with pytest.raises(IndexError):
+        Kernel(jnp.exp)(picked(np.ones(4), np.array([0, row])))

@@ -47,6 +47,7 @@ class _Lineup(NamedTuple):
 
     row: np.ndarray
     key: np.ndarray  # the ray and the place as one complex number, since those sort by one part and then the other
+    stirred: np.ndarray  # whether the gaps beside it are to be looked at
 
 
 def cycles_around(
@@ -80,12 +81,12 @@ def _first_samples(system: System, settings: Settings, rays: Rays, beyond: np.nd
 def _searched(system: System, settings: Settings, rays: Rays, new: Samples, noise: float) -> tuple[Samples, np.ndarray]:
     """The samples of the rays that are done, in order, and the other rays."""
     samples, used = with_room(new, 0, _USUAL_SAMPLES * len(rays.cell)), 0
-    lineup, finished = _Lineup(np.zeros(0, int), np.zeros(0, complex)), []
+    lineup, finished = _Lineup(np.zeros(0, int), np.zeros(0, complex), np.zeros(0, bool)), []
     for _ in range(_MAX_ROUNDS):
         count, key = len(new.ray), new.ray.astype(complex)
         samples, key.imag = with_room(samples, used, used + count), np.fmin(place_of(new, system.size == 2), 2)
         put(samples, slice(used, used + count), new)
-        lineup, used = join([lineup, _Lineup(used + np.arange(count), key)]), used + count
+        lineup, used = join([lineup, _Lineup(used + np.arange(count), key, np.ones(count, bool))]), used + count
         lineup = take(lineup, np.argsort(lineup.key, kind="stable"))
         request = _requested(system, samples, lineup, noise)
         if system.size > 2:
@@ -100,10 +101,13 @@ def _searched(system: System, settings: Settings, rays: Rays, new: Samples, nois
 
 
 def _requested(system: System, samples: Samples, lineup: _Lineup, noise: float) -> _Request:
-    ray, points = lineup.key.real, graph_points(samples)
-    pairs = take((lineup.row[:-1], lineup.row[1:]), ray[:-1] == ray[1:])
+    """Leaves only those gaps stirred that it asks a sample for, since that may come to lie in another."""
+    ray, stirred, points = lineup.key.real, lineup.stirred, graph_points(samples)
+    gaps = np.flatnonzero((ray[:-1] == ray[1:]) & (stirred[:-1] | stirred[1:]))
+    pairs = take((lineup.row[:-1], lineup.row[1:]), gaps)
     wishes = next_samples(*(picked(points, rows) for rows in pairs), noise, planar=system.size == 2)
-    (inner, outer), wish = take((pairs, wishes), wishes.wanted)
+    gaps, (inner, outer), wish = take((gaps, pairs, wishes), wishes.wanted)
+    stirred[:], stirred[gaps] = False, True
     guess = samples.x.take(inner, 0)
     if system.size > 2:
         returned, share = samples.defined, wish.way[:, None]

@@ -83,7 +83,8 @@ def seeds(system: System, cured: Any) -> list[Any]:
     """
     scattered = quasi_random(min(_SCATTERED * system.size, _MOST_SCATTERED), system.size)
     factors = [3.0, 1e4, *(10 ** (0.5 - 2 * point) for point in scattered if system.structure.lively)]
-    return [cured, 0 * cured, *(factor * (cured + system.scale) for factor in factors)]
+    size = cured + system.scale
+    return [cured, 0 * cured, *(factor * size for factor in factors)]
 
 
 def relax_each(system: System, p: np.ndarray, seed: np.ndarray, anchor: np.ndarray) -> Root:

@@ -17,16 +17,16 @@ from epijax.dynamics.system import System, kernel_for
 from epijax.kernels.kernel import Kernel, iterate, select
 from epijax.numerics.linalg import solve
 from epijax.numerics.stepping import turning_value
-from epijax.numerics.tables import join, picked, take
+from epijax.numerics.tables import join, only, picked, take
 
 _LOWEST, _HIGHEST = 1e-14, 1e7  # levels of infection, as shares of the population: all that rounding resolves
 _ROUNDING = 1e-13  # of a growth rate, as a share of the rates that it is the difference of
 # times the mean rate of the states. A faster one is that of a vanishing state, and would pass any growth off as noise.
 _FASTEST = 1e6
 _MAX_ROOTS, _MAX_LEVELS = 12, 600  # several times what published models need; past these the regime is undecided
+_SLOTS = 3  # for roots, in one scan. The few cells that have more are scanned again.
 _CONVERGED = 1e-9  # a relative Newton step, after which the error is rounding
 _MOST_BLUR = 1e-3  # A root that rounding alone would move by more than this share is an artefact of R0 = 1.
-_NOTHING, _SIMPLE, _DOUBLE, _END = map(float, range(4))
 
 
 class _Level(NamedTuple):
@@ -40,6 +40,15 @@ class _Level(NamedTuple):
     valid: Any
 
 
+class _Findings(NamedTuple):
+    count: Any  # of roots, less those that are skipped
+    roots: Any  # a list, with one for each slot
+    double: Any
+    ended: Any
+    first_sign: Any
+    near_miss: Any
+
+
 class _Scan(NamedTuple):
     p: Any
     held: Any  # 1 for the held state, else 0
@@ -47,11 +56,8 @@ class _Scan(NamedTuple):
     level: _Level
     stride: Any
     sign: Any  # of the last growth rate that was more than noise
-    first_sign: Any
-    near_miss: Any
     tries: Any
-    event: Any
-    root: Any
+    found: _Findings
 
 
 class Scanned(NamedTuple):
@@ -66,20 +72,19 @@ class Scanned(NamedTuple):
 def scan(system: System, p: np.ndarray, disease_free: np.ndarray, population: np.ndarray) -> Scanned:
     """Holds each infected state in turn, from the disease-free state `disease_free` upwards."""
     holds = np.eye(system.size)[system.infected]
-    cell, held = np.repeat(np.arange(len(p)), len(holds)), picked(holds, np.tile(np.arange(len(holds)), len(p)))
-    own_p, x, own_population = picked((p, disease_free, population), cell)
-    zeros = np.broadcast_to(0.0, x.shape)
-    state = _Scan(own_p, held, own_population, _Level(x, zeros, 0, 0, 0, 0), 0, 0, 0, np.inf, 0, 0, zeros)
+    cell, held = np.repeat(np.arange(len(p)), len(holds)), np.tile(np.arange(len(holds)), len(p))
     complete, rare_growth = np.ones(len(p), bool), np.full(len(p), -np.inf)
     roots, near_miss = [], np.full(len(p), np.inf)
-    for _ in range(_MAX_ROOTS):
-        state = _scan_kernel(system)(state)
-        np.maximum.at(rare_growth, *take((cell, state.first_sign), state.first_sign != 0))
-        np.minimum.at(near_miss, cell, state.near_miss)
-        complete[cell[state.event == _NOTHING]] = False
-        more = np.flatnonzero((state.event == _SIMPLE) | (state.event == _DOUBLE))
-        roots.append(take((cell, state.root, state.event == _DOUBLE), more))
-        cell, state = roots[-1][0], picked(state, more)
+    for skipped in range(0, _MAX_ROOTS, _SLOTS):
+        found = _scan_kernel(system)(*picked((p, disease_free, population), cell), picked(holds, held), skipped)
+        np.maximum.at(rare_growth, *only((cell, found.first_sign), found.first_sign != 0))
+        np.minimum.at(near_miss, cell, found.near_miss)
+        for slot in range(_SLOTS):
+            rows = np.flatnonzero(found.count > slot)
+            roots.append((cell.take(rows), *take((found.roots[slot], found.double[slot]), rows)))
+        more = found.count >= _SLOTS
+        complete[take(cell, ~found.ended & ~more)] = False
+        cell, held = take((cell, held), more)
         if not len(cell):
             break
     complete[cell] = False
@@ -112,7 +117,7 @@ def _solve_level(system: System, p: Array, held: Array, guess: Array) -> _Level:
 
 
 @kernel_for("the scan for equilibria")
-def _scan_kernel(system: System) -> Kernel[_Scan]:
+def _scan_kernel(system: System) -> Kernel[_Findings]:
     def advance(scan: _Scan) -> _Scan:
         old, stride = scan.level, scan.stride
         guess = jnp.maximum(old.x + old.drift * jnp.expm1(stride), 0.2 * old.x)
@@ -134,29 +139,33 @@ def _scan_kernel(system: System) -> Kernel[_Scan]:
         outside = ~valid | (system.margin(new.x, scan.p) < 0)
         ended = (level > _HIGHEST * scan.population) | (outside & (level > 3 * scan.population))
         flat = valid & (jnp.abs(new.slope) <= 1e-3 * jnp.abs(new.growth) + new.noise) & (level < 1e-3 * scan.population)
+        found, root = scan.found, old.x + jnp.clip(share, 0, 1) * (new.x - old.x)
+        fills = [(crossed | turned) & (found.count == slot) for slot in range(_SLOTS)]
+        sharp = turns & (jnp.abs(new.slope - old.slope) > 1e3 * new.noise)
         moved = scan._replace(
             level=new._replace(x=jnp.where(valid, new.x, guess), drift=jnp.where(valid, new.drift, 0)),
             stride=jnp.minimum(jnp.where((stride > 0) & valid, 2 * stride, 1), jnp.where(flat, 2.0, 0.7)),
             sign=jnp.where(valid, sign, 0),
-            first_sign=jnp.where(valid & (scan.first_sign == 0), sign, scan.first_sign),
-            near_miss=jnp.where(
-                turns & (jnp.abs(new.slope - old.slope) > 1e3 * new.noise),
-                jnp.minimum(extreme, scan.near_miss),
-                scan.near_miss,
+            found=_Findings(
+                count=found.count + (crossed | turned),
+                roots=[jnp.where(here, root, kept) for here, kept in zip(fills, found.roots, strict=True)],
+                double=[kept | (here & ~crossed) for here, kept in zip(fills, found.double, strict=True)],
+                ended=ended & ~crossed & ~turned,
+                first_sign=jnp.where(valid & (found.first_sign == 0), sign, found.first_sign),
+                near_miss=jnp.where(sharp, jnp.minimum(extreme, found.near_miss), found.near_miss),
             ),
-            event=jnp.where(crossed, _SIMPLE, jnp.where(turned, _DOUBLE, jnp.where(ended, _END, _NOTHING))),
-            root=old.x + jnp.clip(share, 0, 1) * (new.x - old.x),
         )
         return select(retry, scan._replace(stride=stride / 2), moved)._replace(tries=scan.tries + 1)
 
+    def start(p: Array, disease_free: Array, population: Array, held: Array, skipped: Array) -> _Scan:
+        x, zero, false = disease_free + _LOWEST * population * held, jnp.zeros(()), jnp.array(False)
+        found = _Findings(-skipped, [x] * _SLOTS, [false] * _SLOTS, false, zero, zero + np.inf)
+        return _Scan(p, held, population, _Level(x, 0 * x, zero, zero, zero, zero), zero, zero, zero, found)
+
     def done(scan: _Scan) -> Array:
-        return (scan.event != _NOTHING) | (scan.tries >= _MAX_LEVELS)
+        return scan.found.ended | (scan.found.count >= _SLOTS) | (scan.tries >= _MAX_LEVELS)
 
-    def start(scan: _Scan) -> _Scan:
-        trace = jnp.where(scan.tries == 0, _LOWEST * scan.population, 0)
-        return scan._replace(level=scan.level._replace(x=scan.level.x + trace * scan.held), event=0 * scan.event)
-
-    return Kernel(start, [lambda scan: iterate(8, advance, scan, until=done)], done)
+    return Kernel(start, [lambda scan: iterate(8, advance, scan, until=done)], done, lambda scan: scan.found)
 
 
 def polish(system: System, p: np.ndarray, seed: np.ndarray) -> Root:

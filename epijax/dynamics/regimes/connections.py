@@ -74,32 +74,27 @@ def may_be_encircled(system: System, settings: Settings, p: np.ndarray, search: 
     that a chain of orbits joins to a disease-free state or to the edge of the feasible region.
     """
     equilibria = search.equilibria
-    outside = len(equilibria.cell)
-    joined = np.r_[~equilibria.endemic, True]
+    joined = ~equilibria.endemic
     candidate = equilibria.endemic & ~equilibria.saddle
     links = [(np.zeros(0, int), np.zeros(0, int))]
     for direction, wanted in ((1.0, candidate), (-1.0, candidate & ~equilibria.stable)):
         open_cell = np.zeros(len(p), bool)
-        open_cell[take(equilibria.cell, wanted & ~joined[:-1])] = True
+        open_cell[take(equilibria.cell, wanted & ~joined)] = True
         sources = np.flatnonzero(
-            equilibria.saddle & open_cell[equilibria.cell] & (equilibria.endemic | (direction > 0))
+            equilibria.saddle & open_cell.take(equilibria.cell) & (equilibria.endemic | (direction > 0))
         )
         if not len(sources):
             continue
         starts = starts_beside(system, search, sources, stable=direction < 0)
-        cell = equilibria.cell[starts.source]
-        orbit = settle(
-            system,
-            settings.solver_for(False),
-            picked(p, cell),
-            unstarted(starts.x),
-            options(settings, min(_BUDGET, settings.max_steps), direction),
-        ).orbit
-        end = np.where(orbit.status == ARRIVED, equilibrium_at(system, equilibria, cell, orbit.x), -1)
-        end[orbit.status == LEFT] = outside
-        links.append(take((starts.source, end), end >= 0))
+        cell, limits = equilibria.cell[starts.source], options(settings, min(_BUDGET, settings.max_steps), direction)
+        settled = settle(system, settings.solver_for(False), picked(p, cell), unstarted(starts.x), limits)
+        arrived, cured = settled.orbit.status == ARRIVED, settled.level == 0
+        joined[take(starts.source, (settled.orbit.status == LEFT) | (arrived & cured))] = True
+        source, cell, x = take((starts.source, cell, settled.orbit.x), arrived & ~cured)
+        end = equilibrium_at(system, equilibria, cell, x)
+        links.append(only((source, end), end >= 0))
         _spread(joined, *join(links))
-    return candidate & ~joined[:-1]
+    return candidate & ~joined
 
 
 def equilibrium_at(system: System, equilibria: Equilibria, cell: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -108,5 +103,5 @@ def equilibrium_at(system: System, equilibria: Equilibria, cell: np.ndarray, x: 
 
 
 def _spread(joined: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:
-    while (half := joined[first] != joined[second]).any():
-        joined[first[half]] = joined[second[half]] = True
+    while len(half := np.flatnonzero(joined.take(first) != joined.take(second))):
+        joined[first.take(half)] = joined[second.take(half)] = True

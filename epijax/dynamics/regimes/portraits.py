@@ -32,7 +32,7 @@ from epijax.dynamics.regimes.forced_rest import with_floquet_exponents, without_
 from epijax.dynamics.regimes.trials import Trials, follow_trials, periodic_attractors
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import Cells, System
-from epijax.numerics.tables import distinct, join, take
+from epijax.numerics.tables import all_columns, distinct, join, take
 
 _ORBIT_TIGHTENING = 0.1  # A regime changes where two manifolds meet, so its orbits are more accurate than a sweep's.
 _BESIDE = 1e-3  # the share of the way from the disease-free state to a focus, at which an orbit starts
@@ -93,42 +93,44 @@ def find_portraits(
     return Portraits(search, cycles, _census(p, search.equilibria, trials, cycles, doubtful, planar), trials)
 
 
-def _count(per_cell: np.ndarray, cell: np.ndarray) -> np.ndarray:
-    """How often each cell is listed. `per_cell` is any array with a row for each."""
-    return np.bincount(cell, minlength=len(per_cell))
+def _count(per_cell: np.ndarray, cell: np.ndarray, chosen: np.ndarray | None = None) -> np.ndarray:
+    """How often each cell is listed, in the `chosen` rows. `per_cell` is any array with a row for each."""
+    return np.bincount(cell if chosen is None else take(cell, chosen), minlength=len(per_cell))
 
 
-def _any(per_cell: np.ndarray, cell: np.ndarray) -> np.ndarray:
-    return _count(per_cell, cell) > 0
+def _any(per_cell: np.ndarray, cell: np.ndarray, chosen: np.ndarray | None = None) -> np.ndarray:
+    listed = np.zeros(len(per_cell), bool)
+    listed[cell if chosen is None else take(cell, chosen)] = True
+    return listed
 
 
 def _doubtful_equilibria(search: EquilibriumSearch) -> np.ndarray:
     """The cells in which some may be missing, or which lie on a fold or a Hopf point."""
     found = search.equilibria
-    return ~search.complete | _any(search.complete, found.cell[found.endemic & ~found.hyperbolic])
+    return ~search.complete | _any(search.complete, found.cell, found.endemic & ~found.hyperbolic)
 
 
 def _contradictory(system: System, search: EquilibriumSearch, trials: Trials) -> np.ndarray:
     """The cells in which an orbit died out, although every disease-free state repels, and the hosts are at rest."""
     found, cells = search.equilibria, search.complete
     repelling = found.hyperbolic & ~found.stable
-    all_repel = _any(cells, found.cell[~found.endemic]) & ~_any(cells, found.cell[~found.endemic & ~repelling])
+    all_repel = _any(cells, found.cell, ~found.endemic) & ~_any(cells, found.cell, ~found.endemic & ~repelling)
     ends = trials.outcomes
-    elsewhere = (~ends.x.any(axis=1) & system.structure.collapsible) | np.isfinite(ends.period)
-    return all_repel & _any(cells, trials.cell[(ends.outcome == Outcome.extinct) & ~elsewhere])
+    elsewhere = (system.structure.collapsible and all_columns(ends.x == 0)) | np.isfinite(ends.period)
+    return all_repel & _any(cells, trials.cell, (ends.outcome == Outcome.extinct) & ~elsewhere)
 
 
 def _unaccounted(search: EquilibriumSearch, trials: Trials) -> np.ndarray:
     """The cells in which an orbit came to rest, but no equilibrium attracts: it lies on a line of them."""
     found, cells = search.equilibria, search.complete
-    rested = _any(cells, trials.cell[trials.outcomes.outcome == Outcome.endemic])
-    return rested & ~_any(cells, found.cell[found.endemic & found.stable])
+    rested = _any(cells, trials.cell, trials.outcomes.outcome == Outcome.endemic)
+    return rested & ~_any(cells, found.cell, found.endemic & found.stable)
 
 
 def _has_neutral_disease_free_state(search: EquilibriumSearch) -> np.ndarray:
     """Linearisation does not tell whether such a state attracts, so orbits must."""
     found = search.equilibria
-    return _any(search.complete, found.cell[~found.endemic & ~found.hyperbolic])
+    return _any(search.complete, found.cell, ~found.endemic & ~found.hyperbolic)
 
 
 def _with_missed_equilibria(
@@ -142,7 +144,7 @@ def _with_missed_equilibria(
     x = x if system.forced else endemic.polish(system, p[cell], x).x
     missed = describe(system, p, *take((cell, x), distinct(cell, x, _SAME_LIMIT, same_floor(system))))
     if system.forced:
-        stiff = _any(p, trials.cell[trials.outcomes.stiff])[missed.cell]
+        stiff = _any(p, trials.cell, trials.outcomes.stiff)[missed.cell]
         missed = with_floquet_exponents(system, settings, p, missed, stiff)
     return in_order(join([known, take(missed, equilibrium_at(system, known, missed.cell, missed.x) < 0)]))
 
@@ -154,7 +156,7 @@ def _cycles_around(
     if not len(centres.cell):
         return CyclesAround(no_cycles(system), centres.cell, centres.cell, no_cycles(system))
     # In the plane, a cycle may enclose a saddle together with two other equilibria.
-    several = (_count(p, equilibria.cell[equilibria.endemic]) >= 3) & (system.size == 2)
+    several = (_count(p, equilibria.cell, equilibria.endemic) >= 3) & (system.size == 2)
     return cycles_around(system, settings, p, centres, several[centres.cell])
 
 
@@ -185,9 +187,9 @@ def _unreached_foci(
 ) -> np.ndarray:
     """The trials keep off the faces, so a focus on one gets an orbit of its own from the disease-free state."""
     equilibria, (cell, _, ends) = search.equilibria, take(trials, trials.source.real)
-    foci = equilibria.endemic & (equilibria.eigenvalues.imag > 0).any(axis=1)
+    foci = equilibria.endemic & ~all_columns(~(equilibria.eigenvalues.imag > 0))
     foci &= ~np.isin(np.arange(len(foci)), equilibrium_at(system, equilibria, cell, ends.x))
-    on_face = (system.infected & (equilibria.x == 0)).any(axis=1) & np.isfinite(search.disease_free[equilibria.cell, 0])
+    on_face = ~all_columns(equilibria.x[:, system.infected] != 0) & np.isfinite(search.disease_free[equilibria.cell, 0])
     if len(rows := np.flatnonzero(foci & on_face)):
         cell, x = take((equilibria.cell, equilibria.x), rows)
         ends = find_outcomes(system, settings, p[cell], (1 - _BESIDE) * search.disease_free[cell] + _BESIDE * x)
@@ -203,14 +205,14 @@ def _census(
     exponent = np.full(len(p), np.nan)
     np.fmax.at(exponent, cell[aperiodic], ends.exponent[aperiodic])
     return Census(
-        extinction=_any(p, equilibria.cell[~equilibria.endemic & equilibria.stable]) | _any(p, cell[died_out]),
-        endemic_equilibria=_count(p, equilibria.cell[equilibria.endemic]),
-        steady=_count(p, equilibria.cell[equilibria.endemic & equilibria.stable]),
-        stable_cycles=_count(p, cycles.cell[cycles.stable]),
-        unstable_cycles=_count(p, cycles.cell[~cycles.stable]),
+        extinction=_any(p, equilibria.cell, ~equilibria.endemic & equilibria.stable) | _any(p, cell, died_out),
+        endemic_equilibria=_count(p, equilibria.cell, equilibria.endemic),
+        steady=_count(p, equilibria.cell, equilibria.endemic & equilibria.stable),
+        stable_cycles=_count(p, cycles.cell, cycles.stable),
+        unstable_cycles=_count(p, cycles.cell, ~cycles.stable),
         exponent=exponent,
-        escapes=_count(p, cell[source.endemic_saddle & died_out]) * (not planar),
-        doubtful=doubtful | _any(p, cell[(ends.outcome == Outcome.undecided) | (ends.reason == Reason.unbounded)]),
+        escapes=_count(p, cell, source.endemic_saddle & died_out) * (not planar),
+        doubtful=doubtful | _any(p, cell, (ends.outcome == Outcome.undecided) | (ends.reason == Reason.unbounded)),
     )
 
 

@@ -9,11 +9,13 @@ from epijax.kernels.host.limits import thread_count
 from epijax.kernels.host.threads import shared_threads
 
 _WORTH_WAKING = 2e-4  # seconds of work for a thread
+_LONGEST_UNSEEN = 1e-3  # seconds of work between two looks for an idle core, once there may be one
+_FULL_LANES = 256  # tasks, after which little is lost as the lanes run empty
 _BLOCK = 8  # tasks that fill the lanes of a core
 
 
 class IdleCores:
-    """`idle_fn` counts the idle cores, and `helpers` has a thread for each."""
+    """`idle_fn` counts the idle cores, and is negative while chunks wait for one. `helpers` has a thread for each."""
 
     def __init__(self, helpers: Executor, idle_fn: Callable[[], int]) -> None:
         self._helpers, self._idle_fn = helpers, idle_fn
@@ -21,6 +23,7 @@ class IdleCores:
     def share(self, run_fn: Callable[[int, int], object], count: int, most: int, seconds_each: float) -> None:
         """Calls `run_fn(low, high)` on ranges of at most `most` tasks that cover all `count`."""
         fewest = _BLOCK * math.ceil(_WORTH_WAKING / (_BLOCK * seconds_each))
+        brief = max(int(_LONGEST_UNSEEN / seconds_each), _FULL_LANES)
         lock, taken = threading.Lock(), 0
         helping: list[Future[None]] = []
 
@@ -28,8 +31,10 @@ class IdleCores:
             nonlocal taken
             with lock:  # The ranges shrink towards the end, so that all threads finish together.
                 low, idle = taken, self._idle_fn()
-                size = min(max((count - low) // (2 * idle + 2), fewest), most) if idle else most
-                high = taken = min(low + size, count)
+                size = brief if idle == 0 else most
+                if idle > 0:
+                    size = max((count - low) // (2 * idle + 2), fewest)
+                high = taken = min(low + min(size, most), count)
             if low < high:
                 run_fn(low, high)
             return high < count

@@ -74,7 +74,9 @@ def _run(job: Job, sink: Sink, todo: Iterable[Box], threads: list[Any]) -> Itera
         free.put((device, [core] if fills_the_cores else cores))
     pool = shared_threads(len(threads))
     unfinished: set[Future[Box]] = set()
-    idle_cores = IdleCores(pool, lambda: max(len(threads) - max(len(unfinished), 1), 0)) if on_cpu else None
+    idle_cores = (
+        IdleCores(pool, lambda: len(threads) - max(len(unfinished), 1)) if on_cpu and len(threads) > 1 else None
+    )
 
     def work(box: Box) -> Box:
         device, own_cores = place = free.get()

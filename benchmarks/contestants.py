@@ -57,7 +57,7 @@ def _counted_rounds():
     rounds = []
 
     def counting(run):
-        return lambda low, high: rounds.append(run(low, high))
+        return lambda queue: rounds.append(run(queue))
 
     for pool in (NativePool, XlaPool):
         pool.bind = lambda *arguments, bind=pool.bind: counting(bind(*arguments))

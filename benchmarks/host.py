@@ -60,9 +60,9 @@ def watched_kernels():
             totals.update(launches=len(sizes), bytes=sum(bytes_moved(tasks, results, size) for size in sizes))
             totals["counting"] += time.perf_counter() - began
 
-        def timed(low, high):
+        def timed(queue):
             began = time.perf_counter()
-            run_fn(low, high)
+            run_fn(queue)
             totals["seconds"] += time.perf_counter() - began
 
         return timed

@@ -14,6 +14,7 @@ from jax import lax
 
 from epijax.kernels.caching import remembered
 from epijax.kernels.devices import Blocks, float64, placement
+from epijax.kernels.host.queues import Queue
 from epijax.kernels.native import machine_code
 from epijax.kernels.native.pool import NativePool
 from epijax.kernels.products import Picked, Product, Rows, written_out
@@ -28,6 +29,7 @@ Result = TypeVar("Result")
 
 LARGEST_UNROLLED = 20_000  # operations in a stage; a larger kernel goes on a tape
 _PLAIN_BLOCKS = 8  # in one go for a kernel with no rounds, whose tasks are all short
+_FEWEST_SHARED = 8  # tasks, which one core takes at once
 
 
 def select(condition: Any, chosen: Any, otherwise: Any) -> Any:
@@ -47,8 +49,8 @@ def iterate(count: Any, step_fn: Callable[[Any], Any], state: Any, until: Callab
 class Pool(Protocol):
     """A kernel compiled for one device."""
 
-    def bind(self, tasks: Sequence[Rows], results: Sequence[np.ndarray]) -> Callable[[int, int], np.ndarray]:
-        """A function that fills the rows of `results` from `low` up to `high`.
+    def bind(self, tasks: Sequence[Rows], results: Sequence[np.ndarray]) -> Callable[[Queue], np.ndarray]:
+        """A function that takes some tasks from a queue, and fills their rows of `results`.
 
         Both are float64 matrices with a row for each task; in `tasks`, one row stands for all. The function returns
         the rounds that lanes spent on a task, and in all.
@@ -91,7 +93,7 @@ class Kernel(Generic[Result]):
         self._finish_fn = lambda state: (done_fn(state), finish_fn(state))
         self._pools: dict[tuple[Any, Blocks], _Compiled] = {}
         self._lock = threading.Lock()
-        self._seconds_each = 1e-6  # of a task in the last call
+        self._seconds_each = 1e-3  # that a task is expected to take, by the last calls
 
     def __call__(self, *tasks: Any) -> Result:
         """Takes and returns pytrees of NumPy arrays with a row for each task. Scalars stand for all tasks.
@@ -108,14 +110,13 @@ class Kernel(Generic[Result]):
         tables = [_as_matrix(array, math.prod(shape)) for array, shape in zip(arrays, self._shapes, strict=True)]
         shapes, result_tree = jax.tree.flatten(blank)
         results = [np.empty((count, math.prod(leaf.shape[1:]))) for leaf in shapes]
-        run_fn = pool.bind(tables, results)
-        began, most = time.perf_counter(), blocks.capacity * (1 if self._round_fns else _PLAIN_BLOCKS)
-        if idle_cores:
-            idle_cores.share(run_fn, count, most, self._seconds_each)
+        queue = Queue(count, blocks.capacity * (1 if self._round_fns else _PLAIN_BLOCKS))
+        run_fn, began = pool.bind(tables, results), time.perf_counter()
+        if idle_cores and count > _FEWEST_SHARED:
+            idle_cores.share(run_fn, queue, count * self._seconds_each)
+            self._seconds_each = max((time.perf_counter() - began) / count, self._seconds_each / 4)
         else:
-            for low in range(0, count, most):
-                run_fn(low, min(low + most, count))
-        self._seconds_each = (time.perf_counter() - began) / count + 1e-9 if count else self._seconds_each
+            queue.empty_with(run_fn)
         parts = zip(results, shapes, strict=True)
         return jax.tree.unflatten(
             result_tree, [part.reshape(count, *leaf.shape[1:]).astype(leaf.dtype, copy=False) for part, leaf in parts]

@@ -8,6 +8,7 @@ import pytest
 
 from epijax.kernels import devices
 from epijax.kernels.host.idle_cores import IdleCores
+from epijax.kernels.host.queues import Queue
 from epijax.kernels.kernel import Kernel, iterate
 from epijax.kernels.native import machine_code
 from epijax.kernels.products import Product, written_out
@@ -93,21 +94,34 @@ def test_lanes_are_refilled_and_each_result_goes_to_its_own_task(compiler):
     np.testing.assert_array_equal(kernel(rounds), rounds)
 
 
-@pytest.mark.parametrize("count", [0, 1, 700, 50_000])
-def test_idle_cores_share_the_tasks_of_a_call(count):
-    visits, threads, helped = np.zeros(count), set(), threading.Event()
+@pytest.mark.parametrize("count", [0, 1, 9, 700, 50_000])
+def test_threads_that_share_a_call_do_each_task_once(compiler, count, monkeypatch):
+    kernel = Kernel(lambda goal: (goal, 0 * goal), [lambda s: (s[0], s[1] + 1)], lambda s: s[1] >= s[0], lambda s: s[1])
+    rounds, useful, share = np.random.default_rng(1).integers(1, 400, count).astype(float), [], IdleCores.share
+    monkeypatch.setattr(
+        IdleCores, "share", lambda cores, run, *rest: share(cores, lambda own: useful.append(run(own)[0]), *rest)
+    )
+    with ThreadPoolExecutor(3) as helpers, devices.placed_on(devices.host_device(), IdleCores(helpers, lambda: 3)):
+        np.testing.assert_array_equal(kernel(rounds), rounds)
+    assert count < 9 or sum(useful) == rounds.sum()
 
-    def run(low, high):
-        assert high - low <= 4000
-        visits[low:high] += 1
+
+def test_a_core_that_falls_idle_joins_a_call_that_is_under_way():
+    idle, threads, helped = [], set(), threading.Event()
+
+    def run(queue):
         threads.add(threading.current_thread())
+        queue.take(1)
         if threading.current_thread() is not threading.main_thread():
             helped.set()
-        assert count < 700 or helped.wait(60)
+        elif not idle:
+            idle.append(1)
+            cores.wake()
+        assert helped.wait(60)
 
     with ThreadPoolExecutor(3) as helpers:
-        IdleCores(helpers, lambda: 3).share(run, count, 4000, 1e-6)
-    assert (visits == 1).all() and (count >= 700 or threads <= {threading.main_thread()})
+        (cores := IdleCores(helpers, lambda: len(idle))).share(run, Queue(100, 10), 1.0)
+    assert len(threads) == 2
 
 
 def test_a_product_is_read_as_the_matrix_that_it_stands_for(compiler):

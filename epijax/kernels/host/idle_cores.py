@@ -1,58 +1,51 @@
 """Lets the cores that have run out of chunks help with the kernel calls of those that have not."""
 
-import math
 import threading
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
 
 from epijax.kernels.host.limits import thread_count
+from epijax.kernels.host.queues import Queue
 from epijax.kernels.host.threads import shared_threads
 
 _WORTH_WAKING = 2e-4  # seconds of work for a thread
-_LONGEST_UNSEEN = 1e-3  # seconds of work between two looks for an idle core, once there may be one
-_FULL_LANES = 256  # tasks, after which little is lost as the lanes run empty
-_BLOCK = 8  # tasks that fill the lanes of a core
+
+
+class _Call:
+    def __init__(self, run_fn: Callable[[Queue], object], queue: Queue, seconds: float) -> None:
+        self.run_fn, self.queue, self.seconds = run_fn, queue, seconds
+        self.helping: list[Future[None]] = []
 
 
 class IdleCores:
-    """`idle_fn` counts the idle cores, and is negative while chunks wait for one. `helpers` has a thread for each."""
+    """`idle_fn` counts the idle cores, and `helpers` has a thread for each."""
 
     def __init__(self, helpers: Executor, idle_fn: Callable[[], int]) -> None:
         self._helpers, self._idle_fn = helpers, idle_fn
+        self._calls: set[_Call] = set()
+        self._lock = threading.Lock()
 
-    def share(self, run_fn: Callable[[int, int], object], count: int, most: int, seconds_each: float) -> None:
-        """Calls `run_fn(low, high)` on ranges of at most `most` tasks that cover all `count`."""
-        fewest = _BLOCK * math.ceil(_WORTH_WAKING / (_BLOCK * seconds_each))
-        brief = max(int(_LONGEST_UNSEEN / seconds_each), _FULL_LANES)
-        lock, taken = threading.Lock(), 0
-        helping: list[Future[None]] = []
-
-        def run_next() -> bool:
-            nonlocal taken
-            with lock:  # The ranges shrink towards the end, so that all threads finish together.
-                low, idle = taken, self._idle_fn()
-                size = brief if idle == 0 else most
-                if idle > 0:
-                    size = max((count - low) // (2 * idle + 2), fewest)
-                high = taken = min(low + min(size, most), count)
-            if low < high:
-                run_fn(low, high)
-            return high < count
-
-        def help_out() -> None:
-            while run_next():
-                pass
-
+    def share(self, run_fn: Callable[[Queue], object], queue: Queue, seconds: float) -> None:
+        """Empties the queue, which is expected to take so many `seconds`."""
+        with self._lock:
+            self._calls.add(call := _Call(run_fn, queue, seconds))
         try:
-            while True:
-                wanted = min(self._idle_fn(), (count - taken - fewest // 2) // fewest)
-                helping += [self._helpers.submit(help_out) for _ in range(wanted - len(helping))]
-                if not run_next():
-                    break
+            self.wake()
+            queue.empty_with(run_fn)
         finally:
-            for future in helping:
+            with self._lock:
+                self._calls.remove(call)
+            queue.close()
+            for future in call.helping:
                 if not future.cancel():
                     future.result()
+
+    def wake(self) -> None:
+        """Sends the cores that are idle now to the calls that are under way."""
+        with self._lock:
+            for call in self._calls:
+                wanted = min(self._idle_fn(), int(call.seconds / _WORTH_WAKING) - 1) - len(call.helping)
+                call.helping += [self._helpers.submit(call.queue.empty_with, call.run_fn) for _ in range(wanted)]
 
 
 def all_other_cores() -> IdleCores | None:

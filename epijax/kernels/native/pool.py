@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from epijax.kernels.host.queues import Queue
 from epijax.kernels.native.machine_code import Processor, linked, object_code, this_processor
 from epijax.kernels.native.translation import translate
 from epijax.kernels.native.vectors import ATTRIBUTES
@@ -20,7 +21,7 @@ from epijax.kernels.unrolling import unroll
 _SMALL = 7000  # operations
 _LARGEST = 80_000  # Each operation takes about 18 bytes of stack, and a thread may have no more than 2 MiB.
 _SHORT_LOOP = 6000  # operations in all turns
-_ARGUMENTS = *[ctypes.c_int64] * 2, *[ctypes.c_void_p] * 4
+_ARGUMENTS = *[ctypes.c_int64] * 3, *[ctypes.c_void_p] * 5
 
 
 class NativePool:
@@ -35,14 +36,16 @@ class NativePool:
         """It stays loaded for as long as the pool lives."""
         return self._linked.get(code) or self._linked.setdefault(code, linked(code, name, *argument_types))
 
-    def bind(self, tasks: Sequence[Rows], results: Sequence[np.ndarray]) -> Callable[[int, int], np.ndarray]:
+    def bind(self, tasks: Sequence[Rows], results: Sequence[np.ndarray]) -> Callable[[Queue], np.ndarray]:
         """See `Pool`. The caller keeps the matrices alive."""
         sources, sinks, pool_fn = _columns(tasks), _columns(results), self._function(self._code, "pool", *_ARGUMENTS)
 
-        def run(low: int, high: int) -> np.ndarray:
+        def run(queue: Queue) -> np.ndarray:
             usage = (ctypes.c_int64 * 2)()
             with self._context() as context:
-                pool_fn(low, high, sources, sinks, usage, context)
+                pool_fn(
+                    queue.count, queue.claim, queue.most, ctypes.byref(queue.cursor), sources, sinks, usage, context
+                )
             return np.array(usage[:])
 
         return run
@@ -174,20 +177,26 @@ end:
   ret void
 }}
 
-define void @pool(i64 %low, i64 %high, ptr %sources, ptr %sinks, ptr %usage, ptr %context) #0 {{
+define void @pool(i64 %count, i64 %claim, i64 %most, ptr %cursor,
+                  ptr %sources, ptr %sinks, ptr %usage, ptr %context) #0 {{
 entry:
 {setup}
   %result = getelementptr {vector}, ptr %free, i64 1
-  %held = alloca <{lanes} x i64>  ; the row of each lane's task; from `high` up, none
+  %held = alloca <{lanes} x i64>  ; the row of each lane's task, or -1
+  %next_at = alloca i64  ; the rows that are claimed and not yet begun run from here
+  %stop_at = alloca i64  ; up to here
+  %allowed_at = alloca i64  ; tasks that may still be claimed
 {enter}
   store {vector} splat (double 1.0), ptr %free
-  store <{lanes} x i64> splat (i64 u0x7fffffffffffffff), ptr %held
-  %last_row = sub i64 %high, 1
+  store <{lanes} x i64> splat (i64 -1), ptr %held
+  store i64 0, ptr %next_at
+  store i64 0, ptr %stop_at
+  store i64 %most, ptr %allowed_at
+  %last_row = sub i64 %count, 1
   br label %round
 
 round:
-  %taken_before = phi i64 [%low, %entry], [%taken, %work]
-  %stored_before = phi i64 [%low, %entry], [%stored, %work]
+  %busy_before = phi i64 [0, %entry], [%busy, %work]
   %useful = phi i64 [0, %entry], [%useful_after, %work]
   %spent = phi i64 [0, %entry], [%spent_after, %work]
   %flags = load {vector}, ptr %free
@@ -198,8 +207,7 @@ round:
 
 next_free_lane:
   %waiting = phi i64 [%free_lanes, %round], [%still_waiting, %take]
-  %taken = phi i64 [%taken_before, %round], [%taken_after, %take]
-  %stored = phi i64 [%stored_before, %round], [%stored_after, %take]
+  %busy = phi i64 [%busy_before, %round], [%busy_after, %take]
   %any_waiting = icmp ne i64 %waiting, 0
   br i1 %any_waiting, label %serve, label %served
 
@@ -209,24 +217,52 @@ serve:
   %still_waiting = and i64 %waiting, %below
   %held_at = getelementptr i64, ptr %held, i64 %lane
   %old_row = load i64, ptr %held_at
-  %had_task = icmp slt i64 %old_row, %high
-  br i1 %had_task, label %store, label %take
+  %had_task = icmp sge i64 %old_row, 0
+  br i1 %had_task, label %store, label %claim_if_needed
 
 store:
   call void @copy(ptr %result, i64 %lane, ptr %sinks, i64 %old_row, i64 {result_size}, i1 false)
+  br label %claim_if_needed
+
+claim_if_needed:
+  %old_next = load i64, ptr %next_at
+  %old_stop = load i64, ptr %stop_at
+  %allowed = load i64, ptr %allowed_at
+  %used_up = icmp sge i64 %old_next, %old_stop
+  %may_claim = icmp sgt i64 %allowed, 0
+  %claims = and i1 %used_up, %may_claim
+  br i1 %claims, label %claim_more, label %take
+
+claim_more:
+  %first = atomicrmw add ptr %cursor, i64 %claim monotonic
+  %beyond = add i64 %first, %claim
+  %new_stop = call i64 @llvm.smin.i64(i64 %beyond, i64 %count)
+  %fewer = sub i64 %allowed, %claim
+  %more_left = icmp slt i64 %beyond, %count
+  %still_allowed = select i1 %more_left, i64 %fewer, i64 0
+  store i64 %first, ptr %next_at
+  store i64 %new_stop, ptr %stop_at
+  store i64 %still_allowed, ptr %allowed_at
   br label %take
 
-take:  ; Lanes with nothing left to do repeat the last task, and their results are dropped.
-  %new_row = call i64 @llvm.smin.i64(i64 %taken, i64 %last_row)
+take:  ; Lanes with nothing left to do repeat a task, and their results are dropped.
+  %next = load i64, ptr %next_at
+  %stop = load i64, ptr %stop_at
+  %has_task = icmp slt i64 %next, %stop
+  %new_row = call i64 @llvm.smin.i64(i64 %next, i64 %last_row)
   call void @copy(ptr %task, i64 %lane, ptr %sources, i64 %new_row, i64 {task_size}, i1 true)
-  store i64 %taken, ptr %held_at
-  %taken_after = add i64 %taken, 1
-  %one_more = zext i1 %had_task to i64
-  %stored_after = add i64 %stored, %one_more
+  %now_held = select i1 %has_task, i64 %next, i64 -1
+  store i64 %now_held, ptr %held_at
+  %one_more = zext i1 %has_task to i64
+  %one_less = zext i1 %had_task to i64
+  %next_after = add i64 %next, %one_more
+  store i64 %next_after, ptr %next_at
+  %change = sub i64 %one_more, %one_less
+  %busy_after = add i64 %busy, %change
   br label %next_free_lane
 
 served:
-  %unfinished = icmp slt i64 %stored, %high
+  %unfinished = icmp sgt i64 %busy, 0
   br i1 %unfinished, label %refill_if_needed, label %end
 
 refill_if_needed:
@@ -239,8 +275,6 @@ refill:
 
 work:
 {work}
-  %begun = call i64 @llvm.smin.i64(i64 %taken, i64 %high)
-  %busy = sub i64 %begun, %stored
   %useful_after = add i64 %useful, %busy
   %spent_after = add i64 %spent, {lanes}
   br label %round

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from epijax.kernels.devices import Blocks, float64
+from epijax.kernels.host.queues import Queue
 from epijax.kernels.products import Picked, Product, Rows
 from epijax.kernels.stages import Stages
 from epijax.kernels.xla.lanes import merged, over_lanes, over_rows
@@ -29,26 +30,24 @@ class XlaPool:
         placed = [jax.ShapeDtypeStruct(own.shape, own.dtype, sharding=self._ones.sharding) for own in arguments]
         self._run = run.lower(*placed).compile()
 
-    def bind(self, tasks: Sequence[Rows], results: Sequence[np.ndarray]) -> Callable[[int, int], np.ndarray]:
+    def bind(self, tasks: Sequence[Rows], results: Sequence[np.ndarray]) -> Callable[[Queue], np.ndarray]:
         """See `Pool`."""
         splits, blocks = np.cumsum([table.shape[1] for table in results])[:-1], self._blocks
 
-        def launch(low: int, high: int) -> np.ndarray:
+        def launch(queue: Queue) -> np.ndarray:
+            if not (taken := queue.take(blocks.capacity)):
+                return np.zeros(2, int)
+            low, high = taken.start, taken.stop
             count, size = high - low, blocks.capacity if blocks.cpu else min(_padded(high - low), blocks.capacity)
             with float64():
                 sent = jax.device_put([_to_send(table, low, high, size) for table in tasks], self._device)
-                rows, usage = self._run(_queue(sent, np.int64(low), blocks.capacity), np.int32(count), self._ones)
+                rows, usage = self._run(_as_columns(sent, np.int64(low), blocks.capacity), np.int32(count), self._ones)
                 rows = np.asarray(rows if size == blocks.capacity else _head(rows, size))
             for table, part in zip(results, np.split(rows[:count], splits, axis=1), strict=True):
                 table[low:high] = part
             return np.asarray(usage)
 
-        def run(low: int, high: int) -> np.ndarray:
-            return np.sum(
-                [launch(own, min(own + blocks.capacity, high)) for own in range(low, high, blocks.capacity)], 0
-            )
-
-        return run
+        return launch
 
 
 def fitted(stages: Stages, blocks: Blocks) -> Blocks:
@@ -103,7 +102,7 @@ def _lengthened(rows: np.ndarray, size: int) -> np.ndarray:
 
 
 @partial(jax.jit, static_argnums=2)
-def _queue(sent: list[_Sent], low: Array, capacity: int) -> Array:
+def _as_columns(sent: list[_Sent], low: Array, capacity: int) -> Array:
     """A column for each task."""
     parts, numbers = [], low + jnp.arange(capacity)
     for rows, varied, picks in sent:

@@ -74,23 +74,28 @@ def _run(job: Job, sink: Sink, todo: Iterable[Box], threads: list[Any]) -> Itera
         free.put((device, [core] if fills_the_cores else cores))
     pool = shared_threads(len(threads))
     unfinished: set[Future[Box]] = set()
-    idle_cores = (
-        IdleCores(pool, lambda: len(threads) - max(len(unfinished), 1)) if on_cpu and len(threads) > 1 else None
-    )
+    idle_cores = IdleCores(pool, lambda: len(threads) - max(len(unfinished), 1))
 
     def work(box: Box) -> Box:
         device, own_cores = place = free.get()
         try:
-            with placed_on(device, idle_cores), confined(own_cores, afterwards=cores):
+            with (
+                placed_on(device, idle_cores if on_cpu and len(threads) > 1 else None),
+                confined(own_cores, afterwards=cores),
+            ):
                 values = job.compute_box(box)
             sink.write(box, values)
             return box
         finally:
             free.put(place)
 
+    def finish(future: Future[Box]) -> None:
+        unfinished.discard(future)
+        idle_cores.wake()
+
     def submit(box: Box) -> Future[Box]:
         unfinished.add(future := pool.submit(copy_context().run, work, box))
-        future.add_done_callback(unfinished.discard)
+        future.add_done_callback(finish)
         return future
 
     try:

@@ -19,16 +19,37 @@ settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--gpu-strategy", action="store_true", help="run every map as on a GPU, in smaller blocks (slow)")
+    parser.addoption("--gpu-strategy", action="store_true", help="compare every map with a GPU's way (slow)")
+
+
+def pytest_configure(config):
+    if config.getoption("--gpu-strategy"):  # XLA compiles four times as fast, and the maps of the tests are small.
+        flags = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
+        os.environ["XLA_FLAGS"] = f"{flags} --xla_llvm_disable_expensive_passes=true"
 
 
 @pytest.fixture(autouse=True)
 def _gpu_strategy(request, monkeypatch):
+    """Each chunk is computed again with a GPU's loops, on few lanes and with no call left to the CPU's compilers."""
+    differences = []
     if request.config.getoption("--gpu-strategy"):
         from epijax.kernels import devices
+        from epijax.maps.execution.job import Job
 
         blocks = devices.GPU_BLOCKS._replace(lanes=16, capacity=4096, fewest=0)
-        monkeypatch.setattr(devices, "blocks_for", lambda device: blocks)
+
+        def both_ways(job, box, compute_box=Job.compute_box):
+            native = compute_box(job, box)
+            with devices._placed(devices.Placement(devices.host_device(), blocks)):
+                other = compute_box(job, box)
+            for name, variable in job.variables().items():
+                if variable.dtype != "float64" and (unlike := native[name] != other[name]).any():
+                    differences.append((name, box, native[name][unlike], other[name][unlike]))
+            return native
+
+        monkeypatch.setattr(Job, "compute_box", both_ways)
+    yield
+    assert not differences
 
 
 @pytest.fixture(autouse=True)

@@ -28,7 +28,7 @@ ORDER = {
     "epijax.symbolic": ["", "algebra"],
     "epijax.dynamics": ["regimes", "reproduction", "runs", "outcomes", "cycles", "equilibria", "orbits", ""],
     "epijax.models": ["", "formats"],
-    "epijax.kernels": ["", "tape", "native", "xla", "host"],
+    "epijax.kernels": ["", "tape", "native", "xla", "graph", "host"],
 }
 LAYERS = ORDER["epijax"]
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from epijax.kernels.scalar_graph import Graph, Node
+from epijax.kernels.graph.scalar_graph import Graph, Node
 
 _ALIKE = {"add", "sub", "max", "min", "neg", "abs", "clamp", "convert_element_type"}
 _COMPARING = {"lt", "le", "gt", "ge", "eq", "ne", "sign"}

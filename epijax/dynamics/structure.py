@@ -10,7 +10,7 @@ from epijax.dynamics.homogeneity import has_degree_one
 from epijax.dynamics.strains import Strain
 from epijax.dynamics.transfers import origins
 from epijax.kernels.caching import compiled_once, remembered
-from epijax.kernels.scalar_graph import Graph, ancestors, descendants
+from epijax.kernels.graph.scalar_graph import Graph, ancestors, descendants
 from epijax.models.model import Model
 from epijax.models.program import compiled_functions, key_of, outputs_by_role, program_of
 from epijax.numerics.generic import ROUNDING, Generic, argument, evaluate_generically

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from epijax.kernels.scalar_graph import Graph, Node
+from epijax.kernels.graph.scalar_graph import Graph, Node
 
 _MOST_TERMS = 2000  # A product with more stays one factor.
 

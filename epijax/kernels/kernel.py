@@ -14,12 +14,12 @@ from jax import lax
 
 from epijax.kernels.caching import remembered
 from epijax.kernels.devices import Blocks, float64, placement
+from epijax.kernels.graph.scalar_graph import NotUnrollable
 from epijax.kernels.host.queues import Queue
 from epijax.kernels.native import machine_code
 from epijax.kernels.native.pool import NativePool
 from epijax.kernels.products import Picked, Product, Rows, written_out
 from epijax.kernels.routines import unrolled_size
-from epijax.kernels.scalar_graph import NotUnrollable
 from epijax.kernels.stages import Stages, trace_stages
 from epijax.kernels.tape.pool import TapePool
 from epijax.kernels.waiting import compiling, stop_if_cancelled

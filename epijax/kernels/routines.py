@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from epijax.kernels.walking import ELEMENTWISE
+from epijax.kernels.graph.walking import ELEMENTWISE
 
 SUBROUTINE = "epijax_subroutine"
 _MOST_UNROLLED = 16  # rows of a matrix

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from epijax.kernels.caching import compiled_once
-from epijax.kernels.scalar_graph import Graph
+from epijax.kernels.graph.scalar_graph import Graph
 from epijax.models.formats.equations import Formulas
 from epijax.models.formats.expressions import Expression
 from epijax.models.formats.infection_terms import find_split

@@ -15,8 +15,8 @@ from jax import Array, lax
 from epijax._errors import EpijaxError
 from epijax.kernels.caching import compiled_once
 from epijax.kernels.devices import float64
+from epijax.kernels.graph.unrolling import read
 from epijax.kernels.routines import subroutine
-from epijax.kernels.unrolling import read
 from epijax.models.checks import check_states, finite_number, name_list
 from epijax.models.formats.equations import Formulas, equations_of, of_parameters, read_expression
 from epijax.models.formats.expressions import as_text, names_in

@@ -15,9 +15,9 @@ from jax import Array
 from epijax._errors import EpijaxError
 from epijax.kernels.caching import compiled_once, remembered
 from epijax.kernels.devices import float64
+from epijax.kernels.graph.scalar_graph import Graph, Node
+from epijax.kernels.graph.unrolling import read
 from epijax.kernels.kernel import Kernel, Origin
-from epijax.kernels.scalar_graph import Graph, Node
-from epijax.kernels.unrolling import read
 from epijax.models.formats.equations import Formulas
 from epijax.models.model import ROLES, Model, argument_shapes, evaluate
 from epijax.numerics.sampling import quasi_random

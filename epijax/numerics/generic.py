@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from epijax.kernels.devices import float64
-from epijax.kernels.scalar_graph import Graph, Node, computed
+from epijax.kernels.graph.scalar_graph import Graph, Node, computed
 
 ROUNDING = 1e-13  # of a value, as a share of its `size`
 _MOST_BLUR = 100  # If rounding is thought too large it hides a relation's exceptions; too small, only the relation.

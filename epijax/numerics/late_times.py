@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from epijax.kernels.graph.scalar_graph import Graph, Node, ancestors, computed, descendants
 from epijax.kernels.kernel import iterate
-from epijax.kernels.scalar_graph import Graph, Node, ancestors, computed, descendants
 from epijax.numerics.switches import Switches
 
 FAR = 1e60

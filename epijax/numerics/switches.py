@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from epijax.kernels.scalar_graph import Graph, Node, ancestors, computed, descendants
+from epijax.kernels.graph.scalar_graph import Graph, Node, ancestors, computed, descendants
 
 _ROUNDING = 4 * np.finfo(float).eps  # of a quantity, as a share of the sizes of its terms
 _SHARP = 0.01  # the share of the speed within which its bound is as good as exact

@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 import epijax as ej
-from epijax.kernels import walking
+from epijax.kernels.graph import walking
 from epijax.kernels.kernel import Kernel
 from epijax.kernels.native import machine_code
 

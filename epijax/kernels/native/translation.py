@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from epijax.kernels.graph.scalar_graph import Graph, Node, counted_turns, live_nodes, loop_parts
 from epijax.kernels.native import elementary
 from epijax.kernels.native.vectors import COMPARISONS, DOUBLE, Function, Vector
-from epijax.kernels.scalar_graph import Graph, Node, counted_turns, live_nodes, loop_parts
 
 _Values = dict[Node, Any]  # a vector, or the parts of a loop
 

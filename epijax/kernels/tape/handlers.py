@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from epijax.kernels.graph.scalar_graph import Graph, Node
 from epijax.kernels.native.translation import evaluated
 from epijax.kernels.native.vectors import ATTRIBUTES, DOUBLE, Function, Vector
-from epijax.kernels.scalar_graph import Graph, Node
 
 HEAD = 6
 END, JUMP = -1, -2  # A jump goes by its number of rows, unless the flag in place of its results is true in some lane.

@@ -9,12 +9,12 @@ import numpy as np
 from jax import lax
 
 from epijax.kernels import routines
-from epijax.kernels.scalar_graph import NotUnrollable
+from epijax.kernels.graph.scalar_graph import NotUnrollable
+from epijax.kernels.graph.walking import FOLDS, Typed, Walker, folds_exactly, require_scalar_form
 from epijax.kernels.tape import handlers, matrices
 from epijax.kernels.tape.instructions import ASSIGN, LEAVE, LOOP, REPEAT, STOP, ZERO, Constants, Instruction
 from epijax.kernels.tape.subroutines import compiled_subroutine
 from epijax.kernels.tape.terms import terms_of_product
-from epijax.kernels.walking import FOLDS, Typed, Walker, folds_exactly, require_scalar_form
 
 _DOUBLE, _BOOL = np.dtype(np.float64), np.dtype(bool)
 _OPEN = np.iinfo(np.int32).min  # in place of a handle that is still to be found

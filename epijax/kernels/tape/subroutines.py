@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from epijax.kernels.graph.scalar_graph import Graph, Node, NotUnrollable, ancestors, objects
+from epijax.kernels.graph.unrolling import unroll
 from epijax.kernels.routines import unrolled_size
-from epijax.kernels.scalar_graph import Graph, Node, NotUnrollable, ancestors, objects
 from epijax.kernels.tape.handlers import of_graph
 from epijax.kernels.tape.instructions import as_values
-from epijax.kernels.unrolling import unroll
 
 _LARGEST = 25_000  # operations, beyond which LLVM takes longer than the machine code saves
 _MOST_TRIED = 200 * _LARGEST  # with the zeros, of which the Jacobian of 200 states has that many times more

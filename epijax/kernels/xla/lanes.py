@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,17 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
 
+from epijax.kernels.graph.scalar_graph import (
+    Graph,
+    Node,
+    NotUnrollable,
+    computed,
+    counted_turns,
+    live_nodes,
+    loop_parts,
+)
+from epijax.kernels.graph.unrolling import unroll
 from epijax.kernels.routines import unrolled_size
-from epijax.kernels.scalar_graph import Graph, Node, NotUnrollable, computed, counted_turns, live_nodes, loop_parts
-from epijax.kernels.unrolling import unroll
 
 Columns = list[Array]
 
@@ -22,7 +30,12 @@ _NEVER_RECOMPUTED = {"input", "while", "part", "div", "sqrt", "rsqrt", "exp", "l
 _RECOMPUTE_LIMIT = 8  # Operations: about what storing a value by a division costs.
 
 
-def over_lanes(closed_jaxpr: Any, *, cpu: bool) -> Callable[[Columns, Array], Columns]:
+class Style(NamedTuple):
+    stores: bool  # see `_stored`
+    ends_early: bool  # On a GPU, a loop's test that depends on the data costs a trip to the host in each turn.
+
+
+def over_lanes(closed_jaxpr: Any, style: Style) -> Callable[[Columns, Array], Columns]:
     """`vmap` from columns to columns.
 
     The result also takes a column of ones, which must be an argument of the compiled program: see `_stored`.
@@ -30,7 +43,7 @@ def over_lanes(closed_jaxpr: Any, *, cpu: bool) -> Callable[[Columns, Array], Co
     if unrolled_size(closed_jaxpr) < _MOST_TRIED:
         with suppress(NotUnrollable):
             graph = unroll(closed_jaxpr, _MAX_NODES)
-            return lambda columns, ones: _emit(graph, columns, ones, cpu)
+            return lambda columns, ones: _emit(graph, columns, ones, style)
     return lambda columns, ones: _vmapped(closed_jaxpr, columns, len(ones))
 
 
@@ -80,8 +93,8 @@ def _stored(graph: Graph) -> set[Node]:
     return stored
 
 
-def _emit(graph: Graph, columns: Columns, ones: Array, cpu: bool) -> Columns:
-    stored = _stored(graph) if cpu else set()
+def _emit(graph: Graph, columns: Columns, ones: Array, style: Style) -> Columns:
+    stored = _stored(graph) if style.stores else set()
     values: dict[Any, Any] = dict(zip(graph.inputs, columns, strict=True))
 
     def read(operand: Any) -> Any:
@@ -93,7 +106,7 @@ def _emit(graph: Graph, columns: Columns, ones: Array, cpu: bool) -> Columns:
     for node in live_nodes(graph):
         operands = [read(operand) for operand in node.operands]
         if node.name == "while":
-            values[node] = _emit_loop(node, operands, ones, cpu)
+            values[node] = _emit_loop(node, operands, ones, style)
         elif node.name in ("part", "convert_element_type"):
             values[node] = computed(node, operands)
         else:
@@ -102,21 +115,21 @@ def _emit(graph: Graph, columns: Columns, ones: Array, cpu: bool) -> Columns:
     return [read(output) for output in graph.outputs]
 
 
-def _emit_loop(loop: Node, operands: Columns, ones: Array, cpu: bool) -> Columns:
+def _emit_loop(loop: Node, operands: Columns, ones: Array, style: Style) -> Columns:
     """A loop that runs until it has ended in every lane, and leaves the lanes that ended earlier alone."""
     cond, body, cond_constants, body_constants, carry = loop_parts(loop, operands)
     turns, exact = counted_turns(loop)
     if exact:
-        return lax.fori_loop(0, turns, lambda _, carry: _emit(body, body_constants + carry, ones, cpu), carry)
+        return lax.fori_loop(0, turns, lambda _, carry: _emit(body, body_constants + carry, ones, style), carry)
 
     def with_flag(carry: Columns) -> Columns:
-        return [*_emit(cond, cond_constants + carry, ones, cpu), *carry]
+        return [*_emit(cond, cond_constants + carry, ones, style), *carry]
 
     def turn(state: Columns) -> Columns:
         going, *carry = state
-        return with_flag(merged(going, _emit(body, body_constants + carry, ones, cpu), carry))
+        return with_flag(merged(going, _emit(body, body_constants + carry, ones, style), carry))
 
-    if turns and not cpu:  # On a GPU, a test that depends on the data costs a trip to the host in each turn.
+    if turns and not style.ends_early:
         return lax.fori_loop(0, turns, lambda _, state: turn(state), with_flag(carry))[1:]
     return lax.while_loop(lambda state: state[0].any(), turn, with_flag(carry))[1:]
 

@@ -14,7 +14,7 @@ from epijax.kernels.devices import Blocks, float64
 from epijax.kernels.host.queues import Queue
 from epijax.kernels.products import Picked, Product, Rows
 from epijax.kernels.stages import Stages
-from epijax.kernels.xla.lanes import merged, over_lanes, over_rows
+from epijax.kernels.xla.lanes import Style, merged, over_lanes, over_rows
 
 _MOST_COLUMNS = 300  # scalars into and out of a stage. XLA needs a minute to compile thousands, so those stay arrays.
 _MOST_BYTES = 4 * 2**30  # of a launch. Two threads feed a card, and JAX takes 12 GB of one that has 16.
@@ -26,7 +26,7 @@ class XlaPool:
     def __init__(self, stages: Stages, device: Any, blocks: Blocks) -> None:
         self._device, self._blocks = device, fitted(stages, blocks)
         self._ones = jax.device_put(np.ones(self._blocks.lanes), device)
-        run, arguments = program(stages, self._blocks)
+        run, arguments = program(stages, self._blocks, device.platform)
         placed = [jax.ShapeDtypeStruct(own.shape, own.dtype, sharding=self._ones.sharding) for own in arguments]
         self._run = run.lower(*placed).compile()
 
@@ -125,13 +125,12 @@ def bytes_moved(tasks: Sequence[Rows], results: Sequence[np.ndarray], count: int
     return sum(np.asarray(part).nbytes for part in sent) + 8 * _padded(count) * sum(table.shape[1] for table in results)
 
 
-def program(stages: Stages, blocks: Blocks) -> tuple[Any, tuple[Any, ...]]:
+def program(stages: Stages, blocks: Blocks, platform: str = "gpu") -> tuple[Any, tuple[Any, ...]]:
     """The jitted function, and its arguments' shapes: a queue with a column for each task, their number, and ones."""
     lanes, nowhere = blocks.lanes, blocks.capacity
     wide = max(sum(aval.size for aval in jaxpr.in_avals + jaxpr.out_avals) for jaxpr in stages.jaxprs) > _MOST_COLUMNS
-    start_fn, *round_fns, finish_fn = (
-        over_rows(jaxpr) if wide else over_lanes(jaxpr, cpu=blocks.cpu) for jaxpr in stages.jaxprs
-    )
+    style = Style(stores=platform == "cpu", ends_early=blocks.cpu)
+    start_fn, *round_fns, finish_fn = (over_rows(own) if wide else over_lanes(own, style) for own in stages.jaxprs)
 
     def blank(aval: Any) -> list[Array]:
         return [jnp.zeros((lanes, *aval.shape), aval.dtype)] if wide else [jnp.zeros(lanes, aval.dtype)] * aval.size

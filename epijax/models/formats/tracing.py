@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from epijax._errors import EpijaxError
-from epijax.kernels.scalar_graph import Graph, Node, live_nodes
+from epijax.kernels.graph.scalar_graph import Graph, Node, live_nodes
 from epijax.models.formats.equations import Equations, Line
 from epijax.models.formats.expressions import FUNCTIONS, ONE, Expression, call, chain, named, number, walk
 

@@ -14,9 +14,9 @@ import numpy as np
 from jax import lax
 
 from epijax.kernels import routines
-from epijax.kernels.elimination import eliminated, substituted
-from epijax.kernels.scalar_graph import Graph, Node, NotUnrollable, counted_turns, live_nodes, objects
-from epijax.kernels.walking import DTYPES, ELEMENTWISE, FOLDS, Typed, Walker, folds_exactly, require_scalar_form
+from epijax.kernels.graph.elimination import eliminated, substituted
+from epijax.kernels.graph.scalar_graph import Graph, Node, NotUnrollable, counted_turns, live_nodes, objects
+from epijax.kernels.graph.walking import DTYPES, ELEMENTWISE, FOLDS, Typed, Walker, folds_exactly, require_scalar_form
 
 _READ_ONLY = {"round", "erfc", "asinh", "acosh", "atanh", "cbrt", "lgamma"}  # elementwise, but not compiled
 _MOST_READ = 2_000_000

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from epijax.kernels.scalar_graph import NotUnrollable
+from epijax.kernels.graph.scalar_graph import NotUnrollable
 
 # With the positions of the operands whose elements they move.
 MOVES = {"gather": (0,), "dynamic_update_slice": (0, 1), "scatter": (0, 2), "pad": (0, 1)}

@@ -12,9 +12,9 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
-from epijax.kernels.elimination import minimum_degree_order
-from epijax.kernels.indexing import MOVES, rearranged, scatter_groups, sources
-from epijax.kernels.scalar_graph import NotUnrollable
+from epijax.kernels.graph.elimination import minimum_degree_order
+from epijax.kernels.graph.indexing import MOVES, rearranged, scatter_groups, sources
+from epijax.kernels.graph.scalar_graph import NotUnrollable
 
 FOLDS: dict[str, Callable[..., Any]] = {
     "add": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative, "abs": np.abs,

@@ -1,0 +1,1 @@
+"""From the trace of a function to the graph of its scalar operations."""

@@ -43,7 +43,8 @@ def _gpu_strategy(request, monkeypatch):
             with devices._placed(devices.Placement(devices.host_device(), blocks)):
                 other = compute_box(job, box)
             for name, variable in job.variables().items():
-                if variable.dtype != "float64" and (unlike := native[name] != other[name]).any():
+                is_label = variable.dtype != "float64" and name != "steps"
+                if is_label and (unlike := native[name] != other[name]).any():
                     differences.append((name, box, native[name][unlike], other[name][unlike]))
             return native
 

@@ -47,6 +47,11 @@ def depth(system: System, x: Any, magnified: Any) -> Any:
     return xp.where(least < np.inf, least, 0)
 
 
+def may_be_magnified(system: System, x: np.ndarray) -> np.ndarray:
+    """The total infection of states whose magnification is no longer known."""
+    return system.infection(x) < system.population * 10.0 ** (2 * _SLACK - _TOP_GAP)
+
+
 def decay_rates(system: System, x: Array, slope: Array, magnified: Array) -> tuple[Array, Array]:
     """The rate at which each magnified cluster dies away, or 0; and the longest step that keeps the gaps open."""
     present = system.floorless & (x > 0)

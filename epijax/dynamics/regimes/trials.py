@@ -10,6 +10,7 @@ from epijax.dynamics.labels import Outcome, Reason
 from epijax.dynamics.outcomes.outcomes import find_outcomes
 from epijax.dynamics.outcomes.table import Outcomes
 from epijax.dynamics.regimes.connections import starts_beside
+from epijax.dynamics.regimes.transients import end_transients
 from epijax.dynamics.reproduction.r0 import is_periodic
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import Cells, System
@@ -61,7 +62,9 @@ def follow_trials(
     source = Source(
         *(np.pad(flags, (0, len(cell) - len(flags))) for flags in (real, real & left.endemic & left.saddle))
     )
-    return Trials(cell, source, find_outcomes(system, settings, picked(cells.p, cell), x, exploring=True))
+    ends = find_outcomes(system, settings, picked(cells.p, cell), x, exploring=True)
+    end_transients(system, settings, cells.p, cell, ends)
+    return Trials(cell, source, ends)
 
 
 def off_the_faces(system: System, x: np.ndarray) -> np.ndarray:

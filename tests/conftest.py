@@ -1,5 +1,6 @@
 import os
 import tempfile
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -12,6 +13,12 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 os.environ["MPLBACKEND"] = "Agg"
 
+# XLA then compiles four times as fast. It aborts on a flag that it does not know, so the last is for known versions.
+_quick = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+os.environ.setdefault(
+    "XLA_FLAGS", _quick + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
+)
+
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=25, suppress_health_check=list(HealthCheck)
 )
@@ -20,12 +27,6 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--gpu-strategy", action="store_true", help="compare every map with a GPU's way (slow)")
-
-
-def pytest_configure(config):
-    if config.getoption("--gpu-strategy"):  # XLA compiles four times as fast, and the maps of the tests are small.
-        flags = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
-        os.environ["XLA_FLAGS"] = f"{flags} --xla_llvm_disable_expensive_passes=true"
 
 
 @pytest.fixture(autouse=True)

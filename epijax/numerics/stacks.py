@@ -92,14 +92,16 @@ def eigenvalues_of_product(factors: np.ndarray, sweeps: int = 20) -> np.ndarray:
     The product itself would lose an eigenvalue of 1e-30 beside one of 1. Orthogonal iteration round the factors
     separates the moduli first.
     """
+    from scipy.linalg.lapack import dgeqrf, dorgqr  # NumPy's `qr` takes ten times as long over a small matrix.
+
     size = factors.shape[1]
-    basis = np.eye(size)
+    basis, triangles = np.eye(size), np.empty_like(factors)
     for _ in range(sweeps):
-        first, triangles = basis, []
-        for factor in factors:
-            basis, triangle = np.linalg.qr(factor @ basis)
-            triangles.append(triangle)
-    turn = first.T @ basis
+        first = basis
+        for index, factor in enumerate(factors):
+            triangles[index], reflections, *_ = dgeqrf(factor @ basis)
+            basis = dorgqr(triangles[index], reflections)[0]
+    turn, triangles = first.T @ basis, np.triu(triangles)
     cuts = [0, *(k for k in range(1, size) if np.abs(turn[k:, :k]).max() < 1e-10), size]
     values = []
     for low, high in pairwise(cuts):

@@ -16,6 +16,7 @@ from epijax.dynamics.orbits.returns import PEAKS, Return, Target, return_with_ja
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import System
 from epijax.numerics.stacks import eigenvalues, solve_each
+from epijax.numerics.tables import put
 
 _RARE = 1e-3  # the share of the population below which infection is examined here, and nearly linear
 _ARRIVED = 1e-6  # the relative distance of the uninfected states from their limit: the default tolerance
@@ -99,16 +100,21 @@ def forced_orbit_near(
     system: System, settings: Settings, p: np.ndarray, x: np.ndarray, stiff: np.ndarray, *, along: np.ndarray
 ) -> tuple[np.ndarray, Return, np.ndarray]:
     """Newton's method on the uninfected states: the point, the last turn, and the last step."""
-    x, uninfected = x.copy(), ~system.infected
-    for _ in range(5):
-        result = return_with_jacobian(
-            system, settings, p, x, Target(PEAKS, 1), stiff=stiff, budget=settings.max_steps, along=along
-        )
-        unit = unit_of(system, x)
+    uninfected, along = ~system.infected, np.broadcast_to(along, x.shape)
+
+    def improved(rows: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, Return, np.ndarray]:
+        how = {"stiff": stiff[rows], "budget": settings.max_steps, "along": along[rows]}
+        result, unit = return_with_jacobian(system, settings, p[rows], x, Target(PEAKS, 1), **how), unit_of(system, x)
         miss = ((result.orbit.x - x) / unit)[:, uninfected]
         step = solve_each((1 + 1e-6) * np.eye(uninfected.sum()) - result.tangent[:, uninfected][..., uninfected], miss)
         x[:, uninfected] = np.maximum(x[:, uninfected] + np.nan_to_num(step) * unit[:, uninfected], 0)
-    return x, result, step
+        return x, result, step
+
+    x, _, step = found = improved(np.arange(len(x)), x.copy())
+    for _ in range(4):
+        if len(rows := np.flatnonzero((np.abs(step) > settings.rtol).any(axis=1))):
+            put(found, rows, improved(rows, x[rows]))
+    return found
 
 
 def fades_under_forcing(system: System, settings: Settings, p: np.ndarray, x: np.ndarray, stiff: np.ndarray) -> Root:

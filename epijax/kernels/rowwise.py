@@ -1,6 +1,7 @@
 """Plain arithmetic on each row of a table: in a kernel if there are many rows, and in NumPy if compiling would not pay.
 
-On the CPU both round alike, so a result does not depend on how many rows came with it.
+On the CPU both round alike, so a result does not depend on how many rows came with it. Only numbers below 1e-308
+differ, which a kernel takes for zero.
 """
 
 import math

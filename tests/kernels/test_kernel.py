@@ -1,4 +1,5 @@
 import threading
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -104,6 +105,23 @@ def test_threads_that_share_a_call_do_each_task_once(compiler, count, monkeypatc
     with ThreadPoolExecutor(3) as helpers, devices.placed_on(devices.host_device(), IdleCores(helpers, lambda: 3)):
         np.testing.assert_array_equal(kernel(rounds), rounds)
     assert count < 9 or sum(useful) == rounds.sum()
+
+
+@pytest.mark.skipif(not machine_code.SUPPORTED, reason="there is no machine code here")
+def test_machine_code_keeps_its_matrices_alive_for_a_helper_that_outlasts_the_caller():
+    (kernel := Kernel(lambda x: 2 * x))(np.ones(1))
+    (compiled,), tasks, results = kernel._pools.values(), np.ones((5, 1)), np.zeros((5, 1))
+    run_fn, alive = compiled.pool.bind([tasks], [results]), [weakref.ref(tasks), weakref.ref(results)]
+    del tasks, results
+    assert all(own() is not None for own in alive)
+    Queue(5, 5).empty_with(run_fn)
+    assert (alive[1]() == 2).all()
+
+
+def test_a_kernel_does_without_helpers_that_have_shut_down():
+    (helpers := ThreadPoolExecutor(1)).shutdown()
+    with devices.placed_on(devices.host_device(), IdleCores(helpers, lambda: 1)):
+        assert (Kernel(lambda x: 2 * x)(np.ones(100)) == 2).all()
 
 
 def test_a_core_that_falls_idle_joins_a_call_that_is_under_way():

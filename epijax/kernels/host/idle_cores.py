@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
+from contextlib import suppress
 
 from epijax.kernels.host.limits import thread_count
 from epijax.kernels.host.queues import Queue
@@ -42,10 +43,10 @@ class IdleCores:
 
     def wake(self) -> None:
         """Sends the cores that are idle now to the calls that are under way."""
-        with self._lock:
+        with self._lock, suppress(RuntimeError):  # Once the main thread has ended, Python starts no helper.
             for call in self._calls:
-                wanted = min(self._idle_fn(), int(call.seconds / _WORTH_WAKING) - 1) - len(call.helping)
-                call.helping += [self._helpers.submit(call.queue.empty_with, call.run_fn) for _ in range(wanted)]
+                for _ in range(min(self._idle_fn(), int(call.seconds / _WORTH_WAKING) - 1) - len(call.helping)):
+                    call.helping.append(self._helpers.submit(call.queue.empty_with, call.run_fn))
 
 
 def all_other_cores() -> IdleCores | None:

@@ -37,10 +37,11 @@ class NativePool:
         return self._linked.get(code) or self._linked.setdefault(code, linked(code, name, *argument_types))
 
     def bind(self, tasks: Sequence[Rows], results: Sequence[np.ndarray]) -> Callable[[Queue], np.ndarray]:
-        """See `Pool`. The caller keeps the matrices alive."""
+        """See `Pool`."""
         sources, sinks, pool_fn = _columns(tasks), _columns(results), self._function(self._code, "pool", *_ARGUMENTS)
 
-        def run(queue: Queue) -> np.ndarray:
+        # It keeps the matrices alive, since after Ctrl-C a helping thread can outlast the caller.
+        def run(queue: Queue, matrices: Any = (tasks, results)) -> np.ndarray:
             usage = (ctypes.c_int64 * 2)()
             with self._context() as context:
                 pool_fn(

@@ -7,7 +7,8 @@ also copies the values into the result. Launches and bytes are counted for a GPU
 makes. No GPU is needed, and none is timed.
 
 Cores that share a cache or a host slow each other down. So beside the gain from two threads stands that of two
-processes that have nothing to do with each other, each with the whole map on one core.
+processes that have nothing to do with each other, each with the whole map on one core. "Cores busy" is the
+processor time of the two threads over the time that passed, which shows how much they wait.
 """
 
 import argparse
@@ -78,7 +79,7 @@ def watched_kernels():
 
 
 WORKLOADS = {"Wang": REFERENCE, "SEIR": SEIR}
-LEAST_SECONDS = 20  # for which a map is repeated
+LEAST_SECONDS = 120  # for which a map is repeated
 
 
 @cache
@@ -102,13 +103,15 @@ def seconds(call, name, core=None, **options):
 def measured(call, name, totals, strangers, repeats):
     rows, began = [], np.inf
     while len(rows) <= repeats or time.perf_counter() - began < LEAST_SECONDS:
-        one, two = (seconds(call, name, threads=threads) for threads in (1, 2))
+        one, worked = seconds(call, name, threads=1), time.process_time()
+        two = seconds(call, name, threads=2)
+        busy = (time.process_time() - worked) / two
         apart = [process.submit(seconds, call, name, core, threads=1) for core, process in strangers.items()]
         possible = sum(one / future.result() for future in apart)
         totals.clear()
         whole = seconds(call, name, threads=1, chunk=10**6)
         shares = (100 * (1 - totals["seconds"] / (own - totals["counting"])) for own in (totals["chunk"], whole))
-        rows.append((whole, *shares, totals["launches"], totals["bytes"] / 1e6, one / two, possible))
+        rows.append((whole, *shares, totals["launches"], totals["bytes"] / 1e6, one / two, possible, busy))
         began = min(began, time.perf_counter())
     return np.median(rows[1:], axis=0)
 
@@ -119,13 +122,11 @@ def main():
     repeats, totals = parser.parse_args().repeats, watched_kernels()
     spawn = multiprocessing.get_context("spawn")
     strangers = {core: ProcessPoolExecutor(1, spawn) for core in sorted(os.sched_getaffinity(0))[:2]}
-    heading = (
-        "| map | s | host's share of the chunk | of the call | launches | MB moved | two threads | two processes |"
-    )
-    print(f"{machine()}\n\n{heading}\n{'|---' * 8}|")
+    heading = "| map | s | host's share of the chunk | of the call | launches | MB moved | two threads | two processes"
+    print(f"{machine()}\n\n{heading} | cores busy |\n{'|---' * 9}|")
     for name in WORKLOADS:
         for call in (ej.sweep, ej.regime_map):
-            figures = "{:.2f} | {:.1f} % | {:.1f} % | {:.0f} | {:.0f} | {:.2f} | {:.2f}".format(
+            figures = "{:.2f} | {:.1f} % | {:.1f} % | {:.0f} | {:.0f} | {:.2f} | {:.2f} | {:.2f}".format(
                 *measured(call, name, totals, strangers, repeats)
             )
             print(f"| {name}, {call.__name__} | {figures} |", flush=True)

@@ -1,7 +1,7 @@
 """Independent answers: closed forms and SciPy. Nothing here uses epijax."""
 
 import numpy as np
-from scipy.integrate import solve_ivp
+from scipy.integrate import odeint, solve_ivp
 from scipy.optimize import brentq
 
 FIRST_SET = {"gamma": 1.13, "C": 8.0, "lambda": 0.5, "p": 0.1, "q": 0.1, "d": 0.4, "nu": 0.0}
@@ -65,10 +65,6 @@ def wang_homoclinic(p, low, high):
 
 
 def wang_persists(p, start, until):
-    """By a long integration, which ends once I is too small for the quadratic force ever to matter again."""
-
-    def spent(t, y, p):
-        return p["lambda"] * p["C"] * y[0] - 0.1 * (p["d"] + p["gamma"])
-
-    spent.terminal = True
-    return solve_ivp(wang_rhs, (0, until), start, "LSODA", args=(p,), rtol=1e-10, atol=1e-12, events=spent).status == 0
+    """By a long integration, at whose end I may be too small for the quadratic force ever to matter again."""
+    end = odeint(wang_rhs, start, [0, until], (p,), rtol=1e-10, atol=1e-12, mxstep=10**6, tfirst=True)[-1]
+    return p["lambda"] * p["C"] * end[0] > 0.1 * (p["d"] + p["gamma"])

@@ -36,6 +36,11 @@ class Job:
     def system(self) -> System:
         return self.reduction.system
 
+    @property
+    def least_part(self) -> int:
+        """The cells for which it pays to give another core a part of a small grid."""
+        return self.cells_per_chunk // 128
+
     def variables(self) -> dict[str, Variable]:
         """The first is an integer, and is stored last: a chunk that has it is complete."""
         raise NotImplementedError

@@ -113,7 +113,7 @@ class _Execution:
         # A small grid is still shared out, as long as each part has a few blocks. Cores can help one another, and
         # workers cannot, so these get smaller parts.
         parts = executor.threads * (2 if isinstance(executor, Cluster) else 1)
-        shared = max(math.ceil(job.grid.size / parts), job.cells_per_chunk // 128)
+        shared = max(math.ceil(job.grid.size / parts), job.least_part)
         self.sides = box_shape(job.grid.shape, options.get("chunk") or min(usual, shared))
         shown = options.get("progress")
         self.shown = someone_watches() if shown is None else shown

@@ -9,6 +9,13 @@ import epijax as ej
 from epijax.models.titles import TITLES
 
 
+def test_a_plain_analysis_imports_nothing_heavy_but_jax():
+    script = """import sys, epijax as ej
+ej.analyze(ej.load_model("wang-quadratic"))
+print(sorted({"scipy.linalg", "scipy.optimize", "sympy", "xarray", "matplotlib"} & set(sys.modules)))"""
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "[]\n"
+
+
 def test_help_imports_nothing_heavy():
     script = "import sys, epijax.cli.main; print(sorted({'jax', 'numpy', 'xarray', 'matplotlib'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "[]\n"

@@ -1,7 +1,6 @@
 """Attractors that a forcing does not move, as when it acts only on a strain that has been lost."""
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from epijax.dynamics.cycles.table import without_repeats
 from epijax.dynamics.equilibria.search import Equilibria, same_floor, stability
@@ -27,6 +26,8 @@ def with_floquet_exponents(
     system: System, settings: Settings, p: np.ndarray, resting: Equilibria, stiff: np.ndarray
 ) -> Equilibria:
     """The Jacobian at one time does not tell what attracts. Those of its eigenvalues that give a multiplier stay."""
+    from scipy.optimize import linear_sum_assignment  # SciPy is slow to import.
+
     p, values = p[resting.cell], resting.eigenvalues.astype(complex)
     turn = return_with_jacobian(
         system, settings, p, resting.x, Target(PEAKS, 1), stiff=stiff, budget=settings.max_steps

@@ -86,21 +86,18 @@ def _planar_eigenvectors(xp: Any, matrix: Any, value: Any) -> Any:
     return xp.stack([xp.stack(first, axis=-1), xp.stack(second, axis=-1)], axis=-2)
 
 
-def eigenvalues_of_product(factors: np.ndarray, sweeps: int = 20) -> np.ndarray:
+def eigenvalues_of_product(factors: np.ndarray, sweeps: int = 20, qr_fn: Any = np.linalg.qr) -> np.ndarray:
     """Of factors[-1] @ ... @ factors[0], by falling modulus, each to its own relative accuracy.
 
     The product itself would lose an eigenvalue of 1e-30 beside one of 1. Orthogonal iteration round the factors
     separates the moduli first.
     """
-    from scipy.linalg.lapack import dgeqrf, dorgqr  # NumPy's `qr` takes ten times as long over a small matrix.
-
     size = factors.shape[1]
     basis, triangles = np.eye(size), np.empty_like(factors)
     for _ in range(sweeps):
         first = basis
         for index, factor in enumerate(factors):
-            triangles[index], reflections, *_ = dgeqrf(factor @ basis)
-            basis = dorgqr(triangles[index], reflections)[0]
+            basis, triangles[index] = qr_fn(factor @ basis)
     turn, triangles = first.T @ basis, np.triu(triangles)
     cuts = [0, *(k for k in range(1, size) if np.abs(turn[k:, :k]).max() < 1e-10), size]
     values = []
@@ -114,6 +111,14 @@ def eigenvalues_of_product(factors: np.ndarray, sweeps: int = 20) -> np.ndarray:
     return np.array(sorted(values, key=lambda value: (-abs(value), -value.imag)), complex)
 
 
+def _quick_qr(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Several times as fast as NumPy's, once SciPy is imported. Below its diagonal the triangle is not cleared."""
+    from scipy.linalg.lapack import dgeqrf, dorgqr
+
+    triangle, reflections, *_ = dgeqrf(matrix)
+    return dorgqr(triangle, reflections)[0], triangle
+
+
 def largest_of_product(factors: np.ndarray) -> np.ndarray:
     """As `eigenvalues_of_product`, and quicker, but those far below 1 may be lost to rounding."""
     if not factors.shape[1] or not np.isfinite(factors).all():
@@ -124,6 +129,6 @@ def largest_of_product(factors: np.ndarray) -> np.ndarray:
     if factors.shape[1] == 1:
         return np.clip(product[0, 0], -1e300, 1e300).astype(complex)
     if not np.abs(product).max() < 1e6:
-        return eigenvalues_of_product(factors, sweeps=3)
+        return eigenvalues_of_product(factors, 3, _quick_qr)
     values = np.linalg.eigvals(product[0]).astype(complex)
     return values[np.lexsort((-values.imag, -np.abs(values)))]

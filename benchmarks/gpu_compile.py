@@ -20,6 +20,7 @@ import numpy as np
 from jax.experimental import topologies
 
 import epijax as ej
+from epijax.kernels import rowwise
 from epijax.kernels.devices import GPU_BLOCKS, float64
 from epijax.kernels.kernel import Kernel
 from epijax.kernels.xla import pool
@@ -49,7 +50,7 @@ def kernels_of(model, axes):
         return call(kernel, *tasks)
 
     ej.sweep(model, axes, device="cpu", progress=False)  # The checks of a model are never on a GPU.
-    Kernel.__call__ = watched
+    Kernel.__call__, rowwise.FEWEST = watched, 1  # as in a large map, whose tables have kernels too
     try:
         for options in ({}, {"solver": ej.Rodas4(), "max_steps": 5000}):
             ej.sweep(model, axes, device="cpu", progress=False, **options)

@@ -7,7 +7,8 @@ also copies the values into the result. Launches and bytes are counted for a GPU
 makes. No GPU is needed, and none is timed.
 
 Cores that share a cache or a host slow each other down. So beside the gain from two threads stands that of two
-processes that have nothing to do with each other, each with the whole map on one core. "Cores busy" is the
+processes that have nothing to do with each other, each with the whole map on one core. Both are ratios of median times,
+and in brackets of the least, which other guests of the machine disturb less. "Cores busy" is the
 processor time of the two threads over the time that passed, which shows how much they wait.
 """
 
@@ -17,16 +18,21 @@ import os
 import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache
+from dataclasses import dataclass
+from functools import cache, partial
+from unittest.mock import patch
 
+import jax
 import numpy as np
 from run import machine
 from workloads import REFERENCE, Workload
 
 import epijax as ej
 from epijax.kernels.devices import GPU_BLOCKS
+from epijax.kernels.host.queues import Queue
+from epijax.kernels.kernel import Kernel
 from epijax.kernels.native.pool import NativePool
-from epijax.kernels.xla.pool import bytes_moved
+from epijax.kernels.xla.link import Link, kinds_of, padded
 from epijax.maps.execution.job import Job
 
 
@@ -49,33 +55,60 @@ SEIR = Workload(
 )
 
 
-def watched_kernels():
-    """A counter of the seconds in kernels, and of what the same calls would ask of a GPU."""
-    totals, bind = Counter(), NativePool.bind
+def timing(owner, name, totals, key):
+    """Adds the seconds in a method to a total."""
+    method = getattr(owner, name)
 
-    def watched(pool, tasks, results):
-        run_fn, count = bind(pool, tasks, results), len(results[0])
-        if count >= GPU_BLOCKS.fewest:
-            sizes = [min(GPU_BLOCKS.capacity, count - low) for low in range(0, count, GPU_BLOCKS.capacity)]
-            began = time.perf_counter()
-            totals.update(launches=len(sizes), bytes=sum(bytes_moved(tasks, results, size) for size in sizes))
-            totals["counting"] += time.perf_counter() - began
-
-        def timed(queue):
-            began = time.perf_counter()
-            run_fn(queue)
-            totals["seconds"] += time.perf_counter() - began
-
-        return timed
-
-    def timed_chunk(job, box, compute_box=Job.compute_box):
+    def timed(*arguments):
         began = time.perf_counter()
-        values = compute_box(job, box)
-        totals["chunk"] += time.perf_counter() - began
-        return values
+        result = method(*arguments)
+        totals[key] += time.perf_counter() - began
+        return result
 
-    NativePool.bind, Job.compute_box = watched, timed_chunk
-    return totals
+    return patch.object(owner, name, timed)
+
+
+def host_shares(call, name):
+    totals = Counter()
+    with timing(Queue, "empty_with", totals, "kernels"), timing(Job, "compute_box", totals, "chunk"):
+        whole = seconds(call, name, threads=1, chunk=10**6)
+    return [100 * (1 - totals["kernels"] / own) for own in (totals["chunk"], whole)]
+
+
+def traffic(call, name):
+    """The launches and the bytes that the same calls of kernels would ask of a GPU."""
+    totals, kernels, bind, run = Counter(), [], NativePool.bind, Kernel.__call__
+
+    def put(arrays):
+        totals["bytes"] += sum(own.nbytes for own in jax.tree.leaves(arrays) if isinstance(own, np.ndarray))
+        return jax.tree.map(lambda own: OnDevice(getattr(own, "nbytes", 8)), arrays)
+
+    def counted(pool, tasks, results):
+        kernel, count = kernels[-1], len(results[0])
+        if count >= GPU_BLOCKS.fewest:
+            kinds = kinds_of(kernel.stages.result)
+            for low in range(0, count, GPU_BLOCKS.capacity):
+                size = padded(len(rows := range(count)[low : low + GPU_BLOCKS.capacity]))
+                link.sent(tasks, rows, size)
+                totals.update(launches=1, bytes=size * sum(width * dtype.itemsize for width, dtype in kinds))
+            for table, (_, dtype) in zip(results, kinds, strict=True):
+                if kernel.feeds_kernels and dtype.kind == "f":
+                    table.flags.writeable = False
+                    link.keep(table, partial(OnDevice, 8 * padded(count) * table.shape[1]))
+        return bind(pool, tasks, results)
+
+    link = Link(put)
+    with (
+        patch.object(NativePool, "bind", counted),
+        patch.object(Kernel, "__call__", lambda kernel, *tasks: kernels.append(kernel) or run(kernel, *tasks)),
+    ):
+        seconds(call, name, threads=1, chunk=10**6)
+    return totals["launches"], totals["bytes"] / 1e6
+
+
+@dataclass
+class OnDevice:
+    nbytes: int
 
 
 WORKLOADS = {"Wang": REFERENCE, "SEIR": SEIR}
@@ -100,34 +133,32 @@ def seconds(call, name, core=None, **options):
     return time.perf_counter() - began
 
 
-def measured(call, name, totals, strangers, repeats):
+def gains(call, name, strangers, repeats):
+    """Of two threads and of two processes, by the median times and by the least; and the cores that were busy."""
     rows, began = [], np.inf
     while len(rows) <= repeats or time.perf_counter() - began < LEAST_SECONDS:
         one, worked = seconds(call, name, threads=1), time.process_time()
         two = seconds(call, name, threads=2)
         busy = (time.process_time() - worked) / two
         apart = [process.submit(seconds, call, name, core, threads=1) for core, process in strangers.items()]
-        possible = sum(one / future.result() for future in apart)
-        totals.clear()
-        whole = seconds(call, name, threads=1, chunk=10**6)
-        shares = (100 * (1 - totals["seconds"] / (own - totals["counting"])) for own in (totals["chunk"], whole))
-        rows.append((whole, *shares, totals["launches"], totals["bytes"] / 1e6, one / two, possible, busy))
+        rows.append((one, two, 1 / sum(1 / future.result() for future in apart), busy))
         began = min(began, time.perf_counter())
-    return np.median(rows[1:], axis=0)
+    median, least = np.median(rows[1:], axis=0), np.min(rows[1:], axis=0)
+    return median[0] / median[1], least[0] / least[1], median[0] / median[2], least[0] / least[2], median[3]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--repeats", type=int, default=5)
-    repeats, totals = parser.parse_args().repeats, watched_kernels()
-    spawn = multiprocessing.get_context("spawn")
+    repeats, spawn = parser.parse_args().repeats, multiprocessing.get_context("spawn")
     strangers = {core: ProcessPoolExecutor(1, spawn) for core in sorted(os.sched_getaffinity(0))[:2]}
-    heading = "| map | s | host's share of the chunk | of the call | launches | MB moved | two threads | two processes"
-    print(f"{machine()}\n\n{heading} | cores busy |\n{'|---' * 9}|")
+    heading = "| map | launches | MB moved | host's share of the chunk | of the call | two threads | two processes"
+    print(f"{machine()}\n\n{heading} | cores busy |\n{'|---' * 8}|")
     for name in WORKLOADS:
         for call in (ej.sweep, ej.regime_map):
-            figures = "{:.2f} | {:.1f} % | {:.1f} % | {:.0f} | {:.0f} | {:.2f} | {:.2f} | {:.2f}".format(
-                *measured(call, name, totals, strangers, repeats)
+            moved, shares = traffic(call, name), np.median([host_shares(call, name) for _ in range(repeats)], axis=0)
+            figures = "{} | {:.0f} | {:.1f} % | {:.1f} % | {:.2f} ({:.2f}) | {:.2f} ({:.2f}) | {:.2f}".format(
+                *moved, *shares, *gains(call, name, strangers, repeats)
             )
             print(f"| {name}, {call.__name__} | {figures} |", flush=True)
 

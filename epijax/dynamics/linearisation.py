@@ -25,4 +25,4 @@ def _kernel(system: System) -> Kernel[Linearised]:
     def at(p: Array, x: Array) -> Linearised:
         return Linearised(system.rhs(x, p), jax.jacfwd(system.rhs)(x, p), system.margin(x, p))
 
-    return Kernel(at)
+    return Kernel(at, feeds_kernels=True)

@@ -76,6 +76,7 @@ class Kernel(Generic[Result]):
     `start_fn(*task)` makes a lane's state. A round applies each of `round_fns` in turn, and rounds go on until
     `done_fn(state)`. Then `finish_fn(state)` gives the result. With `start_fn` alone, that gives the result.
     Lanes never interact, so a result does not depend on the other tasks or on their order.
+    `Stages` explains the keywords.
     """
 
     origin = Origin(None, "a kernel", lambda reason: None)
@@ -88,8 +89,9 @@ class Kernel(Generic[Result]):
         finish_fn: Callable[[Any], Result] = lambda state: state,
         *,
         exact: bool = False,
+        feeds_kernels: bool = False,
     ) -> None:
-        self._start_fn, self._round_fns, self._exact = start_fn, round_fns, exact
+        self._start_fn, self._round_fns, self._exact, self.feeds_kernels = start_fn, round_fns, exact, feeds_kernels
         self._finish_fn = lambda state: (done_fn(state), finish_fn(state))
         self._pools: dict[tuple[Any, Blocks], _Compiled] = {}
         self._lock = threading.Lock()
@@ -127,7 +129,7 @@ class Kernel(Generic[Result]):
         """From the first call on."""
         with float64():
             task = self._tree.unflatten(jax.ShapeDtypeStruct(shape, float) for shape in self._shapes)
-            return trace_stages(task, self._start_fn, self._round_fns, self._finish_fn, self._exact)
+            return trace_stages(task, self._start_fn, self._round_fns, self._finish_fn, self._exact, self.feeds_kernels)
 
     def _compiled(self, tree: Any, arrays: list[Rows], device: Any, blocks: Blocks) -> _Compiled:
         def compile_anew() -> _Compiled:

@@ -27,6 +27,7 @@ def rowwise(row_fn: Callable[..., Result]) -> Callable[..., Result]:
     """For `row_fn(xp, *tables, **constants)`, which is then called without `xp`: NumPy, or JAX on one row.
 
     So it counts axes from the end. It may use + - * /, square roots, comparisons and `row_sum`, which are exact.
+    Its results may be read-only.
     """
 
     @wraps(row_fn)
@@ -48,6 +49,11 @@ def row_sum(values: Any) -> Any:
     return values.cumsum(axis=-1)[..., -1]
 
 
+def sum_of(xp: Any, values: Any, chosen: np.ndarray) -> Any:
+    """`row_sum` of the `chosen` columns."""
+    return row_sum(xp.where(chosen, values, 0))
+
+
 def _hashable(constant: Any) -> Any:
     return tuple(constant.tolist()) if isinstance(constant, np.ndarray) else constant
 
@@ -60,7 +66,7 @@ def _kernel(row_fn: Callable[..., Result], tree: Any, kinds: Any, fixed: Any) ->
         typed = [leaf != 0 if is_flag else leaf for leaf, (_, is_flag) in zip(leaves, kinds, strict=True)]
         return row_fn(jnp, *tree.unflatten(typed), **constants)
 
-    kernel: Kernel[Result] = Kernel(on_row, exact=True)
+    kernel: Kernel[Result] = Kernel(on_row, exact=True, feeds_kernels=True)
     key = f"{row_fn.__module__} {row_fn.__qualname__} {tree} {kinds} {fixed}"
     kernel.origin = Origin(key, f"the table of {row_fn.__name__.strip('_').replace('_', ' ')}", lambda reason: None)
     return kernel

@@ -15,6 +15,7 @@ from epijax.maps.execution.grid import make_grid
 from epijax.maps.execution.job import Job
 from epijax.maps.execution.running import MapOptions, run_job, settings_from
 from epijax.models.model import Model
+from epijax.numerics.tables import frozen
 from epijax.results.variables import Variable, label, mask, measure
 
 _STRAINS = {
@@ -70,7 +71,7 @@ class RegimeJob(Job):
         }
 
     def compute(self, params: Rows, starts: Rows) -> dict[str, np.ndarray]:
-        cells = self.cells(params, starts)
+        cells = frozen(self.cells(params, starts))
         found = find_portraits(self.system, self.settings, cells)
         r0 = r0_of_cells(self.system, cells, found.search.disease_free)
         masks = strains_of(self.system, self.settings, cells.p, found) if has_strains(self.system) else ()

@@ -27,6 +27,15 @@ def picked(table: Table, rows: np.ndarray) -> Table:
     return tree.unflatten([Picked(column, rows) for column in columns])
 
 
+def frozen(table: Table) -> Table:
+    """Read-only from now on, so that a GPU is sent it once for all kernels. A view is copied first."""
+    columns, tree = _flatten(table)
+    columns = [column if column.flags.owndata else column.copy() for column in columns]
+    for column in columns:
+        column.flags.writeable = False
+    return tree.unflatten(columns)
+
+
 def only(table: Table, chosen: np.ndarray) -> Table:
     """`take` by a mask, with no copy if all rows stay."""
     return table if chosen.all() else take(table, chosen)
@@ -65,6 +74,13 @@ def with_room(table: Table, used: int, needed: int) -> Table:
     larger = jax.tree.map(lambda column: np.empty((2 * needed, *column.shape[1:]), column.dtype), table)
     put(larger, slice(used), jax.tree.map(lambda column: column[:used], table))
     return larger
+
+
+def listed(count: int, rows: np.ndarray) -> np.ndarray:
+    """For each of `count` rows, whether it is among these."""
+    flags = np.zeros(count, bool)
+    flags[rows] = True
+    return flags
 
 
 def pairs_in_group(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -14,7 +14,7 @@ from epijax.dynamics.cycles.table import Cycles, cycles_at
 from epijax.dynamics.equilibria.search import Equilibria
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import System
-from epijax.numerics.tables import join, only, picked, put, take, where, with_room
+from epijax.numerics.tables import join, listed, only, picked, put, take, where, with_room
 
 _MAX_ROUNDS = 90  # enough to halve a gap down to rounding twice over
 _DEEPEST = 1 - 1e-6  # the position beyond which a cycle is better found by following orbits
@@ -40,6 +40,10 @@ class _Request(NamedTuple):
     place: np.ndarray
     reach: np.ndarray
     guess: np.ndarray
+
+
+def _forwards(ray: np.ndarray, position: np.ndarray, reach: np.ndarray, guess: np.ndarray) -> _Request:
+    return _Request(ray, position, position, np.ones(len(ray)), position, reach, guess)
 
 
 class _Lineup(NamedTuple):
@@ -73,8 +77,7 @@ def _first_samples(system: System, settings: Settings, rays: Rays, beyond: np.nd
     if beyond.any():
         ray = np.repeat(np.flatnonzero(beyond), 24)
         position = np.resize(np.r_[np.linspace(0.05, 0.95, 19), 1 - np.geomspace(0.03, 1e-4, 5)], len(ray))
-        request = _Request(ray, position, position, 0 * position + 1, position, 0 * position, rays.centre[ray])
-        pieces.append(_either_way(system, settings, rays, request))
+        pieces.append(_either_way(system, settings, rays, _forwards(ray, position, 0 * position, rays.centre[ray])))
     return join(pieces)
 
 
@@ -91,7 +94,7 @@ def _searched(system: System, settings: Settings, rays: Rays, new: Samples, nois
         request = _requested(system, samples, lineup, noise)
         if system.size > 2:
             lineup, request = _with_retries(samples, lineup, request)
-        busy = np.bincount(request.ray, minlength=len(rays.cell)).astype(bool).take(samples.ray.take(lineup.row))
+        busy = listed(len(rays.cell), request.ray).take(samples.ray.take(lineup.row))
         finished.append(take(lineup.row, ~busy))
         lineup = only(lineup, busy)
         if not len(request.ray):
@@ -126,8 +129,7 @@ def _with_retries(samples: Samples, lineup: _Lineup, request: _Request) -> tuple
     gap = np.r_[np.inf, np.diff(before)]
     doubted = ~defined & np.roll(defined, 1) & (gap < reach / 12)
     rows = np.flatnonzero(doubted)
-    position, guess = before[rows], _extrapolated(take(samples, lineup.row[rows - 1]), gap[rows])
-    again = _Request(ray[rows], position, position, 0 * position + 1, position, gap[rows], guess)
+    again = _forwards(ray[rows], before[rows], gap[rows], _extrapolated(take(samples, lineup.row[rows - 1]), gap[rows]))
     return take(lineup, ~doubted), join([request, again])
 
 

@@ -93,4 +93,4 @@ def relax_each(system: System, p: np.ndarray, seed: np.ndarray, anchor: np.ndarr
 
 @kernel_for("the search for disease-free states")
 def _kernel(system: System) -> Kernel[Root]:
-    return Kernel(partial(relax, system))
+    return Kernel(partial(relax, system), feeds_kernels=True)

@@ -8,10 +8,10 @@ from epijax.dynamics.equilibria import endemic
 from epijax.dynamics.equilibria.disease_free import relax_each, seeds
 from epijax.dynamics.linearisation import linearise
 from epijax.dynamics.system import ROUNDING_SLACK, Cells, System
-from epijax.kernels.rowwise import row_sum, rowwise
+from epijax.kernels.rowwise import row_sum, rowwise, sum_of
 from epijax.numerics.sampling import quasi_random
 from epijax.numerics.stacks import as_pairs, eigenvalues
-from epijax.numerics.tables import alike, all_columns, distinct, join, only, picked, take
+from epijax.numerics.tables import alike, all_columns, distinct, frozen, join, only, picked, take
 
 SAME = 1e-6  # the relative distance below which two equilibria are one: the square root of `NEUTRAL`
 _SEEDS_ON_A_FACE = 4
@@ -49,12 +49,12 @@ def find_equilibria(system: System, cells: Cells) -> EquilibriumSearch:
         return EquilibriumSearch(none, np.ones(count, bool), cells.cured, population, np.full(count, np.inf))
     free = _disease_free_states(system, cells)
     disease_free = _invaded(free, count)
-    base = np.where(np.isnan(disease_free), cells.cured, disease_free)
+    base = frozen(np.where(np.isnan(disease_free), cells.cured, disease_free))
     population = _population(system, cells, base)
     scanned = endemic.scan(system, cells.p, base, population)
     folds, simple = take((scanned.cell, scanned.x), scanned.double), only((scanned.cell, scanned.x), ~scanned.double)
     roots = [_polished(system, cells.p, *own) for own in (simple, _scattered_seeds(system, base, population))]
-    cell, x = join([folds, *roots])
+    cell, x = frozen(join([folds, *roots]))
     rows = distinct(cell, x, SAME, same_floor(system))
     # The scan may tell apart two roots that are too close to be listed as two.
     crossings, listed = (np.bincount(cells_of, minlength=count) for cells_of in (scanned.cell, cell[rows]))
@@ -102,7 +102,7 @@ def describe(system: System, p: np.ndarray, cell: np.ndarray, x: np.ndarray, dou
 
 def _feasible(system: System, p: np.ndarray, cell: np.ndarray, x: np.ndarray, *more: np.ndarray) -> Any:
     """Those rows of the columns, with the Jacobian after `x`."""
-    local = linearise(system, picked(p, cell), x)
+    local = linearise(system, picked(p, cell), x := frozen(x))
     return only((cell, x, local.jacobian, *more), _within_rounding(x, local.margin))
 
 
@@ -116,7 +116,7 @@ def _kinds(xp: Any, x: Any, values: Any, double: Any, *, infected: np.ndarray) -
     """The flags of `Equilibria`."""
     real, fastest = values[..., 0], row_sum(row_sum(abs(values)))
     hyperbolic = (abs(real) > NEUTRAL * fastest[..., None]).all(axis=-1) & ~double
-    return row_sum(xp.where(infected, x, 0)) > 0, *stability(hyperbolic, real)
+    return sum_of(xp, x, infected) > 0, *stability(hyperbolic, real)
 
 
 def stability(hyperbolic: Any, real_parts: Any) -> tuple[Any, Any, Any]:

@@ -48,7 +48,7 @@ def depth(system: System, x: Any, magnified: Any) -> Any:
 
 
 def may_be_magnified(system: System, x: np.ndarray) -> np.ndarray:
-    """The total infection of states whose magnification is no longer known."""
+    """Whether infection is low enough for that, at states whose magnification is no longer known."""
     return system.infection(x) < system.population * 10.0 ** (2 * _SLACK - _TOP_GAP)
 
 

@@ -112,8 +112,9 @@ def forced_orbit_near(
 
     x, _, step = found = improved(np.arange(len(x)), x.copy())
     for _ in range(4):
-        if len(rows := np.flatnonzero((np.abs(step) > min(settings.rtol, _ARRIVED)).any(axis=1))):
-            put(found, rows, improved(rows, x[rows]))
+        if not len(rows := np.flatnonzero((np.abs(step) > min(settings.rtol, _ARRIVED)).any(axis=1))):
+            break
+        put(found, rows, improved(rows, x[rows]))
     return found
 
 

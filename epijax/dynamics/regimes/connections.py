@@ -10,9 +10,9 @@ from epijax.dynamics.orbits.table import ARRIVED, LEFT, options, unstarted
 from epijax.dynamics.outcomes.settling import settle
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import System
-from epijax.kernels.rowwise import row_sum, rowwise
+from epijax.kernels.rowwise import row_sum, rowwise, sum_of
 from epijax.numerics.stacks import as_pairs, eigenvectors
-from epijax.numerics.tables import join, lookup, only, pairs_in_group, picked, take
+from epijax.numerics.tables import join, listed, lookup, only, pairs_in_group, picked, take
 
 _BUDGET = 384  # steps: past this, searching the ray is cheaper than waiting
 
@@ -48,7 +48,7 @@ def _both_sides(
     unit, heading = xp.where(x > 0, x, xp.where(endemic, population, 1e-2 * population)[..., None]), row_sum(vector)
     step = heading * (offset / abs(heading / unit).max(axis=-1))[..., None]
     return [
-        (xp.maximum(start, 0), (row_sum(xp.where(infected, start, 0)) > 0) & xp.isfinite(start).all(axis=-1))
+        (xp.maximum(start, 0), (sum_of(xp, start, infected) > 0) & xp.isfinite(start).all(axis=-1))
         for start in (x + step, x - step)
     ]
 
@@ -78,8 +78,7 @@ def may_be_encircled(system: System, settings: Settings, p: np.ndarray, search: 
     candidate = equilibria.endemic & ~equilibria.saddle
     links = [(np.zeros(0, int), np.zeros(0, int))]
     for direction, wanted in ((1.0, candidate), (-1.0, candidate & ~equilibria.stable)):
-        open_cell = np.zeros(len(p), bool)
-        open_cell[take(equilibria.cell, wanted & ~joined)] = True
+        open_cell = listed(len(p), take(equilibria.cell, wanted & ~joined))
         sources = np.flatnonzero(
             equilibria.saddle & open_cell.take(equilibria.cell) & (equilibria.endemic | (direction > 0))
         )

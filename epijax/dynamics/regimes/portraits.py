@@ -32,7 +32,7 @@ from epijax.dynamics.regimes.forced_rest import with_floquet_exponents, without_
 from epijax.dynamics.regimes.trials import Trials, follow_trials, periodic_attractors
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import Cells, System
-from epijax.numerics.tables import all_columns, distinct, join, take
+from epijax.numerics.tables import all_columns, distinct, join, listed, take
 
 _ORBIT_TIGHTENING = 0.1  # A regime changes where two manifolds meet, so its orbits are more accurate than a sweep's.
 _BESIDE = 1e-3  # the share of the way from the disease-free state to a focus, at which an orbit starts
@@ -99,9 +99,7 @@ def _count(per_cell: np.ndarray, cell: np.ndarray, chosen: np.ndarray | None = N
 
 
 def _any(per_cell: np.ndarray, cell: np.ndarray, chosen: np.ndarray | None = None) -> np.ndarray:
-    listed = np.zeros(len(per_cell), bool)
-    listed[cell if chosen is None else take(cell, chosen)] = True
-    return listed
+    return listed(len(per_cell), cell if chosen is None else take(cell, chosen))
 
 
 def _doubtful_equilibria(search: EquilibriumSearch) -> np.ndarray:
@@ -176,10 +174,19 @@ def _with_unstable_cycles(
         cycles = without_repeats(join([cycles, around.cycles]))
         if len(last_turns.cell):
             cycles = without_repeats(join([cycles, cycles_past_saddles(system, for_cycles, p, last_turns)]))
+        rivals = take(trials, _may_have_several_attractors(p, search.equilibria, trials).take(trials.cell))
         guesses = join(
-            [guesses, unstable_cycles.on_basin_boundaries(system, for_orbits, p, trials, from_saddles, cycles)]
+            [guesses, unstable_cycles.on_basin_boundaries(system, for_orbits, p, rivals, from_saddles, cycles)]
         )
     return without_repeats(join([cycles, unstable_cycles.cycles_near(system, for_cycles, p, guesses)]))
+
+
+def _may_have_several_attractors(p: np.ndarray, equilibria: Equilibria, trials: Trials) -> np.ndarray:
+    cell, outcome = trials.cell, trials.outcomes.outcome
+    resting = _count(p, equilibria.cell, equilibria.endemic & equilibria.stable) + _any(
+        p, cell, outcome == Outcome.extinct
+    )
+    return (resting > 1) | _any(p, cell, outcome == Outcome.oscillating)
 
 
 def _unreached_foci(
@@ -188,7 +195,8 @@ def _unreached_foci(
     """The trials keep off the faces, so a focus on one gets an orbit of its own from the disease-free state."""
     equilibria, (cell, _, ends) = search.equilibria, take(trials, trials.source.real)
     foci = equilibria.endemic & ~all_columns(~(equilibria.eigenvalues.imag > 0))
-    foci &= ~np.isin(np.arange(len(foci)), equilibrium_at(system, equilibria, cell, ends.x))
+    reached = equilibrium_at(system, equilibria, cell, ends.x)
+    foci &= ~listed(len(foci), reached[reached >= 0])
     on_face = ~all_columns(equilibria.x[:, system.infected] != 0) & np.isfinite(search.disease_free[equilibria.cell, 0])
     if len(rows := np.flatnonzero(foci & on_face)):
         cell, x = take((equilibria.cell, equilibria.x), rows)

@@ -14,9 +14,9 @@ from epijax.dynamics.regimes.transients import end_transients
 from epijax.dynamics.reproduction.r0 import is_periodic
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import Cells, System
-from epijax.kernels.rowwise import row_sum, rowwise
+from epijax.kernels.rowwise import row_sum, rowwise, sum_of
 from epijax.numerics.sampling import quasi_random
-from epijax.numerics.tables import distinct, join, picked, take
+from epijax.numerics.tables import distinct, frozen, join, picked, take
 
 SAME_ATTRACTOR = 10 * SAME_CYCLE  # in `attractor_features`, which come from orbits at a looser tolerance
 _TRACE = 1e-6  # the share of the infection that a start gets of each state that it lacks
@@ -47,7 +47,7 @@ def follow_trials(
         system, search, np.flatnonzero(chosen[equilibria.cell] & equilibria.hyperbolic & ~equilibria.stable)
     )
     cell = np.flatnonzero(chosen)
-    disease_free = np.where(np.isnan(search.disease_free), cells.cured, search.disease_free)
+    disease_free = frozen(np.where(np.isnan(search.disease_free), cells.cured, search.disease_free))
     scattered = _scattered_starts(system, *picked((disease_free, search.population), cell))
     infected = cell[system.infection(cells.start)[cell] > 0]
     left = take(equilibria, leaving.source)
@@ -80,7 +80,7 @@ def off_the_faces(system: System, x: np.ndarray) -> np.ndarray:
 
 @rowwise
 def _with_traces(xp: Any, x: Any, *, infected: np.ndarray, shares: np.ndarray, least: float) -> Any:
-    infection = row_sum(xp.where(infected, x, 0))
+    infection = sum_of(xp, x, infected)
     traces = xp.where(x == 0, _TRACE * xp.where(infection > 0, infection, least)[..., None] * shares, 0)
     # The other states make room, in case a total is used up.
     return traces + x * (1 - 2 * row_sum(traces) / xp.maximum(row_sum(x), least))[..., None]
@@ -119,7 +119,7 @@ def periodic_attractors(trials: Trials) -> Cycles:
 def attractor_features(outcomes: Outcomes) -> np.ndarray:
     """Numbers that are alike for orbits that end on the same attractor."""
     periodic = np.flatnonzero(np.isfinite(outcomes.period) & (outcomes.outcome == Outcome.oscillating))
-    features = _resting_features(outcomes.outcome, outcomes.x)
+    features = _resting_features(outcomes.outcome, outcomes.x).copy()
     features[periodic, 1:4] = cycle_features(*take((outcomes.period, outcomes.highest, outcomes.mean), periodic))
     return features
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,19 +12,20 @@ from jax import Array, lax
 
 from epijax.kernels.devices import Blocks, float64
 from epijax.kernels.host.queues import Queue
-from epijax.kernels.products import Picked, Product, Rows
+from epijax.kernels.products import Rows
 from epijax.kernels.stages import Stages
 from epijax.kernels.xla.lanes import Style, merged, over_lanes, over_rows
+from epijax.kernels.xla.link import MOST_KEPT, Link, as_columns, as_tables, joined, kinds_of, link_to, padded
 
 _MOST_COLUMNS = 300  # scalars into and out of a stage. XLA needs a minute to compile thousands, so those stay arrays.
 _MOST_BYTES = 4 * 2**30  # of a launch. Two threads feed a card, and JAX takes 12 GB of one that has 16.
 _LIVE_ARRAYS = 16  # as large as the largest of a lane; `benchmarks/gpu_compile.py` has what XLA needs
-_SPARSE = 4  # rows of a table for each that is picked, from which only those are sent
 
 
 class XlaPool:
     def __init__(self, stages: Stages, device: Any, blocks: Blocks) -> None:
         self._device, self._blocks = device, fitted(stages, blocks)
+        self._kinds, self._leaves_results = kinds_of(stages.result), stages.feeds_kernels and not blocks.cpu
         self._ones = jax.device_put(np.ones(self._blocks.lanes), device)
         run, arguments = program(stages, self._blocks, device.platform)
         placed = [jax.ShapeDtypeStruct(own.shape, own.dtype, sharding=self._ones.sharding) for own in arguments]
@@ -32,22 +33,33 @@ class XlaPool:
 
     def bind(self, tasks: Sequence[Rows], results: Sequence[np.ndarray]) -> Callable[[Queue], np.ndarray]:
         """See `Pool`."""
-        splits, blocks = np.cumsum([table.shape[1] for table in results])[:-1], self._blocks
+        blocks, link = self._blocks, link_to(self._device, keeps=not self._blocks.cpu)
+        launched: list[list[Array]] = []
 
         def launch(queue: Queue) -> np.ndarray:
             if not (taken := queue.take(blocks.capacity)):
                 return np.zeros(2, int)
-            low, high = taken.start, taken.stop
-            count, size = high - low, blocks.capacity if blocks.cpu else min(_padded(high - low), blocks.capacity)
+            size = blocks.capacity if blocks.cpu else min(padded(len(taken)), blocks.capacity)
             with float64():
-                sent = jax.device_put([_to_send(table, low, high, size) for table in tasks], self._device)
-                rows, usage = self._run(_as_columns(sent, np.int64(low), blocks.capacity), np.int32(count), self._ones)
-                rows = np.asarray(rows if size == blocks.capacity else _head(rows, size))
-            for table, part in zip(results, np.split(rows[:count], splits, axis=1), strict=True):
-                table[low:high] = part
+                columns = as_columns(link.sent(tasks, taken, size), np.int64(taken.start), blocks.capacity)
+                rows, usage = self._run(columns, np.int32(len(taken)), self._ones)
+                parts = as_tables(rows, size, self._kinds)
+                for table, part in zip(results, jax.device_get(parts), strict=True):
+                    table[taken.start : taken.stop] = part[: len(taken)]
+                if self._leaves_results and sum(table.nbytes for table in results) <= MOST_KEPT:
+                    launched.append(parts)
+                    if taken.stop == queue.count:
+                        _leave_on_device(link, results, launched)
             return np.asarray(usage)
 
         return launch
+
+
+def _leave_on_device(link: Link, results: Sequence[np.ndarray], launched: list[list[Array]]) -> None:
+    for table, *parts in zip(results, *launched, strict=True):
+        if parts[0].dtype == float:
+            table.flags.writeable = False
+            link.keep(table, partial(joined, parts, padded(len(table))))
 
 
 def fitted(stages: Stages, blocks: Blocks) -> Blocks:
@@ -71,58 +83,6 @@ def _largest_array(jaxpr: Any) -> int:
     inner = (own for equation in jaxpr.eqns for own in jax.tree.leaves(equation.params) if hasattr(own, "eqns"))
     sizes = (variable.aval.size for equation in jaxpr.eqns for variable in equation.outvars)
     return max(chain(sizes, map(_largest_array, inner)), default=1)
-
-
-def _padded(count: int) -> int:
-    """The rows that are moved. Each number of them compiles a small program, so it is a power of two."""
-    return 1 << (count - 1).bit_length()
-
-
-class _Sent(NamedTuple):
-    rows: Any  # one stands for all
-    varied: dict[int, Any]  # see `Product`
-    picks: Any = None
-
-
-def _to_send(table: Rows, low: int, high: int, size: int) -> _Sent:
-    if isinstance(table, Product):
-        return _Sent(table.base[None], dict(table.varied))
-    if isinstance(table, Picked):
-        picks = table.rows[low:high]
-        first, span = picks.min(), int(np.ptp(picks)) + 1
-        if span > _SPARSE * len(picks):
-            return _Sent(_lengthened(table.table.take(picks, 0), size), {})
-        rows = _lengthened(table.table[first : first + span], _padded(span))
-        return _Sent(rows, {}, _lengthened((picks - first).astype(np.int32), size))
-    return _Sent(table[:1] if len(table) == 1 or not table.strides[0] else _lengthened(table[low:high], size), {})
-
-
-def _lengthened(rows: np.ndarray, size: int) -> np.ndarray:
-    return np.pad(rows, [(0, size - len(rows)), *[(0, 0)] * (rows.ndim - 1)])
-
-
-@partial(jax.jit, static_argnums=2)
-def _as_columns(sent: list[_Sent], low: Array, capacity: int) -> Array:
-    """A column for each task."""
-    parts, numbers = [], low + jnp.arange(capacity)
-    for rows, varied, picks in sent:
-        shape, rows = (capacity, rows.shape[1]), rows if picks is None else rows[picks]
-        part = (jnp.broadcast_to(rows, shape) if len(rows) == 1 else jnp.zeros(shape).at[: len(rows)].set(rows)).T
-        for column, (values, lasting) in varied.items():
-            part = part.at[column].set(values[numbers // lasting % len(values)])
-        parts.append(part)
-    return jnp.concatenate(parts)
-
-
-@partial(jax.jit, static_argnums=1)
-def _head(rows: Array, size: int) -> Array:
-    return rows[:size]
-
-
-def bytes_moved(tasks: Sequence[Rows], results: Sequence[np.ndarray], count: int) -> int:
-    """To a GPU and back, in one launch."""
-    sent = jax.tree.leaves([_to_send(table, 0, count, _padded(count)) for table in tasks])
-    return sum(np.asarray(part).nbytes for part in sent) + 8 * _padded(count) * sum(table.shape[1] for table in results)
 
 
 def program(stages: Stages, blocks: Blocks, platform: str = "gpu") -> tuple[Any, tuple[Any, ...]]:

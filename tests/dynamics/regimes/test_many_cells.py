@@ -8,11 +8,17 @@ from epijax.dynamics.equilibria.endemic import scan
 from epijax.dynamics.orbits.points import point_of
 from epijax.dynamics.regimes.portraits import find_portraits
 from epijax.kernels import rowwise
+from epijax.kernels.kernel import Kernel
 from epijax.kernels.native import machine_code
 from epijax.maps.execution.grid import make_grid
 from epijax.maps.execution.running import settings_from
 from epijax.maps.regimes import RegimeJob
+from epijax.numerics.tables import frozen
 from tests.oracles import SECOND_SET
+
+
+def read_only_as_on_a_gpu(kernel, *tasks, call=Kernel.__call__):
+    return (frozen if kernel.feeds_kernels else lambda result: result)(call(kernel, *tasks))
 
 
 @pytest.mark.skipif(not machine_code.SUPPORTED, reason="XLA rounds in its own way")
@@ -29,6 +35,7 @@ def test_portraits_are_the_same_to_the_bit_with_their_tables_in_numpy_and_in_ker
     cells = job.cells(*job.grid.rows((slice(None),) * len(axes)))
     in_numpy = find_portraits(job.system, job.settings, cells)
     monkeypatch.setattr(rowwise, "FEWEST", 1)
+    monkeypatch.setattr(Kernel, "__call__", read_only_as_on_a_gpu)
     in_kernels = find_portraits(job.system, job.settings, cells)
     assert len(in_numpy.cycles.cell) and len(set(in_numpy.regime)) > 2
     jax.tree.map(np.testing.assert_array_equal, in_kernels, in_numpy)

@@ -45,3 +45,12 @@ def test_sensitivities_stop_at_a_trial_in_which_nothing_has_a_value(tmp_path):
     )
     with pytest.raises(ej.EpijaxError, match="None of 32 samples"):
         chapters.Chapters(unbounded, {}, {}, {}, tmp_path).sensitivities()
+
+
+def test_sensitivities_that_do_not_exist_get_a_sentence_and_no_empty_chart(tmp_path):
+    harmless = ej.Model.from_equations(
+        "S' = 1 - S - b*S*I^2\nI' = b*S*I^2 - I", params={"b": 0.5}, start={"S": 1, "I": 0.1}, infected=["I"]
+    )
+    with pytest.warns(UserWarning, match="same value"):
+        blocks = chapters.Chapters(harmless, {}, {}, {}, tmp_path).sensitivities()
+    assert "All samples have the same value" in blocks[-1].text and len(blocks) == 2

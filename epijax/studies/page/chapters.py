@@ -136,6 +136,8 @@ class Chapters:
         found = sample(samples=128 if is_dear else 1024, sobol_samples=0 if trial.missing else None)
         spans = ", ".join(f"{name} from {low:g} to {high:g}" for name, (low, high) in ranges.items())
         blocks = [Block(text=f"Each parameter is uniform within about a quarter of its value: {spans}.")]
+        if found.prcc.isnull().all() and found.sobol_total.isnull().all():  # There would be no bar to draw.
+            return blocks + blocks_of(found.attrs["notes"].splitlines(), NUMERICAL)
         caption = f"PRCC{'' if trial.missing else ' and Sobol indices'} of {found.quantity}, with 95 % intervals."
         blocks += blocks_of(reports.of_global_sensitivity(found).parts, NUMERICAL)
         return [*blocks, self._figure("sensitivity", ej.plot(found), NUMERICAL, caption)]

@@ -1,5 +1,7 @@
 """The commands. Nothing heavy is imported until one runs, so that help comes at once."""
 
+import atexit
+import gc
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -13,6 +15,8 @@ from epijax.cli import options as o
 from epijax.cli.output import show
 from epijax.cli.running import model_with, plot_options, prepare, run_command, working
 from epijax.results.text import printable
+
+_YOUNG_COLLECTIONS = 100  # between two full ones
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False, no_args_is_help=True)
 
@@ -351,6 +355,9 @@ def reproduce(
 
 
 def main() -> None:
+    # Most objects come from imports, and stay. Searching them for garbage would take a tenth of a short command.
+    gc.set_threshold(*gc.get_threshold()[:2], _YOUNG_COLLECTIONS)
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):  # A console that has no Greek letters must not end a run.
         getattr(stream, "reconfigure", lambda errors: None)(errors="backslashreplace")
     try:

@@ -1,7 +1,7 @@
 """Where and in what precision kernels run."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, NamedTuple
 
@@ -70,6 +70,12 @@ def on_all_cores() -> AbstractContextManager[None]:
     if getattr(_placement, "current", None):
         return nullcontext()
     return _placed(Placement(host_device(), CPU_BLOCKS, all_other_cores()))
+
+
+def compiling_ahead(call_fn: Callable[[], object]) -> AbstractContextManager[None]:
+    """An idle core calls a kernel that will be needed. LLVM then works on one kernel while Python traces another."""
+    idle_cores = placement(0).idle_cores
+    return idle_cores.meanwhile(call_fn) if idle_cores else nullcontext()
 
 
 def blocks_for(device: Any) -> Blocks:

@@ -1,4 +1,5 @@
 import threading
+import time
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 
@@ -140,6 +141,22 @@ def test_a_core_that_falls_idle_joins_a_call_that_is_under_way():
     with ThreadPoolExecutor(3) as helpers:
         (cores := IdleCores(helpers, lambda: len(idle))).share(run, Queue(100, 10), 1.0)
     assert len(threads) == 2
+
+
+@pytest.mark.parametrize("idle", [0, 1])
+def test_work_ahead_takes_only_an_idle_core_and_ends_quietly_before_the_caller_goes_on(idle):
+    begun, ended = threading.Event(), []
+
+    def work():
+        begun.set()
+        time.sleep(0.05)
+        ended.append(threading.current_thread())
+        raise ValueError
+
+    with ThreadPoolExecutor(1) as helpers:
+        with IdleCores(helpers, lambda: idle).meanwhile(work):
+            assert begun.wait(60 if idle else 0.05) == idle
+        assert len(ended) == idle and threading.current_thread() not in ended
 
 
 def test_a_product_is_read_as_the_matrix_that_it_stands_for(compiler):

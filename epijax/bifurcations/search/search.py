@@ -1,6 +1,7 @@
 """The search of a line: follow the branches, then check them against portraits until the two agree."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -22,7 +23,9 @@ from epijax.dynamics.cycles.table import cycles_at
 from epijax.dynamics.equilibria.search import find_equilibria
 from epijax.dynamics.labels import Outcome, Regime
 from epijax.dynamics.outcomes.outcomes import find_outcomes
+from epijax.dynamics.outcomes.settling import settle_nothing
 from epijax.dynamics.outcomes.table import Outcomes
+from epijax.kernels.devices import compiling_ahead
 from epijax.numerics.continuation import many_small_solves
 from epijax.numerics.tables import join, take
 
@@ -51,7 +54,8 @@ class Search:
     def run(self) -> None:
         line = self.line
         with many_small_solves():
-            self._from_disease_free_orbits() if self.system.forced else self._from_equilibria()
+            with compiling_ahead(partial(settle_nothing, self.system, line.settings, line.point.cells)):
+                self._from_disease_free_orbits() if self.system.forced else self._from_equilibria()
             self._follow_up()
             grid = line.grid(_FORCED_PORTRAITS if self.system.forced else _PORTRAITS[self.planar])
             self._look(np.r_[grid, self._unseen(grid)])

@@ -7,9 +7,10 @@ import numpy as np
 from jax import Array
 
 from epijax.dynamics.orbits.integrator import ActiveOrbit, Integrator
-from epijax.dynamics.orbits.table import ARRIVED, RUNNING, Options, Orbit
+from epijax.dynamics.orbits.table import ARRIVED, RUNNING, Options, Orbit, options, unstarted
 from epijax.dynamics.outcomes.trapping import find_trap
-from epijax.dynamics.system import System, kernel_for
+from epijax.dynamics.settings import Settings
+from epijax.dynamics.system import Cells, System, kernel_for
 from epijax.kernels.kernel import Kernel, iterate
 from epijax.kernels.products import Rows
 from epijax.kernels.routines import subroutine
@@ -46,6 +47,11 @@ def steps_per_search(system: System, solver: Any) -> int:
 
 def settle(system: System, solver: Any, p: Rows, orbit: Orbit, options: Options) -> Settled:
     return _kernel(system, solver)(p, orbit, options)
+
+
+def settle_nothing(system: System, settings: Settings, cells: Cells) -> None:
+    """Only compiles the kernel that every orbit begins with."""
+    settle(system, settings.solver_for(False), cells.p[:0], unstarted(cells.start[:0]), options(settings, 0))
 
 
 def _steps_to_go(system: System, orbit: ActiveOrbit, equilibrium: Array) -> Array:

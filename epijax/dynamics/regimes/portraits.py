@@ -4,6 +4,7 @@ No cell's result depends on another cell.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,12 +27,14 @@ from epijax.dynamics.labels import PERSISTING, Outcome, Reason, Regime
 from epijax.dynamics.orbits.returns import RETURN_TIGHTENING
 from epijax.dynamics.outcomes import survivors
 from epijax.dynamics.outcomes.outcomes import find_outcomes
+from epijax.dynamics.outcomes.settling import settle_nothing
 from epijax.dynamics.regimes import unstable_cycles
 from epijax.dynamics.regimes.connections import equilibrium_at, may_be_encircled
 from epijax.dynamics.regimes.forced_rest import with_floquet_exponents, without_flat_twins
 from epijax.dynamics.regimes.trials import Trials, follow_trials, periodic_attractors
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import Cells, System
+from epijax.kernels.devices import compiling_ahead
 from epijax.numerics.tables import all_columns, distinct, join, listed, take
 
 _ORBIT_TIGHTENING = 0.1  # A regime changes where two manifolds meet, so its orbits are more accurate than a sweep's.
@@ -71,7 +74,8 @@ def find_portraits(
     for_orbits, for_cycles = settings.tightened(_ORBIT_TIGHTENING), settings.tightened(RETURN_TIGHTENING)
     planar, p = system.planar, cells.p
 
-    search = find_equilibria(system, cells)
+    with compiling_ahead(partial(settle_nothing, system, settings, cells)):
+        search = find_equilibria(system, cells)
     may_have_cycles = np.zeros(len(search.equilibria.cell), bool)
     if planar and system.size == 2:
         may_have_cycles = may_be_encircled(system, for_orbits, p, search)

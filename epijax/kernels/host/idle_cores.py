@@ -1,9 +1,10 @@
 """Lets the cores that have run out of chunks help with the kernel calls of those that have not."""
 
 import threading
-from collections.abc import Callable
-from concurrent.futures import Executor, Future
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, Future, wait
+from contextlib import contextmanager, suppress
+from contextvars import copy_context
 
 from epijax.kernels.host.limits import thread_count
 from epijax.kernels.host.queues import Queue
@@ -40,6 +41,15 @@ class IdleCores:
             for future in call.helping:
                 if not future.cancel():
                     future.result()
+
+    @contextmanager
+    def meanwhile(self, work_fn: Callable[[], object]) -> Iterator[None]:
+        """For work that may be left undone, so its errors are dropped. Only an error here leaves it running."""
+        helping = []
+        with suppress(RuntimeError):  # as in `wake`
+            helping = [self._helpers.submit(copy_context().run, work_fn) for _ in range(self._idle_fn() > 0)]
+        yield
+        wait([future for future in helping if not future.cancel()])
 
     def wake(self) -> None:
         """Sends the cores that are idle now to the calls that are under way."""

@@ -9,7 +9,7 @@ from math import factorial
 
 import numpy as np
 
-from epijax.kernels.native.vectors import BOOL, DOUBLE, Vector
+from epijax.kernels.native.vectors import BOOL, DOUBLE, Vector, outlined
 
 # Each constant as a sum of doubles. The first part of log 2 is short, so that its products with exponents are exact.
 _LOG_2 = (0.693359375, -2.1219444005469057e-4)
@@ -21,16 +21,19 @@ def from_c_library(name: str, *operands: Vector) -> Vector:
     return first.code.from_c_library(name, operands, first.code.constant(True, BOOL), first)
 
 
+@outlined
 def exp(x: Vector) -> Vector:
     scale, rest = _exp_parts(x)
     return _patched("exp", [x], abs(x) < _largest_exponent(x), scale.fma(rest, scale))
 
 
+@outlined
 def expm1(x: Vector) -> Vector:
     scale, rest = _exp_parts(x)
     return _patched("expm1", [x], abs(x) < _largest_exponent(x), scale.fma(rest, scale - 1))
 
 
+@outlined
 def tanh(x: Vector) -> Vector:
     size = abs(x)
     scale, rest = _exp_parts((size > 20).choose(x.like(20), size) * 2)
@@ -40,6 +43,7 @@ def tanh(x: Vector) -> Vector:
     return _patched("tanh", [x], size < np.inf, (size > 1).choose(share + 1, share).intrinsic("copysign", x))
 
 
+@outlined
 def log(x: Vector) -> Vector:
     exponent, fraction = _split(x)
     ratio = fraction / (fraction + 2)
@@ -48,6 +52,7 @@ def log(x: Vector) -> Vector:
     return _patched("log", [x], _is_normal_and_positive(x), exponent.fma(_LOG_2[0], fraction + small))
 
 
+@outlined
 def power(x: Vector, y: Vector) -> Vector:
     """exp(y log x), with the logarithm in two parts: its rounding would be magnified by up to 700."""
     exponent, fraction = _split(x)
@@ -62,10 +67,12 @@ def power(x: Vector, y: Vector) -> Vector:
     return _patched("pow", [x, y], ordinary, scale.fma(rest, scale))
 
 
+@outlined
 def sin(x: Vector) -> Vector:
     return _wave("sin", x, 0)
 
 
+@outlined
 def cos(x: Vector) -> Vector:
     return _wave("cos", x, 1)
 

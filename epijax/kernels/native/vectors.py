@@ -2,8 +2,9 @@
 
 import itertools
 import struct
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -189,6 +190,28 @@ class Function:
         self.begin(after)
         incoming = f"[{otherwise.name}, %{before}], [{patched.name}, %{rare}]"
         return self.value(otherwise.dtype, f"phi {self.type_of(otherwise.dtype)} {incoming}")
+
+
+def outlined(fn: Callable[..., Vector]) -> Callable[..., Vector]:
+    """`fn` is called in place of being written out at each use. That runs as fast, and compiles much faster."""
+
+    def call(*operands: Vector) -> Vector:
+        code, dtypes = operands[0].code, tuple(operand.dtype for operand in operands)
+        head, needs = _definition(fn, dtypes, code.lanes)
+        code.needs |= needs
+        return code.value(dtypes[0], f"call {head}({', '.join(map(str, operands))})")
+
+    return call
+
+
+@cache
+def _definition(fn: Callable[..., Vector], dtypes: tuple[np.dtype, ...], lanes: int) -> tuple[str, set[str]]:
+    """What a call begins with, and the definitions that it needs."""
+    code = Function(lanes)
+    operands = [Vector(code, f"%operand{index}", dtype) for index, dtype in enumerate(dtypes)]
+    head, result = f"{code.type_of(dtypes[0])} @own.{fn.__name__}.{code.suffix_of(dtypes[0])}", fn(*operands)
+    opening = f"define internal {head}({', '.join(map(str, operands))}) #0 {{"
+    return head, code.needs | {"\n".join([opening, "entry:", *code.lines, f"ret {result}", "}"])}
 
 
 def _element(dtype: np.dtype) -> str:

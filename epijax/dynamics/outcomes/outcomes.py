@@ -258,8 +258,8 @@ def _close_cycles(attempt: _Attempt, progress: Progress) -> Progress:
     system, number = attempt.system, attempt.number
     ready = progress.on_section & (depth(system, progress.orbit.x, progress.orbit.magnified) == 0)
     lag = np.ones(ready.sum())
-    if number > 0 and ready.any():
-        longest = min(_LAGS_PER_ATTEMPT * number, periodic.MAX_LAG)
+    if (number > 0 or system.forced) and ready.any():
+        longest = min(_LAGS_PER_ATTEMPT * max(number, 1), periodic.MAX_LAG)
         distances = periodic.distances_by_lag(system, attempt.fine, take(attempt.on_section(progress), ready), longest)
         recurrent = distances.min(axis=1) < (_RECURRENT_EARLY if number < _WARM_UP else _RECURRENT_LATE)
         ready[ready], lag = recurrent, periodic.likely_lag(distances)[recurrent]

@@ -35,6 +35,7 @@ _MAX_SETBACKS = 10  # plain turns and failed short jumps, after which the orbit 
 _FIRST_JUMP, _JUMP_GROWTH = 64.0, 8  # in turns
 _LONGEST_JUMP = 0.2  # as a share of each state, and less on a small spiral, so as to stay on it
 _NONLINEAR_SHARE = 0.25  # of the contraction, that may be lost to nonlinear terms in a jump that is accepted
+_SHIFT = 1e-6  # from the leading multiplier, in the inverse iteration that picks out its direction
 _LOST = 0.1  # digits by which a magnified state falls in a turn, if it is not on the cycle
 _TRAP_SWING = 0.05  # The reach of a focus grows with the share by which it contracts in a turn.
 
@@ -99,7 +100,12 @@ def follow(system: System, settings: Settings, orbits: OnSection, lag: np.ndarra
         trial = np.where(here.orbit.magnified > 0, here.orbit.x, trial)
         there = evaluate(rows, trial, here.orbit.magnified, finer)
         surprise = (there.orbit.x - here.orbit.x) / unit - _apply(here.tangent, plan.step)
-        linear = _norm(_apply(here.tangent, surprise)) <= plan.allowance * _norm(plan.step) + error
+        # What the next turn damps does not count, if it does so at both ends of the jump.
+        ratio = unit_of(system, trial) / unit
+        lasting = np.maximum(
+            _norm(_apply(here.tangent, surprise)), _norm(ratio * _apply(there.tangent, surprise / ratio))
+        )
+        linear = lasting <= plan.allowance * _norm(plan.step) + error
         accepted = plain | (there.arrived & linear)
         steps[rows] += there.orbit.steps
         time[rows] += np.where(accepted, here.orbit.t * np.where(plain, 1, plan.turns), 0)
@@ -132,14 +138,18 @@ def _plan(system: System, x: np.ndarray, here: Return, turns: np.ndarray, tolera
     turns = np.where(
         radius < 1, turns, np.where(slow_and_real, np.minimum(turns, 0.5 / np.maximum(radius - 1, 1e-15)), 0)
     )
-    plain = turns < 1
+    # Nor does the Jacobian at one point speak for an orbit that comes back far from it: that may have a longer period.
+    plain = (turns < 1) | (_norm(miss) > _LONGEST_JUMP)
     turns = np.maximum(turns, 1)
-    jump = solve_each((1 + 1 / turns)[:, None, None] * identity - jacobian, _apply(jacobian, miss))
+    jump = solve_each((1 + 1 / turns)[:, None, None] * identity - jacobian, next_miss := _apply(jacobian, miss))
     longest = _LONGEST_JUMP * (1 if system.forced else np.minimum(2 * here.swing, 1))
     shortened = np.minimum(1, longest / np.maximum(_norm(jump), 1e-300))
     step = miss + np.where(plain, 0, shortened)[:, None] * jump
     turns = np.maximum(np.minimum(turns, _norm(step) / np.maximum(_norm(miss), 1e-300)), 1)
-    allowance = _NONLINEAR_SHARE * np.maximum(1 - radius, np.where(slow_and_real, 1 / turns, 0))
+    # Beside a basin boundary the slow part of the displacement is small, and its sign decides the fate.
+    slow_part = _SHIFT * solve_each((radius + _SHIFT)[:, None, None] * identity - jacobian, next_miss)
+    drift = np.where(slow_and_real, np.fmin(_norm(slow_part) / _norm(next_miss), 1) ** 2 / turns, 0)
+    allowance = _NONLINEAR_SHARE * np.maximum(1 - radius, drift)
     distance = _norm(solve_each(identity - jacobian, miss))
     converged = (
         (radius < 1)

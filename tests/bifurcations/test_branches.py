@@ -165,3 +165,16 @@ def test_the_onset_of_seasons_is_no_threshold():
     assert [one.kind for one in ej.thresholds(model, "a", (0, 0.15))] == ["period_doubling"]
     regimes = ej.regime_map(model, {"a": np.linspace(9e-7, 1.05e-6, 16)}).regime.values
     assert set(regimes) == {ej.Regime.endemic, ej.Regime.oscillating}
+
+
+def test_a_loop_through_two_disease_free_saddles_is_heteroclinic():
+    """Hosts with an Allee effect (Hilker et al., 2009). SciPy bisected on the fate of the orbit from (1, 0)."""
+    model = ej.Model.from_equations(
+        "N = S + I; S' = 0.2*(1 - N)*(N - 0.1)*N + 0.27*I - b*S*I; I' = b*S*I - (a + 0.27)*I",
+        ["I"], {"b": 2.5, "a": 0.1}, {"S": 0.8, "I": 0.05},
+    )  # fmt: skip
+    hopf, loop = ej.thresholds(model, "b", (2.5, 3.2))
+    assert (hopf.kind, loop.kind, loop.state["S"], loop.details["target"]["S"]) == pytest.approx(
+        ("hopf", "heteroclinic", 1, 0.1)
+    )
+    assert loop.value == pytest.approx(2.93058496, abs=1e-8)

@@ -56,6 +56,13 @@ def _passages(line: Line, cycle: Sample) -> Iterator[tuple[np.ndarray, Path]]:
     nearest = distances.min(axis=1) / distances.max(axis=1)
     # The cycle may pass fairly near the focus that it winds round, too.
     visited = np.flatnonzero(nearest < np.clip(10 * nearest.min(initial=1), _VISITED / 20, _VISITED))
+    # Only a saddle that can be invaded lets a cycle out of a face, however wide of that saddle it passes.
+    on_face, is_exit = (
+        _lacking(line, cycle, saddles).any(axis=1),
+        ~np.array([_can_arrive(line, cycle, own) for own in saddles], bool),
+    )
+    if on_face[visited].any() and not is_exit[visited].any() and is_exit.any():
+        visited = np.r_[visited, np.where(is_exit, nearest, np.inf).argmin()]
     visits = {int(distances[row].argmin()): saddles[row] for row in visited}
     order = sorted(visits)
     for first, second in zip(order, np.roll(order, -1), strict=True):
@@ -81,9 +88,13 @@ def limit_of(line: Line, branch: Branch) -> Iterator[Connection]:
         )
 
 
+def _lacking(line: Line, cycle: Sample, saddles: np.ndarray) -> np.ndarray:
+    return line.point.system.floorless & (saddles == 0) & ~cycle.family.chart.absent
+
+
 def _can_arrive(line: Line, cycle: Sample, saddle: np.ndarray) -> bool:
     """Not if the saddle can be invaded by what it lacks: the cycle's troughs then only deepen."""
-    lacking = line.point.system.floorless & (saddle == 0) & ~cycle.family.chart.absent
+    lacking = _lacking(line, cycle, saddle)
     block = linearise(line.point.system, line.params(cycle.value), saddle[None]).jacobian[0][np.ix_(lacking, lacking)]
     return bool((np.linalg.eigvals(block).real < 0).all())
 

@@ -18,6 +18,7 @@ from epijax.models.model import Model
 from epijax.numerics.tables import frozen
 from epijax.results.variables import Variable, label, mask, measure
 
+_MOST_COUNTED = np.iinfo(np.int8).max
 _STRAINS = {
     "strains": "strains that persist from some start",
     "common_strains": "strains that persist whenever the disease does",
@@ -75,4 +76,5 @@ class RegimeJob(Job):
         found = find_portraits(self.system, self.settings, cells)
         r0 = r0_of_cells(self.system, cells, found.search.disease_free)
         masks = strains_of(self.system, self.settings, cells.p, found) if has_strains(self.system) else ()
-        return found.census._asdict() | {"regime": found.regime, "r0": r0} | dict(zip(_STRAINS, masks, strict=False))
+        census = found.census._replace(endemic_equilibria=np.minimum(found.census.endemic_equilibria, _MOST_COUNTED))
+        return census._asdict() | {"regime": found.regime, "r0": r0} | dict(zip(_STRAINS, masks, strict=False))

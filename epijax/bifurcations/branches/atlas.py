@@ -150,16 +150,25 @@ class Atlas:
         if switches <= _MOST_SWITCHES:
             self._waiting += [(Branch(start, doublings, switches),) for start in starts if start]
 
-    def _legs_at(self, place: float) -> Iterator[tuple[Leg, float]]:
-        """Those of cycles that pass a place, each with the share of its length at which it does."""
+    def _legs_at(self, place: float, *, of_cycles: bool = True) -> Iterator[tuple[Leg, float]]:
+        """Those that pass a place, each with the share of its length at which it does."""
         for branch, trace in self._traces.items():
             first, last = trace.ends[..., -1].T
-            for index in np.flatnonzero(((first <= place) != (last <= place)) & branch.first.family.is_cycle):
+            for index in np.flatnonzero(
+                ((first <= place) != (last <= place)) & (branch.first.family.is_cycle == of_cycles)
+            ):
                 yield branch.legs[index], (place - first[index]) / (last[index] - first[index])
 
     def cycles_at(self, value: float) -> Iterator[Sample]:
         place = self.chart.place(value)
         return filter(None, (_solved_at(leg, share, place) for leg, share in self._legs_at(place)))
+
+    def has_steady_infection(self, value: float) -> bool:
+        ends = [leg for leg, _ in self._legs_at(self.chart.place(value), of_cycles=False)]
+        return any(
+            all((end.measures.signs < 0).all() for end in leg) and self.chart.system.infection(leg.first.states).any()
+            for leg in ends
+        )
 
     def stable_near(self, value: float) -> Iterator[Sample]:
         """A sample for each stable cycle at this value."""

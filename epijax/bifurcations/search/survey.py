@@ -43,7 +43,7 @@ def portraits_at(atlas: Atlas, values: np.ndarray, starts: dict[float, np.ndarra
 
 
 def with_branches(survey: Survey, atlas: Atlas) -> Survey:
-    """Counting the stable cycles of the branches too, whose basins may be too small for any trial orbit."""
+    """Counting the attractors on the branches too, which no trial orbit or seed may have come near."""
     system, census, counts = atlas.line.point.system, survey.census, []
     for value in survey.value:
         if len(cycles := list(atlas.stable_near(value))) > 1:  # Only at one value can they be told apart.
@@ -53,7 +53,8 @@ def with_branches(survey: Survey, atlas: Atlas) -> Survey:
         counts.append(len(distinct(np.zeros(len(cycles), int), features, 0.02)))
     # Under forcing that has no strength, the branch is an equilibrium.
     stable = np.maximum(census.stable_cycles, np.array(counts, int) - system.forced * census.steady)
-    return survey._replace(census=census._replace(stable_cycles=stable))
+    steady = np.maximum(census.steady, np.array([atlas.has_steady_infection(value) for value in survey.value], int))
+    return survey._replace(census=census._replace(stable_cycles=stable, steady=steady))
 
 
 def differing(decided: Survey, system: System) -> np.ndarray:

@@ -51,7 +51,7 @@ class _Findings(NamedTuple):
 
 class _Scan(NamedTuple):
     p: Any
-    held: Any  # 1 for the held state, else 0
+    held: Any  # 1 for a held state, else 0
     population: Any
     level: _Level
     stride: Any
@@ -89,6 +89,18 @@ def scan(system: System, p: np.ndarray, disease_free: np.ndarray, population: np
             break
     complete[cell] = False
     return Scanned(*join(roots), complete, np.where(rare_growth > -np.inf, rare_growth, 0), near_miss)
+
+
+def even_balances(
+    system: System, p: np.ndarray, disease_free: np.ndarray, population: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The cells and the states at which infection neither grows nor falls, with all infected states held at one level.
+
+    They are only seeds. But they lead to where several patches are high at once, which holding one of them need not.
+    """
+    held = np.broadcast_to(system.infected.astype(float), disease_free.shape)
+    found = _scan_kernel(system)(p, disease_free, population, held, 0)
+    return join([take((np.arange(len(p)), root), found.count > slot) for slot, root in enumerate(found.roots)])
 
 
 def _solve_level(system: System, p: Array, held: Array, guess: Array) -> _Level:

@@ -1,20 +1,21 @@
 """All feasible equilibria of many cells, with their eigenvalues."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from epijax.dynamics.equilibria import endemic
 from epijax.dynamics.equilibria.disease_free import relax_each, seeds
+from epijax.dynamics.equilibria.seeds import from_known, scattered
 from epijax.dynamics.linearisation import linearise
 from epijax.dynamics.system import ROUNDING_SLACK, Cells, System
 from epijax.kernels.rowwise import row_sum, rowwise, sum_of
-from epijax.numerics.sampling import quasi_random
 from epijax.numerics.stacks import as_pairs, eigenvalues
 from epijax.numerics.tables import alike, all_columns, distinct, frozen, join, only, picked, take
 
 SAME = 1e-6  # the relative distance below which two equilibria are one: the square root of `NEUTRAL`
-_SEEDS_ON_A_FACE = 4
 _BETWEEN = 1 / (1 + np.exp(np.linspace(-12, 12, 49)))  # shares of the way between two states, dense at both ends
 NEUTRAL = 1e-12  # the share of the fastest rate below which a real part is zero, for all that rounding tells
 
@@ -53,9 +54,14 @@ def find_equilibria(system: System, cells: Cells) -> EquilibriumSearch:
     population = _population(system, cells, base)
     scanned = endemic.scan(system, cells.p, base, population)
     folds, simple = take((scanned.cell, scanned.x), scanned.double), only((scanned.cell, scanned.x), ~scanned.double)
-    roots = [_polished(system, cells.p, *own) for own in (simple, _scattered_seeds(system, base, population))]
+    is_mixed, guesses = system.infected.sum() > 1, [simple, scattered(system, base, population)]
+    guesses += [endemic.even_balances(system, cells.p, base, population)] if is_mixed else []
+    roots = [_polished(system, cells.p, *own) for own in guesses]
     cell, x = frozen(join([folds, *roots]))
     rows = distinct(cell, x, SAME, same_floor(system))
+    if is_mixed:
+        seeds_fn = partial(from_known, system, cells.p, base, population)
+        cell, x, rows = _with_those_beyond(system, cells.p, seeds_fn, cell, x, rows)
     # The scan may tell apart two roots that are too close to be listed as two.
     crossings, listed = (np.bincount(cells_of, minlength=count) for cells_of in (scanned.cell, cell[rows]))
     complete = scanned.complete & ((listed == 0) | (crossings <= listed * system.infected.sum()))
@@ -72,6 +78,19 @@ def invaded_state(system: System, cells: Cells) -> np.ndarray:
 def _polished(system: System, p: np.ndarray, cell: np.ndarray, seed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     roots = endemic.polish(system, picked(p, cell), seed)
     return only((cell, roots.x), roots.found)
+
+
+def _with_those_beyond(
+    system: System, p: np.ndarray, seeds_fn: Callable[..., Any], cell: np.ndarray, x: np.ndarray, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The roots with more after them, until none leads to a new one; and the `rows` that are distinct."""
+    known = 0
+    while (rows >= known).any():
+        found = _polished(system, p, *seeds_fn(*take((cell, x), rows), rows >= known))
+        known, (cell, x) = len(cell), join([(cell, x), found])
+        rows = np.r_[rows, known : len(cell)]
+        rows = rows.take(distinct(*take((cell, x), rows), SAME, same_floor(system)))
+    return cell, x, rows
 
 
 def _population(system: System, cells: Cells, disease_free: np.ndarray) -> np.ndarray:
@@ -202,19 +221,3 @@ def _invaded(free: _FreeStates, count: int) -> np.ndarray:
     disease_free = np.full((count, x.shape[1]), np.nan)
     disease_free[cell] = x[rows[first]]
     return disease_free
-
-
-def _scattered_seeds(system: System, disease_free: np.ndarray, population: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Seeds for what the scan cannot see: coexisting strains, and other branches of the uninfected states."""
-    faces = [np.isin(system.kept, face) for face in system.structure.faces]
-    present = np.array([system.infected] * (2 * system.size) + faces * _SEEDS_ON_A_FACE)
-    points = quasi_random(len(present), system.size)
-    shares = np.where(system.infected, 10 ** (-4 * points) * present / system.infected.sum(), 0.02 + points)
-    cell, kind = np.repeat(np.arange(len(population)), len(shares)), np.tile(np.arange(len(shares)), len(population))
-    return cell, _seeds(*picked((disease_free, population), cell), picked(shares, kind), infected=system.infected)
-
-
-@rowwise
-def _seeds(xp: Any, disease_free: Any, population: Any, shares: Any, *, infected: np.ndarray) -> Any:
-    whole = population[..., None]
-    return shares * xp.where(infected, whole, xp.where(disease_free > 0, disease_free, whole / len(infected)))

@@ -1,0 +1,41 @@
+"""Two patches with limited treatment, each of which has three equilibria by itself."""
+
+from itertools import product
+
+import numpy as np
+import pytest
+from scipy.optimize import root
+
+import epijax as ej
+
+PATCH = "S#' = A# - 0.1*S# - 0.01*S#*I# + m*(S@ - S#); I#' = (0.01*S# - 0.4 - 2/(1 + I#))*I# + m*(I@ - I#)"
+PATCHES = ej.Model.from_equations(
+    "\n".join(PATCH.replace("#", own).replace("@", other) for own, other in ("12", "21")),
+    ["I1", "I2"], {"A1": 11.55, "A2": 11.55, "m": 0.05}, {"S1": 100, "I1": 10, "S2": 110, "I2": 3},
+)  # fmt: skip
+
+
+def endemic_levels(A1, A2, m):
+    """The susceptibles solve a linear system, which leaves two equations for SciPy, from a grid of starts."""
+    travel = m * np.array([[-1, 1], [1, -1]])
+
+    def growth(logarithms):
+        I = np.exp(np.clip(logarithms, -30, 10))
+        return 0.01 * np.linalg.solve(np.diag(0.1 + 0.01 * I) - travel, [A1, A2]) - 0.4 - 2 / (1 + I) + travel @ I / I
+
+    roots = (root(growth, start, tol=1e-13) for start in product(np.log([0.02, 0.3, 2, 4, 7, 10, 15]), repeat=2))
+    return {tuple(np.exp(own.x).round(5)) for own in roots if np.abs(own.fun).max() < 1e-11}
+
+
+def test_no_equilibrium_is_missed_where_both_patches_are_high_or_one_is():
+    axes = {"A1": [11.55], "A2": [11.2, 11.55, 11.8, 13], "m": [0.002, 0.02, 0.05, 0.2]}
+    expected = [len(endemic_levels(*point)) for point in product(*axes.values())]
+    assert max(expected) == 8
+    assert ej.regime_map(PATCHES, axes).endemic_equilibria.values.ravel().tolist() == expected
+
+
+def test_the_disease_can_persist_in_both_patches_where_it_cannot_in_one():
+    found = ej.analyze(PATCHES)
+    (steady,) = (own.state for own in found.equilibria if own.stable and own.endemic)
+    assert found.regime == ej.Regime.bistable
+    assert (steady["I1"], steady["I2"]) == pytest.approx(max(endemic_levels(**PATCHES.params)), abs=1e-5)

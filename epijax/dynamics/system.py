@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from epijax.dynamics.periods import common_period, pulses_at
+from epijax.dynamics.periods import common_period, periods, pulses_at
 from epijax.dynamics.structure import Structure
 from epijax.kernels.caching import Builder, compiled_once
 from epijax.kernels.kernel import Kernel
@@ -138,13 +138,31 @@ class System:
         return common_period(self.model, p)
 
 
+class _Averaged(System):
+    def __init__(self, system: System) -> None:
+        super().__init__(system.model, system.structure)
+        self.forced = self.pulsed = False
+
+    def rhs(self, x: Array, p: Array, t: Any = 0.0) -> Array:
+        slope = super().rhs(x, p)
+        return (slope + super().rhs(x, p, periods(self.model, p)[-1] / 2)) / 2 if self.structure.timed else slope
+
+
+@compiled_once
+def averaged(system: System) -> System:
+    """Only to search for equilibria: with no pulses, and with the mean of two opposite phases, as of a sine wave."""
+    return _Averaged(system)
+
+
 def kernel_for(purpose: str) -> Callable[[Builder], Builder]:
     """For a `builder(system, *options)`: its kernel is kept with the system, and on disk for the next process."""
 
     def decorate(builder: Builder) -> Builder:
         def build(system: System, *options: Any) -> Kernel[Any]:
             kernel = builder(system, *options)
-            kernel.origin = origin_of(system.model, purpose, builder.__module__, purpose, system.structure, options)
+            kernel.origin = origin_of(
+                system.model, purpose, builder.__module__, purpose, type(system).__name__, system.structure, options
+            )
             # Nothing spells out all that a solver of diffrax does.
             if any(hasattr(own, "step") and not isinstance(own, Method) for own in options):
                 kernel.origin = kernel.origin._replace(key=None)

@@ -162,7 +162,11 @@ def test_the_onset_of_seasons_is_no_threshold():
         "new = 400*(1 + a*cos(2*pi*t))*S*I; S' = 0.02 - new - 0.02*S; I' = new - 26.02*I",
         ["I"], {"a": 0.1}, {"S": 0.06, "I": 1e-3}, forcing_period=1,
     )  # fmt: skip
-    assert [one.kind for one in ej.thresholds(model, "a", (0, 0.15))] == ["period_doubling"]
+    found = ej.thresholds(model, "a", (0, 0.15))
+    listed = [(one.kind, one.details["period"]) for one in found]
+    assert listed == [("fold_of_cycles", 3), ("period_doubling", 3), ("period_doubling", 1)]
+    # At these values SciPy's orbits close, with a multiplier within 2e-6 of 1, -1 and -1.
+    assert [one.value for one in found] == pytest.approx([0.08767468, 0.14196601, 0.14260849], abs=1e-8)
     regimes = ej.regime_map(model, {"a": np.linspace(9e-7, 1.05e-6, 16)}).regime.values
     assert set(regimes) == {ej.Regime.endemic, ej.Regime.oscillating}
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epijax.dynamics.cycles.table import SAME_CYCLE, Cycles, cycle_features, cycles_at
-from epijax.dynamics.equilibria.search import EquilibriumSearch
+from epijax.dynamics.equilibria.search import EquilibriumSearch, find_equilibria
 from epijax.dynamics.labels import Outcome, Reason
 from epijax.dynamics.outcomes.outcomes import find_outcomes
 from epijax.dynamics.outcomes.table import Outcomes
@@ -13,7 +13,7 @@ from epijax.dynamics.regimes.connections import starts_beside
 from epijax.dynamics.regimes.transients import end_transients
 from epijax.dynamics.reproduction.r0 import is_periodic
 from epijax.dynamics.settings import Settings
-from epijax.dynamics.system import Cells, System
+from epijax.dynamics.system import Cells, System, averaged
 from epijax.kernels.rowwise import row_sum, rowwise, sum_of
 from epijax.numerics.sampling import quasi_random
 from epijax.numerics.tables import distinct, frozen, join, picked, take
@@ -54,6 +54,9 @@ def follow_trials(
     cell, x = join(
         [(left.cell, leaving.x), (infected, take(cells.start, infected)), *((cell, start) for start in scattered)]
     )
+    if system.forced:  # Weak forcing keeps an attractor near each stable equilibrium, however remote its basin.
+        still = find_equilibria(averaged(system), cells).equilibria
+        cell, x = join([(cell, x), take((still.cell, still.x), chosen[still.cell] & (still.stable | still.endemic))])
     if len(rows := np.flatnonzero(is_periodic(system, search.disease_free))):  # Nothing else shows if a trace dies out.
         resting = find_outcomes(system, settings, cells.p[rows], cells.cured[rows])
         cell, x = join([(cell, x), take((rows, resting.x), resting.outcome == Outcome.extinct)])

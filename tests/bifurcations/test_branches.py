@@ -12,6 +12,8 @@ from scipy.optimize import brentq, fsolve
 import epijax as ej
 from benchmarks import families
 from epijax.bifurcations.search.search import Search
+from epijax.bifurcations.search.survey import portraits_at
+from epijax.numerics.tables import join, take
 
 RIVALS = "X' = X*(g + e - X - c*Y) + m; Y' = Y*(g - Y - c*X) + m"
 RIVALS_START = {"X": 0.3, "Y": 0.5}
@@ -182,3 +184,17 @@ def test_a_loop_through_two_disease_free_saddles_is_heteroclinic():
         ("hopf", "heteroclinic", 1, 0.1)
     )
     assert loop.value == pytest.approx(2.93058496, abs=1e-8)
+
+
+def test_a_long_cycle_that_orbits_find_by_luck_makes_no_thresholds(monkeypatch):
+    def lucky(atlas, values, *arguments, **options):
+        found = portraits_at(atlas, values, *arguments, **options)
+        long = take(found.cycles, found.cycles.stable & (found.cycles.cell % 2 == 0))
+        long = long._replace(lag=15 * long.lag, period=15 * long.period)
+        counts = found.census.stable_cycles + np.bincount(long.cell, minlength=len(values))
+        return found._replace(cycles=join([found.cycles, long]), census=found.census._replace(stable_cycles=counts))
+
+    monkeypatch.setattr("epijax.bifurcations.search.search.portraits_at", lucky)
+    found = ej.thresholds(families.waning_boosting().from_text(), "nu", (1, 10))
+    assert [(one.kind, one.above.name) for one in found] == [("hopf", "oscillating")]
+    assert "too long to follow" in "".join(found.notes)

@@ -141,6 +141,9 @@ def notes_on(search: Search, survey: Survey, name: str) -> Iterator[str]:
         low, high = survey.value[[first, last]]
         where = f"from {name} = {low:.6g} to {high:.6g}" if first < last else f"at {name} = {low:.6g}"
         yield f"An attractor has no period {where}. Periodic windows there are not listed."
+    if search.left_out:
+        where = ", ".join(f"{value:.6g}" for value in sorted(search.left_out))
+        yield f"At {name} = {where} there is also a stable cycle too long to follow. The regimes listed leave it out."
     known = np.r_[line.low, search.values(), line.high]
     for branch in atlas.branches:
         value, what = branch.last.value, "cycles" if branch.first.family.is_cycle else "equilibria"

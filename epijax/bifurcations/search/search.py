@@ -18,6 +18,7 @@ from epijax.bifurcations.search.survey import (
     no_survey,
     portraits_at,
     with_branches,
+    without_cycles,
 )
 from epijax.dynamics.cycles.table import cycles_at
 from epijax.dynamics.equilibria.search import find_equilibria
@@ -49,6 +50,7 @@ class Search:
         self.atlas, self._survey = Atlas(line, self._report), no_survey()
         self.connections: list[connections.Connection] = []
         self.accounted: set[Branch] = set()  # those whose ends were found to be connections
+        self.left_out: list[float] = []  # the values at which a stable cycle is too long to be followed
         self._tried: set[object] = set()
 
     def run(self) -> None:
@@ -129,18 +131,20 @@ class Search:
             {_just_past(*one): one[0].crossing.sample.states[0] for one in self.cascades()},
         )
         found = portraits_at(self.atlas, values, starts, unstable=self.planar)
-        survey = join([self._survey, Survey(values, found.census)])
+        equilibria, cycles, in_window = found.search.equilibria, found.cycles, np.zeros(len(values), bool)
+        for doubling, limit in self.cascades():
+            in_window |= (values - doubling.crossing.value) * (values - _just_past(doubling, limit)) <= 0
+        is_long = (cycles.lag > _LONGEST_SEED) & cycles.stable & ~in_window[cycles.cell]
+        census = without_cycles(found.census, cycles.cell[is_long & ~self.atlas.holds_cycles(values, cycles)])
+        self.left_out += values[census.stable_cycles < found.census.stable_cycles].tolist()
+        survey = join([self._survey, Survey(values, census)])
         self._survey = survey = take(survey, np.argsort(survey.value))
         self._report()
-        equilibria, cycles = found.search.equilibria, found.cycles
         if self.system.forced:
             self._from_steady_under_forcing(values, equilibria.cell, equilibria.x)
         else:
             self.atlas.add_equilibria(values, equilibria)
         self._from_cycles_of_hosts(values, found.trials.cell, found.trials.outcomes)
-        in_window = np.zeros(len(values), bool)
-        for doubling, limit in self.cascades():
-            in_window |= (values - doubling.crossing.value) * (values - _just_past(doubling, limit)) <= 0
         for first, last in self.stretches(survey):
             in_window |= (
                 (survey.value[first] < values) & (values < survey.value[last]) & ~np.isfinite(found.census.exponent)

@@ -57,6 +57,16 @@ def with_branches(survey: Survey, atlas: Atlas) -> Survey:
     return survey._replace(census=census._replace(stable_cycles=stable, steady=steady))
 
 
+def without_cycles(census: Census, cell: np.ndarray) -> Census:
+    """With a stable cycle fewer for each mention of a cell, as long as another persistent state is left there.
+
+    Orbits come upon a long cycle by luck, so counting it would make the regime flicker along the line.
+    """
+    fewer = census.stable_cycles - np.bincount(cell, minlength=len(census.steady))
+    has_other = (fewer > 0) | (census.steady > 0) | np.isfinite(census.exponent)
+    return census._replace(stable_cycles=np.where(has_other, fewer, np.minimum(census.stable_cycles, 1)))
+
+
 def differing(decided: Survey, system: System) -> np.ndarray:
     """For each gap, whether the portraits differ across it. Beyond the plane a count of cycles proves nothing."""
     census = decided.census

@@ -32,6 +32,7 @@ _AFFORDED_TURNS = 60  # of the first, rough kind, for which an orbit that does r
 _SAME_RETURN = 1e-5  # Returns this close are one point, since each is a hundred times closer to its limit.
 _MAX_JUMPS = 80  # several times what a spiral needs, since each jump may stand for 8 times the turns of the last
 _MAX_SETBACKS = 10  # plain turns and failed short jumps, after which the orbit is not converging here
+_STRAYING = 4  # setbacks for a plain turn after which the orbit misses itself by more
 _FIRST_JUMP, _JUMP_GROWTH = 64.0, 8  # in turns
 _LONGEST_JUMP = 0.2  # as a share of each state, and less on a small spiral, so as to stay on it
 _NONLINEAR_SHARE = 0.25  # of the contraction, that may be lost to nonlinear terms in a jump that is accepted
@@ -109,7 +110,8 @@ def follow(system: System, settings: Settings, orbits: OnSection, lag: np.ndarra
         accepted = plain | (there.arrived & linear)
         steps[rows] += there.orbit.steps
         time[rows] += np.where(accepted, here.orbit.t * np.where(plain, 1, plan.turns), 0)
-        setbacks[rows] += plan.plain | ~accepted & (turns[rows] < _JUMP_GROWTH)
+        strays = plan.plain & ~(_norm((there.orbit.x - trial) / unit) < plan.miss)
+        setbacks[rows] += np.where(strays, _STRAYING, plan.plain | ~accepted & (turns[rows] < _JUMP_GROWTH))
         turns[rows] = np.where(accepted, np.clip(_JUMP_GROWTH * turns[rows], 1, 1e12), plan.turns / _JUMP_GROWTH)
         put((x, magnified, looser, last), rows[accepted], take((trial, here.orbit.magnified, finer, there), accepted))
     falls = np.log10(last.orbit.x / x) - last.orbit.magnified + magnified < -_LOST

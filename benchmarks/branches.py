@@ -30,6 +30,11 @@ def waning_boosting(auto, found):
 def seasonal_seir(auto, found):
     yearly = auto.run(IPS=2, NTST=30, UZSTOP={1: 0.2}, DSMAX=0.03)
     auto.run(yearly, "PD", IPS=2, NTST=60, ISW=-1)
+    for value, years in ((0.11, 3), (0.18, 4)):
+        how = {"orbit": isolated_cycle("seasonal-seir", value), "IPS": 2, "NTST": 30 * years, "PAR": {1: value}}
+        doubling, _ = (auto.run(**how, DS=step) for step in (0.01, -0.01))
+        for mesh in (180, 360) * (years == 3):
+            doubling = auto.run(doubling, "PD", IPS=2, NTST=mesh, ISW=-1, DSMAX=0.03, STOP=["PD1"])
 
 
 def dengue(auto, found):
@@ -38,7 +43,7 @@ def dengue(auto, found):
     auto.run(symmetric, "BP", IPS=2, NTST=100, ISW=-1)
     if "period_doubling" not in dict(found):
         return
-    orbit = isolated_cycle()
+    orbit = isolated_cycle("dengue", 0.498)
     isolated = [auto.run(orbit=orbit, IPS=2, NTST=300, PAR={1: 0.498}, DS=step) for step in (0.01, -0.01)]
     doubling = next(run for run in isolated if any(own == "PD" and value < 0.502 for own, _, value in run.points))
     for mesh in (600, 1200):
@@ -46,18 +51,16 @@ def dengue(auto, found):
 
 
 @cache
-def isolated_cycle():
+def isolated_cycle(name, value):
+    """The longest stable one, with the two states by which AUTO makes the forcing."""
     import epijax as ej
 
-    model = families.dengue().from_text()
-    cycle = max(
-        (one for one in ej.analyze(model, params={"phi": 0.498}).cycles if one.stable), key=lambda one: one.period
-    )
+    model, params = _model(name), {CASES[name][1]: value}
+    cycle = max((one for one in ej.analyze(model, params=params).cycles if one.stable), key=lambda one: one.period)
     times = np.linspace(0, cycle.period, 6001)
-    orbit = ej.simulate(
-        model, times, params={"phi": 0.498}, start={name: cycle.orbit[name][0] for name in model.states}
-    )
-    return np.column_stack([times, *(np.log(orbit[name]) for name in model.states)])
+    orbit = ej.simulate(model, times, params=params, start={own: cycle.orbit[own][0] for own in model.states})
+    forcing = [np.cos(2 * np.pi * times), np.sin(2 * np.pi * times)] * CASES[name][0]().forced
+    return np.column_stack([times, *(np.log(orbit[own]) for own in model.states), *forcing])
 
 
 CASES = {

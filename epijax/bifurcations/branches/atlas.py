@@ -170,10 +170,10 @@ class Atlas:
             for leg in ends
         )
 
-    def stable_near(self, value: float) -> Iterator[Sample]:
-        """A sample for each stable cycle at this value."""
+    def stable_near(self, value: float, *, exactly: bool = False) -> Iterator[Sample]:
+        """A sample for each stable cycle at this value, or where that is sure and quicker, at the end of its leg."""
         for leg, share in self._legs_at(place := self.chart.place(value)):
-            if not (leg.first.unstable or leg.last.unstable):
+            if not (leg.first.unstable or leg.last.unstable or exactly):
                 yield leg[round(share)]
             elif not (leg.first.unstable and leg.last.unstable) and (own := _solved_at(leg, share, place)):
                 yield from [own] * (not own.unstable)

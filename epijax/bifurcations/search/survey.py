@@ -47,7 +47,7 @@ def with_branches(survey: Survey, atlas: Atlas) -> Survey:
     system, census, counts = atlas.line.point.system, survey.census, []
     for value in survey.value:
         if len(cycles := list(atlas.stable_near(value))) > 1:  # Only at one value can they be told apart.
-            cycles = [cycle for cycle in atlas.cycles_at(value) if not cycle.unstable]
+            cycles = list(atlas.stable_near(value, exactly=True))
         cycles = [cycle for cycle in cycles if system.infection(cycle.states).any()]
         features = np.exp([cycle.measures.features[:-1] for cycle in cycles]).reshape(-1, 3)
         counts.append(len(distinct(np.zeros(len(cycles), int), features, 0.02)))

@@ -32,10 +32,10 @@ _AFFORDED_TURNS = 60  # of the first, rough kind, for which an orbit that does r
 _SAME_RETURN = 1e-5  # Returns this close are one point, since each is a hundred times closer to its limit.
 _MAX_JUMPS = 80  # several times what a spiral needs, since each jump may stand for 8 times the turns of the last
 _MAX_SETBACKS = 10  # plain turns and failed short jumps, after which the orbit is not converging here
-_STRAYING = 4  # setbacks for a plain turn after which the orbit misses itself by more
 _FIRST_JUMP, _JUMP_GROWTH = 64.0, 8  # in turns
 _LONGEST_JUMP = 0.2  # as a share of each state, and less on a small spiral, so as to stay on it
-_NONLINEAR_SHARE = 0.25  # of the contraction, that may be lost to nonlinear terms in a jump that is accepted
+# The share of the contraction that nonlinear terms may take in a jump: on a line, and where it can pass round a saddle.
+_NONLINEAR_SHARE, _NONLINEAR_SHARE_BEYOND = 0.25, 0.1
 _SHIFT = 1e-6  # from the leading multiplier, in the inverse iteration that picks out its direction
 _LOST = 0.1  # digits by which a magnified state falls in a turn, if it is not on the cycle
 _TRAP_SWING = 0.05  # The reach of a focus grows with the share by which it contracts in a turn.
@@ -110,8 +110,7 @@ def follow(system: System, settings: Settings, orbits: OnSection, lag: np.ndarra
         accepted = plain | (there.arrived & linear)
         steps[rows] += there.orbit.steps
         time[rows] += np.where(accepted, here.orbit.t * np.where(plain, 1, plan.turns), 0)
-        strays = plan.plain & ~(_norm((there.orbit.x - trial) / unit) < plan.miss)
-        setbacks[rows] += np.where(strays, _STRAYING, plan.plain | ~accepted & (turns[rows] < _JUMP_GROWTH))
+        setbacks[rows] += plan.plain | ~accepted & (turns[rows] < _JUMP_GROWTH)
         turns[rows] = np.where(accepted, np.clip(_JUMP_GROWTH * turns[rows], 1, 1e12), plan.turns / _JUMP_GROWTH)
         put((x, magnified, looser, last), rows[accepted], take((trial, here.orbit.magnified, finer, there), accepted))
     falls = np.log10(last.orbit.x / x) - last.orbit.magnified + magnified < -_LOST
@@ -151,7 +150,8 @@ def _plan(system: System, x: np.ndarray, here: Return, turns: np.ndarray, tolera
     # Beside a basin boundary the slow part of the displacement is small, and its sign decides the fate.
     slow_part = _SHIFT * solve_each((radius + _SHIFT)[:, None, None] * identity - jacobian, next_miss)
     drift = np.where(slow_and_real, np.fmin(_norm(slow_part) / _norm(next_miss), 1) ** 2 / turns, 0)
-    allowance = _NONLINEAR_SHARE * np.maximum(1 - radius, drift)
+    on_a_line = system.size - (not system.forced) <= 1
+    allowance = (_NONLINEAR_SHARE if on_a_line else _NONLINEAR_SHARE_BEYOND) * np.maximum(1 - radius, drift)
     distance = _norm(solve_each(identity - jacobian, miss))
     converged = (
         (radius < 1)

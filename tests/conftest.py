@@ -34,7 +34,7 @@ def _gpu_strategy(request, monkeypatch):
     """Each chunk is computed again with a GPU's loops, on few lanes and with no call left to the CPU's compilers."""
     differences = []
     if request.config.getoption("--gpu-strategy"):
-        from epijax.kernels import devices
+        from epijax.kernels import devices, rowwise
         from epijax.maps.execution.job import Job
 
         blocks = devices.GPU_BLOCKS._replace(lanes=16, capacity=4096, fewest=0)
@@ -50,6 +50,7 @@ def _gpu_strategy(request, monkeypatch):
             return native
 
         monkeypatch.setattr(Job, "compute_box", both_ways)
+        monkeypatch.setattr(rowwise, "FEWEST", 1)
     yield
     assert not differences
 

@@ -154,9 +154,8 @@ class Atlas:
         """Those that pass a place, each with the share of its length at which it does."""
         for branch, trace in self._traces.items():
             first, last = trace.ends[..., -1].T
-            for index in np.flatnonzero(
-                ((first <= place) != (last <= place)) & (branch.first.family.is_cycle == of_cycles)
-            ):
+            passes = (first <= place) != (last <= place)
+            for index in np.flatnonzero(passes & (branch.first.family.is_cycle == of_cycles)):
                 yield branch.legs[index], (place - first[index]) / (last[index] - first[index])
 
     def cycles_at(self, value: float) -> Iterator[Sample]:
@@ -164,11 +163,9 @@ class Atlas:
         return filter(None, (_solved_at(leg, share, place) for leg, share in self._legs_at(place)))
 
     def has_steady_infection(self, value: float) -> bool:
-        ends = [leg for leg, _ in self._legs_at(self.chart.place(value), of_cycles=False)]
-        return any(
-            all((end.measures.signs < 0).all() for end in leg) and self.chart.system.infection(leg.first.states).any()
-            for leg in ends
-        )
+        legs = (leg for leg, _ in self._legs_at(self.chart.place(value), of_cycles=False))
+        stable = (leg for leg in legs if all((end.measures.signs < 0).all() for end in leg))
+        return any(self.chart.system.infection(leg.first.states).any() for leg in stable)
 
     def stable_near(self, value: float, *, exactly: bool = False) -> Iterator[Sample]:
         """A sample for each stable cycle at this value, or where that is sure and quicker, at the end of its leg."""

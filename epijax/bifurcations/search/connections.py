@@ -57,11 +57,8 @@ def _passages(line: Line, cycle: Sample) -> Iterator[tuple[np.ndarray, Path]]:
     # The cycle may pass fairly near the focus that it winds round, too.
     visited = np.flatnonzero(nearest < np.clip(10 * nearest.min(initial=1), _VISITED / 20, _VISITED))
     # Only a saddle that can be invaded lets a cycle out of a face, however wide of that saddle it passes.
-    on_face, is_exit = (
-        _lacking(line, cycle, saddles).any(axis=1),
-        ~np.array([_can_arrive(line, cycle, own) for own in saddles], bool),
-    )
-    if on_face[visited].any() and not is_exit[visited].any() and is_exit.any():
+    is_exit = np.array([not _can_arrive(line, cycle, own) for own in saddles], bool)
+    if _lacking(line, cycle, saddles[visited]).any() and not is_exit[visited].any() and is_exit.any():
         visited = np.r_[visited, np.where(is_exit, nearest, np.inf).argmin()]
     visits = {int(distances[row].argmin()): saddles[row] for row in visited}
     order = sorted(visits)

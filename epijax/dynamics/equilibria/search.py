@@ -54,12 +54,12 @@ def find_equilibria(system: System, cells: Cells) -> EquilibriumSearch:
     population = _population(system, cells, base)
     scanned = endemic.scan(system, cells.p, base, population)
     folds, simple = take((scanned.cell, scanned.x), scanned.double), only((scanned.cell, scanned.x), ~scanned.double)
-    is_mixed, guesses = system.infected.sum() > 1, [simple, scattered(system, base, population)]
-    guesses += [endemic.even_balances(system, cells.p, base, population)] if is_mixed else []
+    has_several_infected, guesses = system.infected.sum() > 1, [simple, scattered(system, base, population)]
+    guesses += [endemic.even_balances(system, cells.p, base, population)] if has_several_infected else []
     roots = [_polished(system, cells.p, *own) for own in guesses]
     cell, x = frozen(join([folds, *roots]))
     rows = distinct(cell, x, SAME, same_floor(system))
-    if is_mixed:
+    if has_several_infected:
         seeds_fn = partial(from_known, system, cells.p, base, population)
         cell, x, rows = _with_those_beyond(system, cells.p, seeds_fn, cell, x, rows)
     # The scan may tell apart two roots that are too close to be listed as two.

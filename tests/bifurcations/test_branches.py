@@ -32,13 +32,15 @@ def test_two_hopf_points_and_a_fold_of_cycles_with_three_states():
 
 
 def test_a_cascade_is_three_doublings_and_one_stretch_with_no_period():
-    found = ej.thresholds(families.seasonal_seir().from_text(), "b1", (0.01, 0.28))
-    assert np.diff([one.value for one in found]).min() > 1e-6
-    assert found[0].value == pytest.approx(0.05417262, abs=1e-8)
-    doublings = [one.details["period"] for one in found if one.kind == "period_doubling"]
-    assert doublings[:1] + doublings[-2:] == [1, 2, 4]
-    (chaos,) = [one for one in found if one.kind == "unidentified" and one.value > 0.25]
-    assert chaos.below == chaos.above == ej.Regime.oscillating
+    """It is that of the three-year cycles, which lie on a branch of their own, as the four-year cycles do."""
+    first, fold, *doublings, chaos, last = ej.thresholds(families.seasonal_seir().from_text(), "b1", (0.01, 0.2))
+    assert first.value == pytest.approx(0.05417262, abs=1e-8)
+    assert [(one.kind, one.details["period"]) for one in (fold, *doublings, last)] == [
+        ("fold_of_cycles", 3), *(("period_doubling", period) for period in (3, 6, 12)), ("fold_of_cycles", 4)
+    ]  # fmt: skip
+    values = [one.value for one in (fold, *doublings, last)]
+    assert values == pytest.approx([0.0882294, 0.136938, 0.149410, 0.151701, 0.167155], abs=1e-6)
+    assert (chaos.kind, chaos.below.name, chaos.above.name) == ("unidentified", "multistable", "oscillating")
     assert chaos.details["no_period"][0] > chaos.value - chaos.error
 
 

@@ -187,10 +187,8 @@ def _with_unstable_cycles(
 
 def _may_have_several_attractors(p: np.ndarray, equilibria: Equilibria, trials: Trials) -> np.ndarray:
     cell, outcome = trials.cell, trials.outcomes.outcome
-    resting = _count(p, equilibria.cell, equilibria.endemic & equilibria.stable) + _any(
-        p, cell, outcome == Outcome.extinct
-    )
-    return (resting > 1) | _any(p, cell, outcome == Outcome.oscillating)
+    steady = _count(p, equilibria.cell, equilibria.endemic & equilibria.stable)
+    return (steady + _any(p, cell, outcome == Outcome.extinct) > 1) | _any(p, cell, outcome == Outcome.oscillating)
 
 
 def _unreached_foci(

@@ -20,6 +20,7 @@ from epijax.numerics.tables import distinct, frozen, join, picked, take
 
 SAME_ATTRACTOR = 10 * SAME_CYCLE  # in `attractor_features`, which come from orbits at a looser tolerance
 _TRACE = 1e-6  # the share of the infection that a start gets of each state that it lacks
+_BESIDE = 1e-3  # the relative distance of a start from an equilibrium of the averaged equations
 _STARTS, _FORCED_STARTS = 6, 24  # Forcing makes many attractors, and has no unstable equilibria to lead to them.
 
 
@@ -56,7 +57,8 @@ def follow_trials(
     )
     if system.forced:  # Weak forcing keeps an attractor near each stable equilibrium, however remote its basin.
         still = find_equilibria(averaged(system), cells).equilibria
-        cell, x = join([(cell, x), take((still.cell, still.x), chosen[still.cell] & (still.stable | still.endemic))])
+        beside = still.x * (1 - _BESIDE * _unequal(system))
+        cell, x = join([(cell, x), take((still.cell, beside), chosen[still.cell] & (still.stable | still.endemic))])
     if len(rows := np.flatnonzero(is_periodic(system, search.disease_free))):  # Nothing else shows if a trace dies out.
         resting = find_outcomes(system, settings, cells.p[rows], cells.cured[rows])
         cell, x = join([(cell, x), take((rows, resting.x), resting.outcome == Outcome.extinct)])
@@ -75,10 +77,14 @@ def off_the_faces(system: System, x: np.ndarray) -> np.ndarray:
 
     An orbit that starts on an invariant face ends on it, at something that need not attract the orbits beside it.
     """
-    unequal = 1 + np.cos(np.arange(system.size)) / 2  # Equal strains would stay equal.
     return _with_traces(
-        x, infected=system.infected, shares=system.floorless * unequal, least=_TRACE * system.population
+        x, infected=system.infected, shares=system.floorless * _unequal(system), least=_TRACE * system.population
     )
+
+
+def _unequal(system: System) -> np.ndarray:
+    """A factor for each state. Like strains or patches that start equal would stay so, even where that is unstable."""
+    return 1 + np.cos(np.arange(system.size)) / 2
 
 
 @rowwise

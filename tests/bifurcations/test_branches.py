@@ -133,9 +133,10 @@ def test_ctrl_c_keeps_the_thresholds_found_so_far(monkeypatch):
     def interrupt(*arguments):
         raise KeyboardInterrupt
 
+    model = waning_boosting().model  # Other tests share that search, so it must not be interrupted.
     monkeypatch.setattr(Search, "_look", interrupt)
     with pytest.warns(UserWarning, match="interrupted"):
-        found = ej.thresholds(waning_boosting().model, "nu", (0.5, 10))
+        found = ej.thresholds(model, "nu", (0.5, 10))
     assert not found.complete and "interrupted" in str(found) and found.eradication is None
     assert [(one.kind, one.above.name) for one in found] == [("hopf", "undecided")]
 

@@ -99,7 +99,7 @@ class BasinJob(SweepJob):
         starts = np.vstack(
             [equilibria.x[equilibria.stable], cycles.x[cycles.stable], off_the_faces(system, sample.start)]
         )
-        found = find_outcomes(system, self.settings, np.tile(point.p, (len(starts), 1)), starts)
+        found = find_outcomes(system, self.settings, np.tile(point.p, (len(starts), 1)), starts, exploring=True)
         found = take(found, np.isin(found.outcome, PERSISTING))
         found = take(
             found, distinct(np.zeros(len(found.x), int), attractor_features(found), SAME_ATTRACTOR)[:_MOST_ATTRACTORS]

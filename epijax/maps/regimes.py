@@ -1,11 +1,13 @@
 """The regime of each cell of a grid."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
 
+from epijax.dynamics.equilibria.endemic_seeds import CUT_SHORT, MOST_BUILT_ON
 from epijax.dynamics.labels import Regime
 from epijax.dynamics.outcomes.survivors import has_strains, strain_names
 from epijax.dynamics.regimes.portraits import find_portraits, strains_of
@@ -16,6 +18,7 @@ from epijax.maps.execution.job import Job
 from epijax.maps.execution.running import MapOptions, run_job, settings_from
 from epijax.models.model import Model
 from epijax.numerics.tables import frozen
+from epijax.results.boxes import in_boxes
 from epijax.results.variables import Variable, label, mask, measure
 
 _MOST_COUNTED = np.iinfo(np.int8).max
@@ -45,7 +48,14 @@ def regime_map(
     ['bistable', 'dies_out', 'disease_free']
     """
     grid = make_grid(model, axes, params, start)
-    return run_job(RegimeJob(model, settings_from(options), grid), options)
+    return run_job(RegimeJob(model, settings_from(options), grid), options, _warn_if_cut_short)
+
+
+def _warn_if_cut_short(result: xr.Dataset) -> dict[str, Any]:
+    counts = result.endemic_equilibria
+    if crowded := sum(np.count_nonzero(counts.variable[box].values > MOST_BUILT_ON) for box in in_boxes(counts)):
+        warnings.warn(f"In {crowded:,} of the cells: {CUT_SHORT}", stacklevel=5)
+    return {}
 
 
 class RegimeJob(Job):

@@ -8,7 +8,7 @@ import numpy as np
 
 from epijax.dynamics.equilibria import endemic
 from epijax.dynamics.equilibria.disease_free import relax_each, seeds
-from epijax.dynamics.equilibria.seeds import from_known, scattered
+from epijax.dynamics.equilibria.endemic_seeds import from_known, scattered
 from epijax.dynamics.linearisation import linearise
 from epijax.dynamics.system import ROUNDING_SLACK, Cells, System
 from epijax.kernels.rowwise import row_sum, rowwise, sum_of
@@ -38,6 +38,7 @@ class EquilibriumSearch(NamedTuple):
     # The rest have a row for each cell.
     complete: np.ndarray
     disease_free: np.ndarray  # the disease-free state that an invader meets, or NaN
+    uninfected: np.ndarray  # that state, or else the start with its infection removed
     population: np.ndarray
     near_miss: np.ndarray  # see `endemic.Scanned`
 
@@ -47,7 +48,7 @@ def find_equilibria(system: System, cells: Cells) -> EquilibriumSearch:
     if system.forced:  # There are none to look for.
         none = describe(system, cells.p, np.zeros(0, int), np.zeros((0, system.size)))
         population = _population(system, cells, cells.cured)
-        return EquilibriumSearch(none, np.ones(count, bool), cells.cured, population, np.full(count, np.inf))
+        return EquilibriumSearch(none, np.ones(count, bool), *[cells.cured] * 2, population, np.full(count, np.inf))
     free = _disease_free_states(system, cells)
     disease_free = _invaded(free, count)
     base = frozen(np.where(np.isnan(disease_free), cells.cured, disease_free))
@@ -67,7 +68,7 @@ def find_equilibria(system: System, cells: Cells) -> EquilibriumSearch:
     complete = scanned.complete & ((listed == 0) | (crossings <= listed * system.infected.sum()))
     every = join([(free.cell, free.x, np.zeros(len(free.cell), bool)), (*take((cell, x), rows), rows < len(folds[0]))])
     found = describe(system, cells.p, *take(every, np.argsort(every[0], kind="stable")))
-    return EquilibriumSearch(found, complete, disease_free, population, scanned.near_miss)
+    return EquilibriumSearch(found, complete, disease_free, base, population, scanned.near_miss)
 
 
 def invaded_state(system: System, cells: Cells) -> np.ndarray:

@@ -20,6 +20,7 @@ from epijax.dynamics.orbits.returns import (
     unit_of,
     within_face,
 )
+from epijax.dynamics.outcomes.twins import alike_in_twins, among_twins
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import System
 from epijax.numerics.stacks import largest_eigenvalue, solve_each
@@ -29,7 +30,7 @@ MAX_LAG = 32  # five period doublings
 _CONVERGED = 1e-7  # the distance to the fixed point, by Newton's method: a hundred times the error of a turn
 _ERROR_SHARE = 0.05  # of the summed tolerances of its steps, by which a long turn is in error
 _AFFORDED_TURNS = 60  # of the first, rough kind, for which an orbit that does return gets the steps
-_SAME_RETURN = 1e-5  # Returns this close are one point, since each is a hundred times closer to its limit.
+SAME_RETURN = 1e-5  # Returns this close are one point, since each is a hundred times closer to its limit.
 _MAX_JUMPS = 80  # several times what a spiral needs, since each jump may stand for 8 times the turns of the last
 _MAX_SETBACKS = 10  # plain turns and failed short jumps, after which the orbit is not converging here
 _FIRST_JUMP, _JUMP_GROWTH = 64.0, 8  # in turns
@@ -48,6 +49,7 @@ class OnSection(NamedTuple):
     budget: np.ndarray  # steps for one call, until the orbit has shown that it returns
     left: np.ndarray  # steps in all
     magnified: np.ndarray  # A strain far below the others must stay so, or it would come back within a turn.
+    twins: np.ndarray
 
 
 class Followed(NamedTuple):
@@ -68,9 +70,10 @@ def follow(system: System, settings: Settings, orbits: OnSection, lag: np.ndarra
 
     def evaluate(rows: np.ndarray, x: np.ndarray, magnified: np.ndarray, looser: np.ndarray) -> Return:
         how = {"stiff": orbits.stiff[rows], "budget": budget[rows], "looser": looser, "along": within_face(system, x)}
-        return return_with_jacobian(
+        turn = return_with_jacobian(
             system, settings, orbits.p[rows], x, Target(PEAKS, lag[rows]), magnified=magnified, **how
         )
+        return turn._replace(tangent=among_twins(turn.tangent, unit_of(system, x), orbits.twins[rows]))
 
     count, budget = len(orbits.x), orbits.budget
     rows, x, looser = np.arange(count), orbits.x.copy(), np.full(count, 1 / RETURN_TIGHTENING)
@@ -98,7 +101,7 @@ def follow(system: System, settings: Settings, orbits: OnSection, lag: np.ndarra
         trial = np.where(plain[:, None], here.orbit.x, np.maximum(x[rows] + unit * plan.step, least))
         finer = np.clip(1e-4 * plan.miss / settings.rtol, 1, 1 / RETURN_TIGHTENING)
         finer = np.where((finer < 3) | plan.converged, 1, finer)
-        trial = np.where(here.orbit.magnified > 0, here.orbit.x, trial)
+        trial = alike_in_twins(np.where(here.orbit.magnified > 0, here.orbit.x, trial), orbits.twins[rows])
         there = evaluate(rows, trial, here.orbit.magnified, finer)
         surprise = (there.orbit.x - here.orbit.x) / unit - _apply(here.tangent, plan.step)
         # What the next turn damps does not count, if it does so at both ends of the jump.
@@ -186,7 +189,7 @@ def distances_by_lag(system: System, settings: Settings, orbits: OnSection, long
 
 def likely_lag(distances: np.ndarray) -> np.ndarray:
     """The least lag at which the orbit comes about as close to itself as it ever does."""
-    return 1 + (distances <= np.maximum(3 * distances.min(axis=1, keepdims=True), _SAME_RETURN)).argmax(axis=1)
+    return 1 + (distances <= np.maximum(3 * distances.min(axis=1, keepdims=True), SAME_RETURN)).argmax(axis=1)
 
 
 def least_lag(system: System, settings: Settings, orbits: OnSection, lag: np.ndarray, closed: np.ndarray) -> np.ndarray:
@@ -194,6 +197,6 @@ def least_lag(system: System, settings: Settings, orbits: OnSection, lag: np.nda
     least, repeats = lag.astype(float), closed & (lag > 1)
     if repeats.any():
         distances = distances_by_lag(system, settings, take(orbits, repeats), int(lag[closed].max()))
-        closes = (distances < _SAME_RETURN) | (np.arange(1, distances.shape[1] + 1) == lag[repeats, None])
+        closes = (distances < SAME_RETURN) | (np.arange(1, distances.shape[1] + 1) == lag[repeats, None])
         least[repeats] = 1 + closes.argmax(axis=1)
     return least

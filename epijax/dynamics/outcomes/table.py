@@ -16,6 +16,7 @@ from epijax.dynamics.orbits.table import (
     orbits_from,
 )
 from epijax.dynamics.outcomes.settling import Settled
+from epijax.dynamics.outcomes.twins import twins_in
 
 _FAILURES = {
     LEFT: Reason.left_feasible_region,
@@ -47,6 +48,7 @@ class Progress(NamedTuple):
     stiff: np.ndarray
     stiff_turns: np.ndarray  # whether the implicit solver is still the faster at the tolerance of a return map
     on_section: np.ndarray
+    twins: np.ndarray  # see `twins.twins_in`
     labels: Labels
     record: Any = None  # an `aperiodic.Record`, once there is a use for one
 
@@ -68,12 +70,12 @@ class Progress(NamedTuple):
         return progress
 
 
-def unlabelled(p: np.ndarray, starts: np.ndarray) -> Progress:
+def unlabelled(p: np.ndarray, starts: np.ndarray, *, twinned: bool = False) -> Progress:
     count = len(p)
     codes = (np.full(count, code, np.int8) for code in (Outcome.undecided, Reason.out_of_steps))
     labels = Labels(*codes, *(np.full(count, np.nan) for _ in Labels._fields[2:]))
     flags = np.zeros(count, bool), np.zeros(count, bool), np.zeros(count, bool)
-    return Progress(p, orbits_from(starts), *flags, labels)
+    return Progress(p, orbits_from(starts), *flags, twins_in(starts if twinned else 0 * starts), labels)
 
 
 class Outcomes(NamedTuple):

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from epijax.dynamics.cycles.invaders import log_multiplier
+from epijax.dynamics.equilibria.endemic_seeds import CUT_SHORT, MOST_BUILT_ON
 from epijax.dynamics.equilibria.search import NEUTRAL, uninfected_growth
-from epijax.dynamics.equilibria.seeds import MOST_BUILT_ON
 from epijax.dynamics.labels import Reason, Regime
 from epijax.dynamics.orbits.points import Point
 from epijax.dynamics.outcomes.survivors import has_strains, strain_names
@@ -80,7 +80,7 @@ def _on_the_regime(point: Point, r0: float, portrait: Portraits) -> Iterator[str
     elif r0 > 1 and portrait.regime[0] <= Regime.bistable_oscillating:
         yield "R0 is above 1, so infection can invade. Where it dies out, it leaves another state, or no hosts."
     if equilibria.endemic.sum() > MOST_BUILT_ON:
-        yield f"With more than {MOST_BUILT_ON} endemic equilibria the search stops early, so there may be others."
+        yield CUT_SHORT
     if (reasons == Reason.infeasible_pulse).any():
         yield INFEASIBLE_PULSE
     if portrait.regime[0] == Regime.undecided:

@@ -9,6 +9,7 @@ from epijax.dynamics.equilibria.search import EquilibriumSearch, find_equilibria
 from epijax.dynamics.labels import Outcome, Reason
 from epijax.dynamics.outcomes.outcomes import find_outcomes
 from epijax.dynamics.outcomes.table import Outcomes
+from epijax.dynamics.outcomes.twins import unequal_factors
 from epijax.dynamics.regimes.connections import starts_beside
 from epijax.dynamics.regimes.transients import end_transients
 from epijax.dynamics.reproduction.r0 import is_periodic
@@ -16,7 +17,7 @@ from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import Cells, System, averaged
 from epijax.kernels.rowwise import row_sum, rowwise, sum_of
 from epijax.numerics.sampling import quasi_random
-from epijax.numerics.tables import distinct, frozen, join, picked, take
+from epijax.numerics.tables import distinct, join, picked, take
 
 SAME_ATTRACTOR = 10 * SAME_CYCLE  # in `attractor_features`, which come from orbits at a looser tolerance
 _TRACE = 1e-6  # the share of the infection that a start gets of each state that it lacks
@@ -48,8 +49,7 @@ def follow_trials(
         system, search, np.flatnonzero(chosen[equilibria.cell] & equilibria.hyperbolic & ~equilibria.stable)
     )
     cell = np.flatnonzero(chosen)
-    disease_free = frozen(np.where(np.isnan(search.disease_free), cells.cured, search.disease_free))
-    scattered = _scattered_starts(system, *picked((disease_free, search.population), cell))
+    scattered = _scattered_starts(system, *picked((search.uninfected, search.population), cell))
     infected = cell[system.infection(cells.start)[cell] > 0]
     left = take(equilibria, leaving.source)
     cell, x = join(
@@ -57,7 +57,7 @@ def follow_trials(
     )
     if system.forced:  # Weak forcing keeps an attractor near each stable equilibrium, however remote its basin.
         still = find_equilibria(averaged(system), cells).equilibria
-        beside = still.x * (1 - _BESIDE * _unequal(system))
+        beside = still.x * (1 - _BESIDE * unequal_factors(system))
         cell, x = join([(cell, x), take((still.cell, beside), chosen[still.cell] & (still.stable | still.endemic))])
     if len(rows := np.flatnonzero(is_periodic(system, search.disease_free))):  # Nothing else shows if a trace dies out.
         resting = find_outcomes(system, settings, cells.p[rows], cells.cured[rows])
@@ -77,14 +77,8 @@ def off_the_faces(system: System, x: np.ndarray) -> np.ndarray:
 
     An orbit that starts on an invariant face ends on it, at something that need not attract the orbits beside it.
     """
-    return _with_traces(
-        x, infected=system.infected, shares=system.floorless * _unequal(system), least=_TRACE * system.population
-    )
-
-
-def _unequal(system: System) -> np.ndarray:
-    """A factor for each state. Like strains or patches that start equal would stay so, even where that is unstable."""
-    return 1 + np.cos(np.arange(system.size)) / 2
+    shares = system.floorless * unequal_factors(system)
+    return _with_traces(x, infected=system.infected, shares=shares, least=_TRACE * system.population)
 
 
 @rowwise

@@ -39,3 +39,10 @@ def test_the_disease_can_persist_in_both_patches_where_it_cannot_in_one():
     (steady,) = (own.state for own in found.equilibria if own.stable and own.endemic)
     assert found.regime == ej.Regime.bistable
     assert (steady["I1"], steady["I2"]) == pytest.approx(max(endemic_levels(**PATCHES.params)), abs=1e-5)
+
+
+def test_a_map_warns_where_the_search_stops_early(monkeypatch):
+    monkeypatch.setattr("epijax.maps.regimes.MOST_BUILT_ON", 7)
+    with pytest.warns(UserWarning, match="In 1 of the cells.*there may be others") as caught:
+        ej.regime_map(PATCHES, {"A1": [8, 13]}, params={"A2": 13, "m": 0.002})
+    assert caught[0].filename == __file__

@@ -11,6 +11,7 @@ from epijax.numerics.sampling import quasi_random
 from epijax.numerics.tables import join, pairs_in_group, picked, take
 
 MOST_BUILT_ON = 24  # equilibria of a cell. Bistable patches have 3^k, so this covers three of them.
+CUT_SHORT = f"With more than {MOST_BUILT_ON} endemic equilibria the search stops early, so there may be others."
 _ON_A_FACE = 4
 _ABOVE = 1e-3  # the share of its infection by which a scan begins past an equilibrium, so that growth has a sign
 

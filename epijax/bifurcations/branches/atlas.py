@@ -41,6 +41,9 @@ class Atlas:
         self.events: list[Event] = []
         self.chart = Chart(line, np.zeros(line.point.system.size, bool))
         self._traces: dict[Branch, Trace] = {}
+        self._solved: dict[
+            tuple[int, float], Sample | None
+        ] = {}  # by the id of a leg, and the place
         self._waiting: deque[tuple[Branch, ...]] = deque()
 
     @property
@@ -160,7 +163,7 @@ class Atlas:
 
     def cycles_at(self, value: float) -> Iterator[Sample]:
         place = self.chart.place(value)
-        return filter(None, (_solved_at(leg, share, place) for leg, share in self._legs_at(place)))
+        return filter(None, (self._solved_at(leg, share, place) for leg, share in self._legs_at(place)))
 
     def has_steady_infection(self, value: float) -> bool:
         legs = (leg for leg, _ in self._legs_at(self.chart.place(value), of_cycles=False))
@@ -172,12 +175,13 @@ class Atlas:
         for leg, share in self._legs_at(place := self.chart.place(value)):
             if not (leg.first.unstable or leg.last.unstable or exactly):
                 yield leg[round(share)]
-            elif not (leg.first.unstable and leg.last.unstable) and (own := _solved_at(leg, share, place)):
+            elif not (leg.first.unstable and leg.last.unstable) and (own := self._solved_at(leg, share, place)):
                 yield from [own] * (not own.unstable)
 
-
-def _solved_at(leg: Leg, share: float, place: float) -> Sample | None:
-    return leg.first.family.solved_in_place(np.r_[leg.guess(share)[0][:-1], place])
+    def _solved_at(self, leg: Leg, share: float, place: float) -> Sample | None:
+        if (key := (id(leg), place)) not in self._solved:
+            self._solved[key] = leg.first.family.solved_in_place(np.r_[leg.guess(share)[0][:-1], place])
+        return self._solved[key]
 
 
 def _unstable(found: Equilibria) -> np.ndarray:

@@ -26,6 +26,7 @@ class Record(NamedTuple):
     first_mean: np.ndarray  # in the first stretch
     first_range: np.ndarray
     last_highest: np.ndarray  # in the last stretch
+    last_rate: np.ndarray  # of growth, in one turn
 
 
 def any_direction(system: System) -> np.ndarray:
@@ -33,12 +34,22 @@ def any_direction(system: System) -> np.ndarray:
 
 
 def blank_record(system: System, count: int) -> Record:
-    columns = (np.full(count, value, float) for value in (0, 0, 0, 0, 0, np.inf, np.nan, np.nan, np.nan))
+    columns = (np.full(count, value, float) for value in (0, 0, 0, 0, 0, np.inf, *[np.nan] * 4))
     return Record(np.tile(any_direction(system), (count, 1)), *columns)
 
 
 def is_stretching(record: Record) -> np.ndarray:
     return record.growth > _NEUTRAL_GROWTH * record.turns
+
+
+def has_just_stretched(record: Record) -> np.ndarray:
+    """Such an orbit is near no stable cycle."""
+    return record.last_rate > _NEUTRAL_GROWTH
+
+
+def needs_accuracy(record: Record) -> np.ndarray:
+    """Not a chaotic orbit, even in a calm spell: no tolerance would keep it near the true one."""
+    return ~has_just_stretched(record) & ~(is_stretching(record) & (record.last_rate > -_NEUTRAL_GROWTH))
 
 
 def extended(system: System, old: Record, stretch: Return, steps_left: np.ndarray) -> tuple[Record, np.ndarray]:
@@ -58,6 +69,7 @@ def extended(system: System, old: Record, stretch: Return, steps_left: np.ndarra
         first_mean=np.where(first, stretch.mean, old.first_mean),
         first_range=np.where(first, span, old.first_range),
         last_highest=stretch.highest,
+        last_rate=growth / stretch.turns,
     )
     rate, drift = new.growth / new.turns, np.abs(np.log(stretch.mean / new.first_mean))
     chaotic = is_stretching(new) & (growth > 0) & (drift < _CHAOTIC_DRIFT)

@@ -220,9 +220,12 @@ def _turn(attempt: _Attempt, progress: Progress, *, finely: bool = False) -> Pro
     # The tangent's error control also keeps the steps short enough to resolve a spiral of any size.
     tangent = unit_of(system, x) * (progress.record.tangent if recording else aperiodic.any_direction(system))
     tangent = alike_in_twins(tangent, twins) * within_face(system, x)
+    fine = np.full(len(x), finely)
+    if recording:
+        fine = (fine | (progress.record.turns > 0)) & aperiodic.needs_accuracy(progress.record)
     turn = return_along(
-        system, attempt.fine if recording or finely else settings, p, x, tangent,
-        Target(PEAKS, count, patience=budget / 3), stiff=stiff, budget=budget, magnified=before.magnified,
+        system, attempt.fine, p, x, tangent, Target(PEAKS, count, patience=budget / 3), stiff=stiff, budget=budget,
+        looser=np.where(fine, 1, settings.rtol / attempt.fine.rtol), magnified=before.magnified,
     )  # fmt: skip
     after = turn.orbit
     # A forced orbit must stay at whole periods.
@@ -231,14 +234,14 @@ def _turn(attempt: _Attempt, progress: Progress, *, finely: bool = False) -> Pro
     progress = progress._replace(orbit=orbit, on_section=after.status == ARRIVED, twins=twins_in(orbit.x, twins))
     progress = progress.with_failures(after.status)
     if not system.forced and (timed := stiff & (after.status == ARRIVED)).any():
-        worth = _is_worth_implicit(system, p[timed], take(after, timed), 1 if recording else RETURN_TIGHTENING)
+        worth = _is_worth_implicit(system, p[timed], take(after, timed), np.where(fine, 1, RETURN_TIGHTENING)[timed])
         progress.stiff_turns[timed] = worth
     if recording:
         progress = update(progress, turn.arrived, partial(_record, attempt, take(turn, turn.arrived)))
     return progress
 
 
-def _is_worth_implicit(system: System, p: np.ndarray, turned: Orbit, tightening: float) -> np.ndarray:
+def _is_worth_implicit(system: System, p: np.ndarray, turned: Orbit, tightening: np.ndarray) -> np.ndarray:
     """Whether implicit turns like these, at a tighter tolerance, cost less than the steps that stability allows."""
     rates = np.abs(linearise(system, p, turned.x).jacobian.diagonal(axis1=1, axis2=2))
     implicit = turned.steps * tightening ** (-1 / IMPLICIT.order) * (1 + system.size)
@@ -265,6 +268,8 @@ def _close_cycles(attempt: _Attempt, progress: Progress) -> Progress:
     """Oscillating with a period: the orbit comes near itself, and the return map has a stable fixed point there."""
     system, number = attempt.system, attempt.number
     ready = progress.on_section & (depth(system, progress.orbit.x, progress.orbit.magnified) == 0)
+    if number >= _WARM_UP:
+        ready &= ~aperiodic.has_just_stretched(progress.record)
     lag = np.ones(ready.sum())
     if (number > 0 or system.forced) and ready.any():
         longest = min(_LAGS_PER_ATTEMPT * max(number, 1), periodic.MAX_LAG)

@@ -33,6 +33,7 @@ _AFFORDED_TURNS = 60  # of the first, rough kind, for which an orbit that does r
 SAME_RETURN = 1e-5  # Returns this close are one point, since each is a hundred times closer to its limit.
 _MAX_JUMPS = 80  # several times what a spiral needs, since each jump may stand for 8 times the turns of the last
 _MAX_SETBACKS = 10  # plain turns and failed short jumps, after which the orbit is not converging here
+_NEARER = 0.7  # the share of the last displacement that a plain turn may leave, if the orbit is converging
 _FIRST_JUMP, _JUMP_GROWTH = 64.0, 8  # in turns
 _LONGEST_JUMP = 0.2  # as a share of each state, and less on a small spiral, so as to stay on it
 # The share of the contraction that nonlinear terms may take in a jump: on a line, and where it can pass round a saddle.
@@ -82,6 +83,7 @@ def follow(system: System, settings: Settings, orbits: OnSection, lag: np.ndarra
     converged, time, steps = np.zeros(count, bool), np.zeros(count), last.orbit.steps.copy()
     budget = np.clip(_AFFORDED_TURNS * steps / lag, budget, orbits.left)
     turns, setbacks = np.full(count, _FIRST_JUMP), np.zeros(count)
+    waste = np.clip((system.size - 1) / 2, 1, _MAX_SETBACKS / 2)
     for _ in range(_MAX_JUMPS):
         here = take(last, rows)
         plan = _plan(system, x[rows], here, turns[rows], settings.rtol * here.orbit.steps)
@@ -113,7 +115,9 @@ def follow(system: System, settings: Settings, orbits: OnSection, lag: np.ndarra
         accepted = plain | (there.arrived & linear)
         steps[rows] += there.orbit.steps
         time[rows] += np.where(accepted, here.orbit.t * np.where(plain, 1, plan.turns), 0)
-        setbacks[rows] += plan.plain | ~accepted & (turns[rows] < _JUMP_GROWTH)
+        # Plain turns that lead no nearer are better left to those that take no Jacobian.
+        in_vain = plan.plain & (_norm((there.orbit.x - trial) / unit_of(system, trial)) > _NEARER * plan.miss)
+        setbacks[rows] += np.where(in_vain, waste, plan.plain | ~accepted & (turns[rows] < _JUMP_GROWTH))
         turns[rows] = np.where(accepted, np.clip(_JUMP_GROWTH * turns[rows], 1, 1e12), plan.turns / _JUMP_GROWTH)
         put((x, magnified, looser, last), rows[accepted], take((trial, here.orbit.magnified, finer, there), accepted))
     falls = np.log10(last.orbit.x / x) - last.orbit.magnified + magnified < -_LOST

@@ -15,6 +15,7 @@ _SPELLED = (
 GREEK = dict(zip(_SPELLED.split(), "αβγδεζηθικλμνξοπρστυφχψω", strict=True))
 GREEK |= {name.capitalize(): letter.upper() for name, letter in GREEK.items()}
 _SPELL_OUT = str.maketrans({letter: name for name, letter in GREEK.items()} | {"ς": "sigma"})
+_LOWERED = str.maketrans("0123456789_", "₀₁₂₃₄₅₆₇₈₉,")
 
 
 def canonical(name: Any) -> str:
@@ -27,7 +28,8 @@ def canonical(name: Any) -> str:
 
 
 def with_greek(name: str) -> str:
-    """The name for display: `gamma` is `γ`, and `beta_1` is `β_1`."""
+    """The name for display: `gamma` is `γ`, and `beta_1` is `β₁`."""
+    name = re.sub(r"(?<=[^\W\d_])_([0-9]+(?:_[0-9]+)*)$", lambda indices: indices[1].translate(_LOWERED), name)
     return re.sub(r"^[A-Za-z]+", lambda word: GREEK.get(word[0], word[0]), name)
 
 

@@ -69,3 +69,9 @@ def test_the_course_of_four_states_is_drawn_beside_a_constant_one():
     )
     lines = {own.get_label(): own for own in ej.plot(ej.analyze(model)).figure.axes[0].lines}
     assert lines["I"].get_ydata()[-1] == pytest.approx(0.2 / 1.1**2 * (1 - 1.1**2 / 3), rel=0.02)
+
+
+def test_numbered_names_have_subscripts():
+    model = ej.Model.from_equations("I' = (beta_1*(1 - I) - C_1_12)*I", ["I"], {"beta_1": 2, "C_1_12": 1}, {"I": 0.1})
+    ax = ej.plot(ej.sweep(model, {"beta_1": [1.5, 2], "C_1_12": [1, 3]}))
+    assert {ax.get_xlabel(), ax.get_ylabel()} == {"β₁", "C₁,₁₂"}

@@ -108,7 +108,9 @@ def _invasion(point: Point) -> tuple[float, np.ndarray]:
     end = int(parted.argmax()) if parted.any() else len(times)
     mesh = mesh_of(system, point.p, Path(times[:end], edge[:end]))
     if mesh is None:
-        raise EpijaxError("The orbit of the critical invasion is too long or too stiff to differentiate.")
+        raise EpijaxError(
+            "The orbit of the critical invasion is too long or too stiff to differentiate, or crosses a jump."
+        )
 
     def velocity(size: Array, p: Array) -> Array:
         def segment(x: Array, span: Array) -> tuple[Array, None]:

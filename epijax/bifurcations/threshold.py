@@ -64,7 +64,7 @@ class Threshold(Printed):
         if (solution := self._solution_fn()) is None:
             raise EpijaxError(
                 f"The equations of the {self.kind.replace('_', ' ')} threshold at {where} could not be solved, so it "
-                "has no derivatives. It may be degenerate, or its orbit too stiff or too deep."
+                "has no derivatives. It may be degenerate, or its orbit may be too stiff, too deep, or cross a jump."
             )
         return solution
 

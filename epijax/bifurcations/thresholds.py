@@ -72,5 +72,5 @@ def _listed(search: Search, name: str, *, complete: bool) -> Thresholds:
         )
         for entry, sides in zip(entries, regimes_beside(line, entries, survey.decided), strict=True)
     )
-    notes = (*[_INTERRUPTED] * (not complete), *notes_on(search, survey, name))
+    notes = (*[_INTERRUPTED] * (not complete), *dict.fromkeys(notes_on(search, survey, name)))
     return Thresholds(items, name, (line.low, line.high), notes, complete, search.atlas)

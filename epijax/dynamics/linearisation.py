@@ -3,9 +3,11 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from epijax.dynamics.saltation import on_the_infected_side
 from epijax.dynamics.system import System, kernel_for
 from epijax.kernels.kernel import Kernel
 
@@ -23,6 +25,8 @@ def linearise(system: System, p: np.ndarray, x: np.ndarray) -> Linearised:
 @kernel_for("the Jacobian")
 def _kernel(system: System) -> Kernel[Linearised]:
     def at(p: Array, x: Array) -> Linearised:
-        return Linearised(system.rhs(x, p), jax.jacfwd(system.rhs)(x, p), system.margin(x, p))
+        beside, jumps = on_the_infected_side(system, p, x)
+        jacobian = jnp.where(jumps & system.infected, np.nan, jax.jacfwd(system.rhs)(beside, p))
+        return Linearised(system.rhs(x, p), jacobian, system.margin(x, p))
 
     return Kernel(at, feeds_kernels=True)

@@ -14,6 +14,7 @@ from epijax.kernels.graph.scalar_graph import Graph, ancestors, descendants
 from epijax.models.model import Model
 from epijax.models.program import compiled_functions, key_of, outputs_by_role, program_of
 from epijax.numerics.generic import ROUNDING, Generic, argument, evaluate_generically
+from epijax.numerics.state_switches import StateSwitches
 
 _SPARE_POINTS = 48  # beyond two for each state
 _ROUGH = {"pow", "sqrt", "rsqrt", "cbrt", "log", "opaque"}
@@ -35,6 +36,7 @@ class Structure(NamedTuple):
     imported: bool = False  # whether infection can arise where there is none
     rough: bool = False  # whether a state enters a root, a logarithm or the like, in which a trace may count
     smooth: bool = False  # whether the slopes are known to have no kink or jump
+    switched: bool = False  # whether they compare a state with something, and so may jump there
     collapsible: bool = False  # whether they divide by a total that can fall to zero, which may then attract
     homogeneous: bool = False  # whether the equations are the same at every size of the population
     faces: tuple[tuple[int, ...], ...] = ()  # the infected states that are present when some strains are absent
@@ -50,9 +52,8 @@ class Structure(NamedTuple):
 
     def unreduced(self, idle: tuple[int, ...] = ()) -> "Structure":
         """With an equation for every state but these."""
-        return Structure(
-            self.timed, idle, regrowing=self.regrowing, imported=self.imported, rough=self.rough, smooth=self.smooth
-        )
+        kept = ("regrowing", "imported", "rough", "smooth", "switched")
+        return Structure(self.timed, idle, **{name: getattr(self, name) for name in kept})
 
 
 def read_structure(model: Model, params: np.ndarray) -> Structure:
@@ -115,6 +116,7 @@ def _read_anew(model: Model, signs: tuple[float, ...], twins: tuple[int, ...]) -
         imported=bool((plain.slope_signs(~infected[None])[0, infected] != 0).any()),
         rough=any(node.name in _ROUGH for node in descendants(graph, graph.inputs[1 : 1 + reader.count])),
         smooth=all(node.name in _SMOOTH for node in varying & set(ancestors(plain.graph, roles["rhs"]))),
+        switched=bool(StateSwitches(plain.graph, reader.count, roles["rhs"])),
         collapsible=bool(shares.any()),
         homogeneous=homogeneous,
         faces=faces,

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
@@ -13,8 +14,9 @@ from epijax.dynamics.structure import Structure
 from epijax.kernels.caching import Builder, compiled_once
 from epijax.kernels.kernel import Kernel
 from epijax.models.model import Model, evaluate
-from epijax.models.program import origin_of, whole_program
+from epijax.models.program import origin_of, outputs_by_role, whole_program
 from epijax.numerics.methods import Method
+from epijax.numerics.state_switches import StateSwitches
 from epijax.numerics.switches import Switches
 
 ROUNDING_SLACK = 1e-12  # the share of its size by which a state may lie outside the feasible region through rounding
@@ -50,6 +52,10 @@ class System:
         self.autonomous = not (structure.timed or self.pulsed)
         self.switches = Switches(whole_program(model), count) if structure.timed else None
         self._compiled: dict[Any, Any] = {}
+
+    @cached_property
+    def state_switches(self) -> StateSwitches:
+        return StateSwitches(whole_program(self.model), len(self.model.states), outputs_by_role(self.model)["rhs"])
 
     def cells(self, params: Any, starts: Any) -> Cells:
         """From parameters and starts in the model's order; pure JAX if they are JAX arrays."""

@@ -101,6 +101,9 @@ class FractionJob(Job):
             shares = {f"fraction_{outcome.name}": counts[..., outcome].sum(axis=1) / total for outcome in Outcome}
             return {"starts": total, "persistence": share, "persistence_error": np.sqrt(spread) / total, **shares}
 
+    def undecided(self, values: dict[str, np.ndarray]) -> np.ndarray:
+        return values["fraction_undecided"] > 0
+
     def _outcomes(self, p: np.ndarray, x: np.ndarray, given: np.ndarray) -> Outcomes:
         reduction = self.reduction
         if not (reduction.has_lead_in or reduction.hosts):

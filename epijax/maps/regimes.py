@@ -81,6 +81,9 @@ class RegimeJob(Job):
             },
         }
 
+    def undecided(self, values: dict[str, np.ndarray]) -> np.ndarray:
+        return values["regime"] == Regime.undecided
+
     def compute(self, params: Rows, starts: Rows) -> dict[str, np.ndarray]:
         cells = frozen(self.cells(params, starts))
         found = find_portraits(self.system, self.settings, cells)

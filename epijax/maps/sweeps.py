@@ -118,6 +118,9 @@ class SweepJob(Job):
     def compute(self, params: Rows, starts: Rows) -> dict[str, np.ndarray]:
         return self.columns(self.runs(params, starts))
 
+    def undecided(self, values: dict[str, np.ndarray]) -> np.ndarray:
+        return values["outcome"] == Outcome.undecided
+
     def runs(self, params: Rows, starts: Rows) -> Runs:
         return find_runs(self.reduction, self.settings, params, starts, peak=self.has_peak)
 

@@ -266,3 +266,14 @@ def test_the_smallest_intervention_is_scipys_minimum_on_the_hopf_surface(wang):
     assert (plan.kind, plan.analysis.regime) == ("hopf", ej.Regime.dies_out)
     assert [plan.changes["gamma"], plan.changes["lambda"], plan.cost] == pytest.approx([*best.x, best.fun], abs=5e-5)
     assert ej.smallest_intervention(wang, ["C"], params={"gamma": 1.2}).cost == 0
+
+
+def test_treatment_with_a_capacity():
+    """Wang (2006), in Mathematical Biosciences. The search of its kink follows a manifold that overflows."""
+    model = ej.Model.from_equations(
+        "S' = A - 0.2*S - 0.01*S*I; I' = 0.01*S*I - I - 2*min(I, 5)", ["I"], {"A": 60}, {"S": 200, "I": 10}
+    )
+    found = ej.thresholds(model, "A", (20, 90))
+    expected = [100 * (0.2**0.5 + 0.1**0.5) ** 2, 60, 75]
+    assert [found[index].value for index in (0, 1, -1)] == pytest.approx(expected, rel=1e-6)
+    assert len(set(found.notes)) == len(found.notes)

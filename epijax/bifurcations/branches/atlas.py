@@ -41,9 +41,7 @@ class Atlas:
         self.events: list[Event] = []
         self.chart = Chart(line, np.zeros(line.point.system.size, bool))
         self._traces: dict[Branch, Trace] = {}
-        self._solved: dict[
-            tuple[int, float], Sample | None
-        ] = {}  # by the id of a leg, and the place
+        self._solved: dict[tuple[int, float], Sample | None] = {}  # by the id of a leg, and the place
         self._waiting: deque[tuple[Branch, ...]] = deque()
 
     @property

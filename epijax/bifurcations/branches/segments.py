@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from epijax.bifurcations.branches.line import LINEAR_BELOW
 from epijax.dynamics.periods import is_reached, next_pulse
+from epijax.dynamics.saltation import Moment, tangent_jump, within_tolerance_of_jumps
 from epijax.dynamics.system import System, kernel_for
 from epijax.kernels.kernel import Kernel, iterate, select
 from epijax.kernels.routines import subroutine
@@ -102,11 +103,20 @@ def _kernel(system: System, solver: Any) -> Kernel[Stretch]:
     def step(lane: _Lane) -> _Lane:
         room = jnp.minimum(lane.left, lane.due - lane.now.t) if system.pulsed else lane.left
         task, old = lane.task, lane.now._replace(step=jnp.minimum(lane.now.step, room))
+        direction = jnp.where(task.span < 0, -1.0, 1.0)
         new, accurate, length = stepping.attempt_until_switch(
-            solver, field(task), old, jnp.where(task.span < 0, -1.0, 1.0), lambda sizes: tolerance(task, sizes),
+            solver, field(task), old, direction, lambda sizes: tolerance(task, sizes),
             system.autonomous, system.switches, task.p,
         )  # fmt: skip
-        infection = system.infection(states(task, new.y[:size])[0])
+        x, logged = states(task, new.y[:size])
+        if system.structure.switched:
+            first, unit = Moment(direction * old.t, states(task, old.y[:size])[0]), jnp.where(logged, x, 1)
+            last, allowed = Moment(direction * new.t, x), tolerance(task, jnp.abs(new.y))
+            new, is_short = within_tolerance_of_jumps(system, task.p, (first, last), old, new, allowed)
+            accurate &= is_short
+            jump = tangent_jump(system, task.p, first, select(accurate, last, first), unit * new.y[size:]) / unit
+            new = new._replace(y=jnp.concatenate([new.y[:size], new.y[size:] + jump]))
+        infection = system.infection(x)
         moved = lane._replace(
             now=new,
             left=lane.left - length,

@@ -12,12 +12,14 @@ from epijax.dynamics.cycles.table import SEGMENTS
 from epijax.dynamics.linearisation import linearise
 from epijax.dynamics.orbits.time_series import time_series
 from epijax.dynamics.periods import is_reached, next_pulse
+from epijax.dynamics.saltation import crosses_a_jump
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import System
 from epijax.numerics.methods import dormand_prince
 from epijax.numerics.stacks import eigenvalues
 
 _STEPS_PER_TIME_SCALE = 5
+_PAST = 1e-11  # of the forcing period: far above rounding, and far below the error of a mesh
 
 
 class Path(NamedTuple):
@@ -70,7 +72,9 @@ def _in_pieces(system: System, p: Array, y: Array, begin: Array, span: Array, st
 
     if not (switches := system.switches):
         return advance(field, y, begin, span, steps)
-    fixed_p, fixed_span, end = lax.stop_gradient((p, span, begin + span))
+    # A switch at a node must count in one segment only, so each takes those from a little past its ends.
+    past = _PAST * system.forcing_period(p) if system.forced else 0.0
+    fixed_p, fixed_span, start, end = lax.stop_gradient((p, span + past, begin + past, begin + span + past))
 
     def approach(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         t, width, _ = state
@@ -96,7 +100,7 @@ def _in_pieces(system: System, p: Array, y: Array, begin: Array, span: Array, st
         following = jnp.where(arrived, last + switches.next(last, fixed_p, width).step, np.inf)
         return advance(inside, y, left, right - left, steps), right, following
 
-    return lax.while_loop(lambda state: state[2] < np.inf, piece, (y, begin, lax.stop_gradient(begin)))[0]
+    return lax.while_loop(lambda state: state[2] < np.inf, piece, (y, begin, start))[0]
 
 
 def with_small_jacobian(fn: Callable[[Array, Any], Array]) -> Callable[..., Array]:
@@ -121,8 +125,8 @@ def path_through(system: System, p: np.ndarray, nodes: np.ndarray, times: np.nda
 
 
 def mesh_of(system: System, p: np.ndarray, path: Path) -> Mesh | None:
-    """Segments that each hold as many of the orbit's local time scales."""
-    if not np.isfinite(path.x).all():
+    """Segments that each hold as many of the orbit's local time scales. Fixed steps cannot follow it over a jump."""
+    if not np.isfinite(path.x).all() or crosses_a_jump(system, p, *path):
         return None
     local = linearise(system, np.tile(p, (len(path.t), 1)), path.x)
     rate = np.nan_to_num(np.abs(eigenvalues(local.jacobian)).max(axis=1))

@@ -20,6 +20,7 @@ from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import System
 
 _VISITED = 0.05  # the distance from a saddle within which a cycle stays there, as a share of its greatest
+_FAR = 1e9  # times the extent of an orbit, which has none in a state that it leaves alone
 _LEAST_ERROR = 1e-6  # of the parameter on a branch that has come so near a saddle
 
 
@@ -125,7 +126,7 @@ def guesses_from_manifolds(line: Line, value: float) -> Iterator[Solution | None
 def _followed(system: System, p: np.ndarray, start: np.ndarray, duration: float, direction: float) -> Path:
     settings, times = Settings(1e-10, 1e-13, max_steps=50_000), duration * np.linspace(0, 1, 4096)
     (x,), (times,) = resolved_orbits(system, settings, p[None], start[None], times[None], direction)
-    end = int(np.isfinite(x).all(axis=1).sum())
+    end = int(np.cumprod(np.isfinite(x).all(axis=1)).sum())
     return Path(times[:end], x[:end])
 
 
@@ -148,7 +149,7 @@ def _joined(leaving: Path, backwards: Path, source: np.ndarray, target: np.ndarr
     away = np.flatnonzero(distance > 0.1 * distance.max())
     if not len(away):
         return None
-    gaps, nearest = KDTree(backwards.x / size).query(leaving.x[away] / size)
+    gaps, nearest = KDTree(np.clip((backwards.x - source) / size, -_FAR, _FAR)).query((leaving.x[away] - source) / size)
     if gaps.min() > 0.01:
         return None
     best = int((gaps <= 2 * gaps.min()).argmax())

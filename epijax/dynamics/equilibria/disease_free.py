@@ -16,6 +16,7 @@ from epijax.numerics.sampling import quasi_random
 _ROUNDING = 1e-13  # of a slope beside its terms, and of a state beside its scale
 
 _SCATTERED, _MOST_SCATTERED = 3, 12  # seeds for each state, and in all
+_LEVELLED = 4  # more seeds, in which all states have the same scale
 
 
 class Root(NamedTuple):
@@ -79,10 +80,17 @@ def relax(system: System, p: Array, seed: Array, anchor: Array) -> Root:
 def seeds(system: System, cured: Any) -> list[Any]:
     """Where to look from: the start first, then below and far above it, for populations with a carrying capacity.
 
-    Species that act on each other have equilibria anywhere in between too.
+    Species that act on each other have equilibria anywhere in between too, and where one that was rare has taken over.
+    One seed lacks those that can die out, since with no state at all their shares would be 0/0.
     """
-    scattered = quasi_random(min(_SCATTERED * system.size, _MOST_SCATTERED), system.size)
-    factors = [3.0, 1e4, *(10 ** (0.5 - 2 * point) for point in scattered if system.structure.lively)]
+    factors: list[Any] = [3.0, 1e4]
+    if system.structure.lively:
+        scattered = quasi_random(min(_SCATTERED * system.size, _MOST_SCATTERED), system.size)
+        factors += [10 ** (0.5 - 2 * point) for point in scattered]
+        factors += [
+            ~system.floorless,
+            *(point * system.scale.max() / system.scale for point in scattered[:_LEVELLED] ** 3),
+        ]
     size = cured + system.scale
     return [cured, 0 * cured, *(factor * size for factor in factors)]
 

@@ -206,10 +206,12 @@ def _newton_kernel(system: System) -> Kernel[Root]:
         )
         scaled = jnp.where(absent[:, None] | absent, identity, scaled)
         rounding = jnp.full(system.size, 1e-15) * jnp.abs(jnp.where(absent, 0, jacobian) * identity).max()
-        step, blur = solve(
-            scaled, jnp.stack([-slope / unit, jnp.where(system.infected & ~absent, rounding, 0)], axis=1)
-        ).T
-        found = (jnp.abs(step) <= _CONVERGED + jnp.abs(blur)).all() & (jnp.abs(blur) < _MOST_BLUR).all()
+        # Where the hosts only ever dwindle, infection too small to show in their sums would pass for an equilibrium.
+        of_hosts = jnp.where(system.infected, 0, 1e-16 * (jnp.abs(jacobian) @ x) / unit)
+        right = -slope / unit, jnp.where(system.infected & ~absent, rounding, 0), of_hosts
+        step, *blurs = solve(scaled, jnp.stack(right, axis=1)).T
+        blur = jnp.abs(blurs[0]) + jnp.abs(blurs[1])
+        found = (jnp.abs(step) <= _CONVERGED + blur).all() & (blur < _MOST_BLUR).all()
         new = jnp.maximum(x + unit * jnp.where(system.infected, jnp.minimum(step, 10), step), 0.05 * x)
         return _Newton(p, jnp.where(~system.infected & (new < 1e-15 * system.scale), 0, new), state.tries + 1, found)
 

@@ -22,6 +22,7 @@ from epijax.dynamics.orbits.table import (
     Orbit,
 )
 from epijax.dynamics.periods import is_reached, next_pulse
+from epijax.dynamics.saltation import Moment, tangent_jump, within_tolerance_of_jumps
 from epijax.dynamics.system import ROUNDING_SLACK, System
 from epijax.kernels.kernel import select
 from epijax.numerics import stepping
@@ -162,12 +163,18 @@ class Integrator:
             self.solver, self._field(orbit.p, orbit.options.direction, orbit.decay), old, orbit.options.direction,
             partial(self._tolerance, orbit), self.autonomous, system.switches, orbit.p,
         )  # fmt: skip
+        x, slope, tangent = new.y[:size], new.slope[:size], new.y[size:]
+        if len(tangent) and system.structure.switched:
+            first, last = (Moment(orbit.options.direction * own.t, own.y[:size]) for own in (old, new))
+            tolerance = self._tolerance(orbit, jnp.maximum(jnp.abs(old.y), jnp.abs(new.y)))
+            new, is_short = within_tolerance_of_jumps(system, orbit.p, (first, last), old, new, tolerance)
+            accurate &= is_short
+            tangent += tangent_jump(system, orbit.p, first, select(accurate, last, first), tangent)
         taken = accurate & orbit.running
-        x, slope = new.y[:size], new.slope[:size]
         # Below zero with the flow pointing back is an overshoot. With the flow pointing out, the model has left.
         left = ((x < -jnp.where(system.floorless, 0, orbit.floor)) & (slope < 0)).any()
         left |= self._is_outside(orbit, x, new.t)
-        new = new._replace(y=jnp.concatenate([jnp.where((x < 0) & (slope >= 0), 0, x), new.y[size:]]))
+        new = new._replace(y=jnp.concatenate([jnp.where((x < 0) & (slope >= 0), 0, x), tangent]))
         now = select(taken, new, old)._replace(
             step=jnp.where(orbit.running, jnp.minimum(new.step, orbit.longest), old.step)
         )

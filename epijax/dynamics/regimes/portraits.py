@@ -35,7 +35,7 @@ from epijax.dynamics.regimes.trials import Trials, follow_trials, periodic_attra
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import Cells, System
 from epijax.kernels.devices import compiling_ahead
-from epijax.numerics.tables import all_columns, distinct, join, listed, take
+from epijax.numerics.tables import all_columns, distinct, join, listed, take, where
 
 _ORBIT_TIGHTENING = 0.1  # A regime changes where two manifolds meet, so its orbits are more accurate than a sweep's.
 _BESIDE = 1e-3  # the share of the way from the disease-free state to a focus, at which an orbit starts
@@ -138,13 +138,18 @@ def _has_neutral_disease_free_state(search: EquilibriumSearch) -> np.ndarray:
 def _with_missed_equilibria(
     system: System, settings: Settings, p: np.ndarray, known: Equilibria, trials: Trials
 ) -> Equilibria:
-    """Adds those that only a trial orbit found."""
-    cell, x = take((trials.cell, trials.outcomes.x), trials.outcomes.outcome == Outcome.endemic)
+    """Adds those that only a trial orbit found. Of a line of disease-free states, one is enough."""
+    ends = trials.outcomes
+    resting = ends.outcome == Outcome.endemic
+    if system.structure.lively and not system.forced:
+        resting |= (ends.outcome == Outcome.extinct) & np.isnan(ends.period)
+    cell, x = take((trials.cell, ends.x), resting)
     cell, x = take((cell, x), equilibrium_at(system, known, cell, x) < 0)
     if not len(cell):
         return known
-    x = x if system.forced else endemic.polish(system, p[cell], x).x
+    x = x if system.forced else where(system.infection(x) > 0, endemic.polish(system, p[cell], x).x, x)
     missed = describe(system, p, *take((cell, x), distinct(cell, x, _SAME_LIMIT, same_floor(system))))
+    missed = take(missed, missed.endemic | missed.stable)
     if system.forced:
         stiff = _any(p, trials.cell, trials.outcomes.stiff)[missed.cell]
         missed = with_floquet_exponents(system, settings, p, missed, stiff)

@@ -9,6 +9,7 @@ from jax import Array
 
 from epijax.dynamics.equilibria.disease_free import Root, correction, relax, seeds
 from epijax.dynamics.equilibria.search import NEUTRAL, is_adrift
+from epijax.dynamics.saltation import on_the_infected_side
 from epijax.dynamics.system import System, kernel_for
 from epijax.kernels.caching import compiled_once
 from epijax.kernels.kernel import Kernel
@@ -20,7 +21,7 @@ from epijax.numerics.tables import take
 _NO_DISEASE_FREE_STATE = "R0 does not exist: there is no disease-free equilibrium that is stable without infection."
 _NO_LINEARISATION = (
     "R0 does not exist: the equations have no derivative at the disease-free state, as happens when incidence "
-    "has a power of the infectives below 1."
+    "has a power of the infectives below 1, or when a term jumps at the first infective."
 )
 _BAD_SPLIT = (
     "R0 does not exist for this choice of new infections: they must not be negative, and without them the "
@@ -77,7 +78,9 @@ def _generations(system: System, p: Array, x: Array, invaders: tuple[int, ...] |
         births = evaluate(model, new_infections, 0.0, state, p)
         return jnp.stack([births[among[i]] for i in indices]), jnp.stack([slope[i] for i in indices])
 
-    births, change = jax.jacfwd(flows)(jnp.zeros(len(indices)))
+    beside, jumps = on_the_infected_side(system, p, x)
+    trace = system.expand(beside, p) - y if system.structure.switched else jnp.zeros(len(y))
+    births, change = jax.jacfwd(flows)(jnp.stack([trace[i] for i in indices]))
     transitions = births - change
     times = solve(transitions, jnp.eye(len(indices)))
     rounding = 1e-12 * (jnp.abs(births).max() + jnp.abs(change).max())
@@ -96,7 +99,7 @@ def _generations(system: System, p: Array, x: Array, invaders: tuple[int, ...] |
     relapsing = ~np.isin(model.states, model.infected) & (jnp.abs(jax.jacfwd(gains)(y)) > rounding)
     return Generations(
         births @ times,
-        jnp.isfinite(change).all() & jnp.isfinite(births).all(),
+        jnp.isfinite(change).all() & jnp.isfinite(births).all() & ~jumps,
         valid & jnp.isfinite(times).all() & ~relapsing.any(),
         relapsing,
     )

@@ -1,6 +1,6 @@
 """A map as a job: the variables that it has, and how to compute them for any cells."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -60,5 +60,29 @@ class Job:
         return cells_of(self.reduction, self.settings, written_out(params), written_out(starts))
 
     def compute_box(self, box: Box) -> dict[str, np.ndarray]:
-        values = self.compute(*self.grid.rows(box))
+        params, starts = self.grid.rows(box)
+        values = self.compute(params, starts)
+        if any((axis == 0).any() for axis in self._varied_params.values()):
+            self._decide_at_zeros(values, params, starts)
         return {name: values[name].reshape(shape_of(box)) for name in self.variables()}
+
+    def undecided(self, values: dict[str, np.ndarray]) -> np.ndarray:
+        """Which of these cells have no answer."""
+        return np.zeros(0, bool)
+
+    @property
+    def _varied_params(self) -> dict[str, np.ndarray]:
+        return {name: axis for name, axis in self.grid.axes.items() if name in self.model.params}
+
+    def _decide_at_zeros(self, values: dict[str, np.ndarray], params: Rows, starts: Rows) -> None:
+        """Where an axis passes zero, as a death rate does, a total can be conserved that the other cells lack."""
+        rows, names = np.flatnonzero(self.undecided(values)), np.array(list(self.model.params))
+        zeros = (params.take(rows, axis=0) == 0) & np.isin(names, list(self._varied_params))
+        for pattern in np.unique(zeros[zeros.any(axis=1)], axis=0):
+            axes = self.grid.axes | dict.fromkeys(names[pattern].tolist(), np.zeros(1))
+            job, own = replace(self, grid=replace(self.grid, axes=axes)), rows[(zeros == pattern).all(axis=1)]
+            if job.system.size < self.system.size and job.variables() == self.variables():
+                found = job.compute(params.take(own, axis=0), starts.take(own, axis=0))
+                for name in self.variables():
+                    values[name] = values[name].copy()
+                    values[name][own] = found[name]

@@ -1,0 +1,48 @@
+"""Disease-free states that lie far from the start, and hosts that have no endemic one."""
+
+import numpy as np
+import pytest
+
+import epijax as ej
+
+DISEASE = "Z' = 0.15e-6*U*I - 0.07*Z; I' = 0.15*Z*(1 - I/1e6) - 0.2*I"
+FEMALES = "N = U + Z; U' = 0.3*N^2/(N + G)*(1 - N/3e6) - 0.07*U - 0.15e-6*U*I"
+
+
+def test_wolbachia_can_take_over_from_a_start_with_little_of_it():
+    """With perfect inheritance its own equilibrium is stable once 0.3*(1 - s)*0.08/0.27 < 0.07."""
+    model = ej.Model.from_equations(
+        f"""N = U + Z + W; U' = 0.3*(U + Z)*(1 - s*W/N)*(1 - N/3e6) - 0.07*U - 0.15e-6*U*I
+        W' = 0.27*W*(1 - N/3e6) - 0.08*W; {DISEASE}""",
+        ["Z", "I"], {"s": 0.9}, {"U": 2e6, "W": 1e5, "Z": 10, "I": 10},
+    )  # fmt: skip
+    regimes = ej.regime_map(model, {"s": [0.1, 0.212, 0.213, 0.5, 1]}).regime.values
+    assert regimes.tolist() == [ej.Regime.endemic] * 2 + [ej.Regime.bistable] * 3
+
+
+@pytest.mark.parametrize(
+    ("males", "pulses", "regime"),
+    [
+        ("G' = r - 0.1*G", [], "bistable"),
+        ("G' = -0.1*G", [{"every": 7, "set": {"G": "G + 7*r"}}], "bistable_oscillating"),
+    ],
+)
+def test_sterile_males_end_a_population_that_is_small_enough(males, pulses, regime):
+    """Beside them, a trace of females has no births to first order."""
+    start = {"U": 2e6, "G": 0, "Z": 10, "I": 10}
+    model = ej.Model.from_equations(f"{FEMALES}; {males}; {DISEASE}", ["Z", "I"], {"r": 1e5}, start, pulses=pulses)
+    assert (ej.regime_map(model, {"r": [1e4, 1e5]}).regime == ej.Regime[regime]).all()
+
+
+def test_a_closed_population_with_deaths_has_no_endemic_equilibrium_but_where_none_die():
+    model = ej.Model.from_equations(
+        "new = 1e-9*S*I; S' = w*R - new; E' = new - E/4; I' = E/4 - I/7; R' = (1 - f)*I/7 - w*R; D' = f*I/7",
+        ["E", "I"], {"w": 0.005, "f": 0.01}, {"S": 3.3e8, "E": 0, "I": 10, "R": 0, "D": 0},
+    )  # fmt: skip
+    axes = {"f": [0, 1e-3, 0.01, 0.2]}
+    regimes, outcomes = ej.regime_map(model, axes), ej.sweep(model, axes)
+    assert regimes.endemic_equilibria.values.tolist() == [1, 0, 0, 0]
+    assert regimes.regime.values.tolist() == [ej.Regime.endemic] + [ej.Regime.disease_free] * 3
+    level = (3.3e8 + 10 - 1e9 / 7) * (4 + 7) / (4 + 7 + 200)
+    assert outcomes.infection_mean.values == pytest.approx([level, 0, 0, 0])
+    assert np.isfinite(outcomes.final_D).all()

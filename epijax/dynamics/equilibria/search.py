@@ -48,7 +48,8 @@ def find_equilibria(system: System, cells: Cells) -> EquilibriumSearch:
     if system.forced:  # There are none to look for.
         none = describe(system, cells.p, np.zeros(0, int), np.zeros((0, system.size)))
         population = _population(system, cells, cells.cured)
-        return EquilibriumSearch(none, np.ones(count, bool), *[cells.cured] * 2, population, np.full(count, np.inf))
+        complete, no_miss = np.ones(count, bool), np.full(count, np.inf)
+        return EquilibriumSearch(none, complete, cells.cured, cells.cured, population, no_miss)
     free = _disease_free_states(system, cells)
     disease_free = _invaded(free, count)
     base = frozen(np.where(np.isnan(disease_free), cells.cured, disease_free))

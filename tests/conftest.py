@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from importlib.metadata import version
@@ -18,6 +19,8 @@ _quick = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes
 os.environ.setdefault(
     "XLA_FLAGS", _quick + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
 )
+
+gc.set_threshold(*gc.get_threshold()[:2], 300)  # Full collections would take a tenth of the time.
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=25, suppress_health_check=list(HealthCheck)

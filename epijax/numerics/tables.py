@@ -85,8 +85,12 @@ def listed(count: int, rows: np.ndarray) -> np.ndarray:
 
 def pairs_in_group(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """All index pairs (i, j) with left[i] == right[j], in order of i. Groups count from 0, and `right` is sorted."""
-    sizes = np.bincount(right, minlength=left.max(initial=0) + 1)
-    counts, ends = sizes.take(left), np.cumsum(sizes).take(left)
+    if 16 * len(left) < len(right):  # Bisection is then quicker than counting.
+        ends = np.searchsorted(right, left, "right")
+        counts = ends - np.searchsorted(right, left)
+    else:
+        sizes = np.bincount(right, minlength=left.max(initial=0) + 1)
+        counts, ends = sizes.take(left), np.cumsum(sizes).take(left)
     i = np.repeat(np.arange(len(left)), counts)
     j = (ends - np.cumsum(counts)).take(i)
     j += np.arange(len(i))
@@ -121,7 +125,8 @@ def distinct(group: np.ndarray, features: np.ndarray, tolerance: Any, floor: Any
     kept, places, waiting, group = np.ones(len(group), bool), np.arange(len(group)), order, group.take(order)
     while len(later := np.flatnonzero(group[1:] == group[:-1])):
         # Each run of later rows comes straight after the first of its group.
-        leader = waiting.take(np.maximum.accumulate(later * np.r_[True, later[1:] != later[:-1] + 1]))
+        heads = np.flatnonzero(np.r_[True, later[1:] != later[:-1] + 1])
+        leader = waiting.take(later.take(heads)).repeat(np.diff(heads, append=len(later)))
         places, waiting, group = take((places[1:], waiting[1:], group[1:]), later)
         larger = np.maximum(tolerance[waiting], tolerance[leader]) if np.ndim(tolerance) else tolerance
         same = alike(picked(features, waiting), picked(features, leader), larger, floor)

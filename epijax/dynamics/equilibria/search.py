@@ -12,7 +12,7 @@ from epijax.dynamics.equilibria.endemic_seeds import from_known, scattered
 from epijax.dynamics.linearisation import linearise
 from epijax.dynamics.system import ROUNDING_SLACK, Cells, System
 from epijax.kernels.rowwise import row_sum, rowwise, sum_of
-from epijax.numerics.stacks import as_pairs, eigenvalues
+from epijax.numerics.stacks import as_pairs, eigenvalues, simple_eigenvalues
 from epijax.numerics.tables import alike, all_columns, distinct, frozen, join, only, picked, take
 
 SAME = 1e-6  # the relative distance below which two equilibria are one: the square root of `NEUTRAL`
@@ -56,18 +56,20 @@ def find_equilibria(system: System, cells: Cells) -> EquilibriumSearch:
     population = _population(system, cells, base)
     scanned = endemic.scan(system, cells.p, base, population)
     folds, simple = take((scanned.cell, scanned.x), scanned.double), only((scanned.cell, scanned.x), ~scanned.double)
-    has_several_infected, guesses = system.infected.sum() > 1, [simple, scattered(system, base, population)]
-    guesses += [endemic.even_balances(system, cells.p, base, population)] if has_several_infected else []
-    roots = [_polished(system, cells.p, *own) for own in guesses]
+    has_several_infected, roots = system.infected.sum() > 1, [_polished(system, cells.p, *simple)]
+    roots.append(_further_roots(system, cells.p, *scattered(system, base, population), *roots[0]))
+    if has_several_infected:
+        roots.append(_polished(system, cells.p, *endemic.even_balances(system, cells.p, base, population)))
     cell, x = frozen(join([folds, *roots]))
     rows = distinct(cell, x, SAME, same_floor(system))
     if has_several_infected:
         seeds_fn = partial(from_known, system, cells.p, base, population)
         cell, x, rows = _with_those_beyond(system, cells.p, seeds_fn, cell, x, rows)
     # The scan may tell apart two roots that are too close to be listed as two.
-    crossings, listed = (np.bincount(cells_of, minlength=count) for cells_of in (scanned.cell, cell[rows]))
+    cell, x = take((cell, x), rows)
+    crossings, listed = (np.bincount(cells_of, minlength=count) for cells_of in (scanned.cell, cell))
     complete = scanned.complete & ((listed == 0) | (crossings <= listed * system.infected.sum()))
-    every = join([(free.cell, free.x, np.zeros(len(free.cell), bool)), (*take((cell, x), rows), rows < len(folds[0]))])
+    every = join([(free.cell, free.x, np.zeros(len(free.cell), bool)), (cell, x, rows < len(folds[0]))])
     found = describe(system, cells.p, *take(every, np.argsort(every[0], kind="stable")))
     return EquilibriumSearch(found, complete, disease_free, base, population, scanned.near_miss)
 
@@ -80,6 +82,19 @@ def invaded_state(system: System, cells: Cells) -> np.ndarray:
 def _polished(system: System, p: np.ndarray, cell: np.ndarray, seed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     roots = endemic.polish(system, picked(p, cell), seed)
     return only((cell, roots.x), roots.found)
+
+
+def _further_roots(
+    system: System, p: np.ndarray, cell: np.ndarray, seed: np.ndarray, known_cell: np.ndarray, known: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """`_polished` without the first and the last known root of each cell, to which most seeds lead."""
+    roots, rows = endemic.polish(system, picked(p, cell), seed), np.arange(len(known))
+    wanted, known = roots.found, frozen(np.concatenate([known, np.full((1, system.size), np.nan)]))
+    for order in (slice(None), slice(None, None, -1)):
+        last = np.full(len(p), len(rows))
+        last[known_cell[order]] = rows[order]
+        wanted = wanted & ~alike(roots.x, picked(known, last.take(cell)), SAME, same_floor(system))
+    return take((cell, roots.x), wanted)
 
 
 def _with_those_beyond(
@@ -117,7 +132,7 @@ def in_order(equilibria: Equilibria) -> Equilibria:
 def describe(system: System, p: np.ndarray, cell: np.ndarray, x: np.ndarray, double: Any = False) -> Equilibria:
     """The table of those roots that are feasible."""
     cell, x, jacobian, double = _feasible(system, p, cell, x, np.broadcast_to(double, cell.shape))
-    values = eigenvalues(jacobian)
+    values = simple_eigenvalues(jacobian)
     return Equilibria(cell, x, jacobian, values, *_kinds(x, as_pairs(values), double, infected=system.infected))
 
 

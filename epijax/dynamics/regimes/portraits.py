@@ -93,7 +93,9 @@ def find_portraits(
     if unstable and not planar:
         cycles = _with_unstable_cycles(system, for_orbits, for_cycles, p, search, trials, cycles)
     cycles, unsettled = distinct_when_converged(system, for_cycles, p, cycles)
-    doubtful |= _any(p, unsettled) | _contradictory(system, search, trials) | _unaccounted(search, trials)
+    doubtful[unsettled] = True
+    if len(trials.cell):
+        doubtful |= _contradictory(system, search, trials) | _unaccounted(search, trials)
     return Portraits(search, cycles, _census(p, search.equilibria, trials, cycles, doubtful, planar), trials)
 
 

@@ -61,7 +61,7 @@ def basin_fractions(
 @dataclass(eq=False)
 class FractionJob(Job):
     kind = "basin_fractions"
-    cells_per_chunk = 512
+    most_cells = 512
 
     samples: int
     seed: int

@@ -60,12 +60,12 @@ def _warn_if_cut_short(result: xr.Dataset) -> dict[str, Any]:
 
 class RegimeJob(Job):
     kind = "regime_map"
-    cells_per_chunk = 32768
+    most_cells = 32768
 
     @property
     def least_part(self) -> int:
         """In the plane, the threads of small parts would mostly wait for Python's lock."""
-        return self.cells_per_chunk // 4 if self.system.planar else super().least_part
+        return self.most_cells // 4 if self.system.planar else super().least_part
 
     def variables(self) -> dict[str, Variable]:
         return {

@@ -69,7 +69,7 @@ def sweep(
 @dataclass(eq=False)
 class SweepJob(Job):
     kind = "sweep"
-    cells_per_chunk = 32768
+    most_cells = 32768
 
     peak: bool | None = None
 

@@ -33,6 +33,7 @@ _STALLED = 1e-15  # A step that is this share of the time no longer advances it.
 # A state that stalls the steps has reached zero if it is below this share of the population, and that many steps away.
 _VANISHED, _STEPS_TO_ZERO = 1e-12, 1e5
 _LONGEST = 1e100  # step, so that the time stays finite at rest
+_MOST_FOLDS = 100  # by e, in a step that the error control must be able to reject
 _BOUNDLESS = 1e15  # times the population, or 1 if that is less: a state that grows past this has no bound
 _LARGEST_TANGENT = 1e200  # One that overflowed would stall the steps of a sound orbit.
 
@@ -78,6 +79,11 @@ class ActiveOrbit(NamedTuple):
         return 2 * jnp.sqrt(jnp.sqrt(self.options.rtol))
 
 
+def _resolving(step: Array, rates: Array) -> Array:
+    """For rates that the last step did not feel. An implicit step far longer damps them, and sees no error in that."""
+    return jnp.minimum(step, _MOST_FOLDS / jnp.abs(rates).max())
+
+
 class Integrator:
     """The operations on an `ActiveOrbit`, for one system and solver. If `bounded`, an orbit with no bound is ended."""
 
@@ -110,6 +116,8 @@ class Integrator:
         y = x if tangent is None else jnp.concatenate([x, tangent])
         step = jnp.where(saved.step > 0, saved.step, guess)
         now = stepping.begin(self.solver, field, saved.t, y, step, options.direction)
+        left_in = jnp.where(system.floorless & (saved.magnified > 0) & (x > 0), now.slope[: system.size] / x, 0)
+        now = now._replace(step=_resolving(step, left_in))
         outside = (x.min() < 0) | (system.margin(x, p, saved.t) < -ROUNDING_SLACK * largest)
         status = jnp.where(jnp.isfinite(now.slope[: system.size]).all(), RUNNING, NOT_FINITE)
         status = jnp.where(outside & (saved.steps == 0), INFEASIBLE, status)
@@ -255,6 +263,7 @@ class Integrator:
         decay, longest = decay_rates(system, x, direction * system.flow(x, orbit.p, direction * now.t), magnified)
         longest = jnp.minimum(longest, _LONGEST)
         step = jnp.where(vanishes.any(), 1e-3 * self._elapsed(orbit), jnp.minimum(now.step, longest))
+        step = _resolving(step, jnp.where(system.floorless, decay - orbit.decay, 0))
         return orbit._replace(
             now=stepping.begin(self.solver, self._field(orbit.p, direction, decay), now.t, y, step, direction),
             magnified=magnified,

@@ -16,13 +16,15 @@ from epijax.results.boxes import Box, shape_of
 from epijax.results.provenance import provenance
 from epijax.results.variables import Variable
 
+_SMALL = 8  # states
+
 
 @dataclass(eq=False)
 class Job:
     """Holds nothing compiled, so that it can be sent to a worker."""
 
     kind: ClassVar[str]
-    cells_per_chunk: ClassVar[int]
+    most_cells: ClassVar[int]  # in a chunk on the CPU
 
     model: Model
     settings: Settings
@@ -37,9 +39,14 @@ class Job:
         return self.reduction.system
 
     @property
+    def cells_per_chunk(self) -> int:
+        """Time and memory go with the square of the states, and a chunk is what a kill can lose."""
+        return max(self.most_cells * _SMALL**2 // max(self.system.size, _SMALL) ** 2, self.least_part)
+
+    @property
     def least_part(self) -> int:
         """The cells for which it pays to give another core a part of a small grid."""
-        return self.cells_per_chunk // 128
+        return self.most_cells // 128
 
     def variables(self) -> dict[str, Variable]:
         """The first is an integer, and is stored last: a chunk that has it is complete."""

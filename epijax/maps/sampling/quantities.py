@@ -56,7 +56,7 @@ class _RunJob(SweepJob):
 
 
 class R0Job(Job):
-    kind, cells_per_chunk = "r0", 32768
+    kind, most_cells = "r0", 32768
 
     def variables(self) -> dict[str, Variable]:
         return {"r0": measure("R0")}
@@ -70,7 +70,7 @@ class R0Job(Job):
 class _CourseJob(Job):
     """The sum of some states at given times. It needs no long run, so it takes any dependence on t."""
 
-    kind, cells_per_chunk = "course", 4096
+    kind, most_cells = "course", 4096
 
     states: tuple[str, ...]
     times: np.ndarray

@@ -28,6 +28,7 @@ ORDER = {
     "epijax.symbolic": ["", "algebra"],
     "epijax.dynamics": ["regimes", "reproduction", "runs", "outcomes", "cycles", "equilibria", "orbits", ""],
     "epijax.models": ["", "formats"],
+    "epijax.numerics": ["", "programs"],
     "epijax.kernels": ["", "tape", "native", "xla", "graph", "host"],
 }
 LAYERS = ORDER["epijax"]

@@ -1,5 +1,6 @@
 """The smallest change in chosen parameters that eradicates the disease."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -41,9 +42,8 @@ class Intervention(Printed):
 
     def _parts(self) -> Parts:
         rows = ([name, value, f"{100 * self.changes[name]:+.3f} %"] for name, value in self.params.items())
-        text = (
-            f"This crosses a {self.kind} threshold at a cost of {self.cost:.6g}" if self.kind else "No change is needed"
-        )
+        crossing = f"This crosses {'an' if self.kind == 'unidentified' else 'a'} {self.kind} threshold"
+        text = f"{crossing} at a cost of {self.cost:.6g}" if self.kind else "No change is needed"
         return [
             [["parameter", "new value", "change"], *rows],
             f"{text}. The regime there is {self.analysis.regime.name}.",
@@ -87,6 +87,12 @@ def smallest_intervention(
             f"No eradication was found: none of {', '.join(chosen)} achieves it alone, between {_LEAST:g} and "
             f"{_MOST:g} times its value."
         )
+    if len(chosen) > 1 and search.unfollowed:
+        warnings.warn(
+            f"The threshold in {search.unfollowed[0]} has no equations to follow, so a smaller change in several "
+            "parameters at once may have been missed.",
+            stacklevel=2,
+        )
     return min(found, key=lambda result: result.cost)
 
 
@@ -97,6 +103,7 @@ class _Search:
         self.model, self.params, self.start, self.names = model, params, start, list(weights)
         self.weights, self.base = (np.array(list(weights.values())), np.array([params[name] for name in weights]))
         self.indices = [list(params).index(name) for name in weights]
+        self.unfollowed: list[str] = []
 
     def named(self, values: np.ndarray) -> dict[str, float]:
         return dict(zip(self.names, values.tolist(), strict=True))
@@ -121,6 +128,7 @@ class _Search:
                 break
             here = np.where(np.arange(len(values)) == lead, threshold.value, values)
             values = self._nearest(threshold, lead, here) if threshold._solution_fn() else here
+            self.unfollowed += [name] * (values is here)
             for candidate in (values, here):
                 if result := self._confirmed(threshold, lead, candidate):
                     best = min([result, best or result], key=lambda result: result.cost)

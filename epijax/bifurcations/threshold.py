@@ -117,6 +117,7 @@ class Thresholds(Printed, Sequence[Threshold]):
     notes: tuple[str, ...]
     complete: bool
     _atlas: Atlas = field(repr=False)
+    _undecided: tuple[tuple[float, float], ...] = field(default=(), repr=False)  # the wide stretches
 
     @overload
     def __getitem__(self, index: int) -> Threshold: ...
@@ -151,7 +152,7 @@ class Thresholds(Printed, Sequence[Threshold]):
 
     @property
     def eradication(self) -> Threshold | None:
-        """The threshold past which no start persists, up to an end of the range; None if there is none."""
+        """The threshold past which no start persists, up to an end of the range; None if none is known."""
         return self._last_before(ERADICATED)
 
     @property
@@ -163,10 +164,17 @@ class Thresholds(Printed, Sequence[Threshold]):
         """If the regimes hold at both ends of the range, the one nearer to the parameter's own value."""
         ends = []
         if self and self[-1].above in regimes:
-            ends += [item for item in self if item.below not in regimes][-1:]
+            ends += [(item, self.bounds[1]) for item in self if item.below not in regimes][-1:]
         if self and self[0].below in regimes:
-            ends += [item for item in self if item.above not in regimes][:1]
-        return min(ends, key=lambda item: abs(item.value - item._line.point.params[self.parameter]), default=None)
+            ends += [(item, self.bounds[0]) for item in self if item.above not in regimes][:1]
+        known = [item for item, bound in ends if self._is_known(item, bound)]
+        return min(known, key=lambda item: abs(item.value - item._line.point.params[self.parameter]), default=None)
+
+    def _is_known(self, item: Threshold, bound: float) -> bool:
+        """Whether the regimes up to a bound are, and not at that bound alone, as where births stop at 0."""
+        low, high = sorted((item.value, bound))
+        is_open = any(first < high and low < last for first, last in self._undecided)
+        return not is_open and bound not in item.details.get("bracket", ())
 
 
 def _table(parameter: str, items: Sequence[Threshold]) -> Table:

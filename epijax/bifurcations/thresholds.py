@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from epijax.bifurcations.branches.line import Line
-from epijax.bifurcations.search.listing import entries_of, notes_on, regimes_beside
+from epijax.bifurcations.search.listing import entries_of, notes_on, regimes_beside, undecided_stretches
 from epijax.bifurcations.search.search import Search
 from epijax.bifurcations.threshold import Threshold, Thresholds
 from epijax.dynamics.orbits.points import point_of
@@ -70,7 +70,9 @@ def _listed(search: Search, name: str, *, complete: bool) -> Thresholds:
         Threshold(
             entry.kind, name, entry.value, entry.error, *sides, entry.state, entry.details, line, entry.solution_fn
         )
-        for entry, sides in zip(entries, regimes_beside(line, entries, survey.decided), strict=True)
+        for entry, sides in zip(entries, regimes_beside(line, entries, survey), strict=True)
     )
     notes = (*[_INTERRUPTED] * (not complete), *dict.fromkeys(notes_on(search, survey, name)))
-    return Thresholds(items, name, (line.low, line.high), notes, complete, search.atlas)
+    return Thresholds(
+        items, name, (line.low, line.high), notes, complete, search.atlas, undecided_stretches(line, survey)
+    )

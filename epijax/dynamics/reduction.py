@@ -16,7 +16,7 @@ from epijax.dynamics.structure import Structure, law_as_text, read_structure
 from epijax.dynamics.system import System, system_with
 from epijax.models.derived import at_late_times, in_shares, with_lasting_pulses
 from epijax.models.model import Model
-from epijax.numerics.late_times import Limit
+from epijax.numerics.programs.late_times import Limit
 from epijax.numerics.sampling import quasi_random
 
 

@@ -12,12 +12,13 @@ from jax import Array
 
 from epijax.dynamics.system import System, kernel_for
 from epijax.kernels.kernel import Kernel, iterate, select
+from epijax.numerics.limits import TRACE
 from epijax.numerics.stepping import SolverState
 
 _HALVINGS, _NARROW = 40, 1e-11  # of a step, and the relative width at which its ends are both on the switch
 _SHORTEST = 1e-13  # step, as a share of the time
 _LEAST_JUMP = 1e-6  # as a share of the slope; less is a kink
-_TRACE, _TORN = 1e-150, 1e-100  # shares of the scale: a trace of infection, and an effect that is far too large for it
+_TORN = 1e-80  # as a share of the scale: an effect that is far too large for a `TRACE` of infection
 
 
 class Moment(NamedTuple):
@@ -99,7 +100,7 @@ def on_the_infected_side(system: System, p: Array, x: Array) -> tuple[Array, Arr
     """Where to linearise, if a switch such as I > 0 lies at `x`; and whether the equations jump there."""
     if not system.structure.switched:
         return x, jnp.array(False)
-    zero, traced = jnp.zeros(()), jnp.where(system.infected & (x == 0), _TRACE * system.scale, x)
+    zero, traced = jnp.zeros(()), jnp.where(system.infected & (x == 0), TRACE * system.scale, x)
     here, there = (_switches_at(system, p, Moment(zero, own))[0] for own in (x, traced))
     slope, beside = system.rhs(x, p), system.rhs(traced, p)
     on_a_switch = (jnp.abs(there - here) > 0).any()

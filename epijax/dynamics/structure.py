@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from epijax.dynamics.homogeneity import has_degree_one
 from epijax.dynamics.strains import Strain
 from epijax.dynamics.transfers import origins
 from epijax.kernels.caching import compiled_once, remembered
 from epijax.kernels.graph.scalar_graph import Graph, ancestors, descendants
 from epijax.models.model import Model
 from epijax.models.program import compiled_functions, key_of, outputs_by_role, program_of
-from epijax.numerics.generic import ROUNDING, Generic, argument, evaluate_generically
-from epijax.numerics.state_switches import StateSwitches
+from epijax.numerics.programs.generic import ROUNDING, Generic, argument, evaluate_generically
+from epijax.numerics.programs.homogeneity import has_degree_one
+from epijax.numerics.programs.state_switches import StateSwitches
 
 _SPARE_POINTS = 48  # beyond two for each state
 _ROUGH = {"pow", "sqrt", "rsqrt", "cbrt", "log", "opaque"}

@@ -14,10 +14,10 @@ from epijax.dynamics.structure import Structure
 from epijax.kernels.caching import Builder, compiled_once
 from epijax.kernels.kernel import Kernel
 from epijax.models.model import Model, evaluate
-from epijax.models.program import origin_of, outputs_by_role, whole_program
+from epijax.models.program import compiled_functions, origin_of, outputs_by_role, whole_program
 from epijax.numerics.methods import Method
-from epijax.numerics.state_switches import StateSwitches
-from epijax.numerics.switches import Switches
+from epijax.numerics.programs.state_switches import StateSwitches
+from epijax.numerics.programs.switches import Switches
 
 ROUNDING_SLACK = 1e-12  # the share of its size by which a state may lie outside the feasible region through rounding
 
@@ -188,4 +188,18 @@ def system_with(model: Model, structure: Structure) -> System:
             "short window there may be stepped over. Write it with where, sign, min, max, floor, mod or interp.",
             stacklevel=2,
         )
+    if structure.collapsible and _is_undefined_without_infection(system):
+        warnings.warn(
+            "The equations have no value where there is no infection, as with 0/0, so there is no disease-free state "
+            "and no R0. Give that term its limit, as in if(h > 0, h/(exp(h/r) - 1), r).",
+            stacklevel=2,
+        )
     return system
+
+
+def _is_undefined_without_infection(system: System) -> bool:
+    model = system.model
+    y = system.full_scale * [np.ones(len(model.states)), ~np.isin(model.states, model.infected)]
+    values = np.tile(np.array(list(model.params.values())), (2, 1))
+    infected, free = compiled_functions(model)(np.zeros(2), y, values)[:, : len(model.states)]
+    return bool(np.isfinite(infected).all() and np.isnan(free).any())

@@ -10,7 +10,7 @@ from epijax.dynamics.system import System, kernel_for
 from epijax.kernels.kernel import Kernel
 from epijax.models.derived import late_times_of
 from epijax.models.program import compiled_functions
-from epijax.numerics.late_times import LateTimes, Limit
+from epijax.numerics.programs.late_times import LateTimes, Limit
 
 _OFFSETS = np.array([0.1031, 0.3819, 0.7071, 0.9041])  # shares of a stretch of time, away from round numbers
 _PERIODIC, APERIODIC = 1e-6, 0.05  # changes of a slope from one period to the next, as shares of its variation

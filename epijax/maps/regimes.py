@@ -63,6 +63,11 @@ class RegimeJob(Job):
     most_cells = 32768
 
     @property
+    def cells_per_chunk(self) -> int:
+        """In the plane a chunk is soon done, and the Python between its many small kernel calls would show."""
+        return super().cells_per_chunk * (2 if self.system.planar else 1)
+
+    @property
     def least_part(self) -> int:
         """In the plane, the threads of small parts would mostly wait for Python's lock."""
         return self.most_cells // 4 if self.system.planar else super().least_part

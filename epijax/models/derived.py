@@ -16,7 +16,7 @@ from epijax.models.formats.infection_terms import find_split
 from epijax.models.model import ROLES, Model, evaluate
 from epijax.models.program import outputs_by_role, whole_program
 from epijax.models.pulses import Pulses, Train
-from epijax.numerics.late_times import LateTimes, Limit
+from epijax.numerics.programs.late_times import LateTimes, Limit
 
 
 def changed(model: Model, **attributes: Any) -> Model:

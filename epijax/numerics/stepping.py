@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from epijax.numerics.methods import Field
-from epijax.numerics.switches import Switches
+from epijax.numerics.programs.switches import Switches
 
 _INSTANT = 1e-13  # A step that is this share of the time crosses a switch, and changes nothing else.
 

@@ -10,7 +10,7 @@ import numpy as np
 from epijax._errors import EpijaxError
 from epijax.models.model import Model
 from epijax.models.program import reference_values, whole_program
-from epijax.numerics.generic import Generic, argument, evaluate_generically
+from epijax.numerics.programs.generic import Generic, argument, evaluate_generically
 from epijax.numerics.sampling import quasi_random
 
 _POINTS, _AGREEMENT = 6, 1e-9

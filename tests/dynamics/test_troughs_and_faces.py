@@ -213,3 +213,14 @@ def test_a_trace_in_quarantine_does_not_move_the_disease_free_state():
     x = np.array([[4e5, 0, 0, 1e-94, trace, 6e5] for trace in np.geomspace(1e-45, 1e-35, 20)])
     limit = relax_each(point.system, np.tile(point.p, (20, 1)), x, x)
     assert limit.found.all() and limit.x[:, -1] == pytest.approx(6e5)
+
+
+def test_strains_that_take_ever_longer_turns_have_no_winner():
+    """May and Leonard (1975): with a + c > 2 the cycle through the three single strains attracts."""
+    model = ej.Model.from_equations(
+        "A' = A*(1 - A - a*B - c*C); B' = B*(1 - B - a*C - c*A); C' = C*(1 - C - a*A - c*B)",
+        infected=["A", "B", "C"],
+        params={"a": 0.8, "c": 2},
+        start={"A": 0.15, "B": 0.1, "C": 0.05},
+    )
+    assert (ej.sweep(model, {"c": [1.3, 1.6, 2]}).outcome == ej.Outcome.undecided).all()

@@ -42,7 +42,7 @@ def assert_within_ulps(found, exact, ulps):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize("name", ["exp", "expm1", "log", "tanh", "sin", "cos"])
+@pytest.mark.parametrize("name", ["exp", "expm1", "log", "log1p", "tanh", "sin", "cos"])
 def test_elementary_functions_are_accurate_for_every_argument(name, dtype):
     x = scattered(dtype)
     found = natively(lambda x: getattr(jnp, name)(x.astype(dtype)), x)

@@ -7,6 +7,9 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import epijax as ej
+from epijax.dynamics.settings import Settings
+from epijax.maps.execution.grid import make_grid
+from epijax.maps.sweeps import SweepJob
 from tests.oracles import FIRST_SET, SECOND_SET, wang_equilibria, wang_homoclinic, wang_hopf, wang_persists, wang_rhs
 
 REFERENCE = {"gamma": np.linspace(0.05, 1.6, 512), "C": np.linspace(4, 12, 512)}
@@ -193,3 +196,13 @@ def test_attractors_of_one_kind_are_told_apart():
     assert ej.analyze(model).regime == ej.Regime.multistable
     with pytest.raises(ej.EpijaxError, match="is a parameter"):
         ej.basin_map(model, {"k": [1]})
+
+
+def test_a_large_model_gets_small_chunks(wang):
+    chain = "; ".join(f"I{k}' = {'b*S*I0' if k == 0 else f'I{k - 1}'} - I{k}" for k in range(31))
+    text, names = f"S' = 1 - S - b*S*I0 + I30/2; {chain}", [f"I{k}" for k in range(31)]
+    large = ej.Model.from_equations(text, infected=names, params={"b": 2}, start={"S": 1, **dict.fromkeys(names, 0.1)})
+    jobs = [
+        SweepJob(model, Settings(), make_grid(model, {model.states[0]: [1]}, None, None)) for model in (wang, large)
+    ]
+    assert [job.cells_per_chunk for job in jobs] == [32768, 32768 // 16]

@@ -65,7 +65,11 @@ class Homoclinic(Problem):
 
     def saddles(self, z: Any, frame: Frame) -> Any:
         """The one that the orbit leaves as time goes on, and the one that it reaches."""
-        return self.unpack(z, frame).saddles[:: int(frame.direction)]
+        saddles, xp = self.unpack(z, frame).saddles, jnp if isinstance(z, Array) else np
+        return xp.where(frame.direction > 0, saddles, saddles[::-1])
+
+    def faces(self, z: Array, frame: Frame) -> tuple[Array, Array]:
+        return self.unpack(z, frame).saddles, frame.at_zero > 0
 
     def finer(self, frame: Frame, factor: Any) -> Frame:
         return frame._replace(steps=frame.steps * factor)

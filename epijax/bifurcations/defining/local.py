@@ -23,9 +23,12 @@ class Frame(NamedTuple):
     moving: Any  # 1 for the states that the critical eigenvector lives on
     gauge: Any  # two rows, whose products with a Hopf eigenvector are 1 and 0; or a left null vector, twice
     free: Any  # the change in the parameters that crosses the threshold
+    trace: Any = 0.0
 
 
 class _AtEquilibrium(Problem):
+    takes_traces = True
+
     def slope(self, u: Array, p: Array, frame: Frame) -> Array:
         x = u * frame.unit
         return (self.system.rhs(x, p) - frame.pull @ (x - frame.anchor)) / (frame.unit * frame.rate)
@@ -33,14 +36,14 @@ class _AtEquilibrium(Problem):
     def parts(self, z: Array, p: Array, frame: Frame) -> tuple[Array, Array, Array]:
         """The equilibrium's own equations, the Jacobian among the moving states, and the eigenvector."""
         size = self.system.size
-        u = jnp.where(frame.absent > 0, 0, z[:size])
+        u = jnp.where(frame.absent > 0, frame.trace, z[:size])
         slope = jnp.where(frame.absent > 0, z[:size], self.slope(u, p, frame))
         jacobian = jax.jacfwd(self.slope)(u, p, frame)
         return (slope, jnp.where(frame.moving[:, None] * frame.moving > 0, jacobian, jnp.eye(size)), z[size : 2 * size])
 
     def state(self, z: Any, frame: Frame) -> Any:
         xp = jnp if isinstance(z, Array) else np
-        return xp.where(frame.absent > 0, 0, z[: self.system.size]) * frame.unit
+        return xp.where(frame.absent > 0, frame.trace, z[: self.system.size]) * frame.unit
 
     def residual(self, z: Array, p: Array, frame: Frame) -> Array:
         slope, jacobian, vector = self.parts(z, p, frame)

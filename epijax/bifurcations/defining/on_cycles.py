@@ -30,6 +30,7 @@ class Frame(NamedTuple):
     peak: Any  # the weights of a sum of states, which is greatest at the first node
     gauge: Any  # a vector at each node, for the kinds that need one
     free: Any  # the change in the parameters that crosses the threshold
+    trace: Any = 0.0
 
 
 class _OnCycle(Problem):
@@ -41,7 +42,7 @@ class _OnCycle(Problem):
     def unpack(self, z: Any, frame: Frame) -> tuple[Any, Any, Any, Any]:
         """The tangents stay in the units of their nodes."""
         size, xp = SEGMENTS * self.system.size, jnp if isinstance(z, Array) else np
-        nodes = xp.where(frame.absent > 0, 0, z[:size].reshape(SEGMENTS, -1) * frame.unit)
+        nodes = xp.where(frame.absent > 0, frame.trace, z[:size].reshape(SEGMENTS, -1)) * frame.unit
         tangents = z[size + 1 : -self.numbers].reshape(self.tangents, SEGMENTS, -1)
         return nodes, z[size] * frame.period, tangents, z[-self.numbers :]
 
@@ -142,7 +143,7 @@ class FoldOfCycles(_OnCycle):
 class Invasion(_OnCycle):
     """The multiplier of 1 is that of states which are absent from the cycle."""
 
-    kind = "transcritical"
+    kind, takes_traces = "transcritical", True
 
 
 class PeriodDoubling(_OnCycle):

@@ -15,9 +15,11 @@ from epijax.dynamics.system import System
 from epijax.kernels.caching import compiled_once
 from epijax.kernels.devices import float64
 from epijax.kernels.waiting import stop_if_cancelled
+from epijax.numerics.limits import in_the_limit
 from epijax.numerics.stacks import solve_each
 
 TOLERANCE = 1e-9  # on the last Newton step, after which the error is its square
+_ROUNDING, _ANY_PHASE = 1e-13, 0.382
 _CLOSED = 1e-7  # the gap of an unfolded problem that the error of its orbits may leave
 
 
@@ -33,6 +35,7 @@ class Problem:
 
     kind: ClassVar[str]
     unfolded: ClassVar[bool] = False  # whether the last unknown is a gap in the equations, which must be zero
+    takes_traces: ClassVar[bool] = False  # whether the frame has a `trace` for the absent states: see `in_the_limit`
     truncation: ClassVar[float] = 0.0  # the relative error that no refinement of the steps removes
 
     def __init__(self, system: System) -> None:
@@ -51,6 +54,10 @@ class Problem:
         """The equilibrium, the saddle, or a point of the cycle."""
         return z[: self.system.size] * frame.unit
 
+    def faces(self, z: Array, frame: Any) -> tuple[Array, Array]:
+        """Rows of states, and which of them the equations take to be absent."""
+        return self.state(z, frame)[None], frame.absent[None] > 0
+
     def finer(self, frame: Any, factor: Any) -> Any:
         """The frame with its discretisation refined, if it has one."""
         return frame
@@ -60,6 +67,24 @@ class Problem:
         return None
 
     def linearise(self, z: Array, p: Array, frame: Any) -> Linearisation:
+        """There is no derivative in a parameter that would bring in a state which the threshold lacks."""
+        system = self.system
+        if self.takes_traces and system.structure.rough:
+            local = in_the_limit(lambda trace: self._linearised(z, p, frame._replace(trace=trace)), system.size)
+        else:
+            local = self._linearised(z, p, frame)
+        (x, absent), time = self.faces(z, frame), _ANY_PHASE * system.forcing_period(p) if system.forced else 0.0
+
+        def inflow(p: Array) -> Array:
+            return jnp.where(absent, jax.vmap(system.rhs, (0, None, None))(x, p, time), 0).ravel()
+
+        imports = (jnp.abs(jax.jacfwd(inflow)(p)) > _ROUNDING * system.population).any(axis=0)
+        imports &= np.arange(len(p)) < len(system.model.params)
+        return local._replace(
+            by_p=jnp.where(imports, np.nan, local.by_p), valid=local.valid & ~(imports.any() & inflow(p).any())
+        )
+
+    def _linearised(self, z: Array, p: Array, frame: Any) -> Linearisation:
         def twice(both: Array) -> tuple[Array, Array]:
             value = self.residual(both[: len(z)], both[len(z) :], frame)
             return value, value

@@ -91,8 +91,16 @@ def _unidentified(search: Search, decided: Survey) -> Iterator[Entry]:
     yield from (_bracket(values[gap], values[gap + 1]) for gap in gaps)
 
 
-def regimes_beside(line: Line, entries: list[Entry], decided: Survey) -> Iterator[tuple[Regime, Regime]]:
+def undecided_stretches(line: Line, survey: Survey, share: float = _NARROW) -> tuple[tuple[float, float], ...]:
+    """Those that are wider than this share of the range."""
+    rows = zip(survey.regime == Regime.undecided, survey.value.tolist(), strict=True)
+    runs = ([value for _, value in run] for undecided, run in groupby(rows, key=lambda row: row[0]) if undecided)
+    return tuple((run[0], run[-1]) for run in runs if run[-1] - run[0] > share * (line.high - line.low))
+
+
+def regimes_beside(line: Line, entries: list[Entry], survey: Survey) -> Iterator[tuple[Regime, Regime]]:
     """For each entry, those of the decided portraits nearest to the middles of the stretches on either side."""
+    decided, unknown = survey.decided, undecided_stretches(line, survey)
     edges = np.unique([line.low, *(entry.value for entry in entries if entry.shapes_regime), line.high])
     edges = edges[np.r_[True, np.diff(edges) > 1e-10 * line.scale_at(edges[1:])]]
     # Inside a bracket the change may have happened already, or not yet.
@@ -111,9 +119,19 @@ def regimes_beside(line: Line, entries: list[Entry], decided: Survey) -> Iterato
     for entry in entries:
         edge = int(np.abs(edges - entry.value).argmin())
         if entry.shapes_regime:
-            yield regimes[max(edge - 1, 0)], regimes[min(edge, len(regimes) - 1)]
+            below, above = regimes[max(edge - 1, 0)], regimes[min(edge, len(regimes) - 1)]
+            if entry.kind != "unidentified":  # A portrait beyond a wide undecided stretch says nothing of this side.
+                lower = decided.value[decided.value < entry.value].max(initial=line.low)
+                upper = decided.value[decided.value > entry.value].min(initial=line.high)
+                below = Regime.undecided if _spans(line, unknown, lower, entry.value) else below
+                above = Regime.undecided if _spans(line, unknown, entry.value, upper) else above
+            yield below, above
         else:
             yield (own := regimes[np.clip(np.searchsorted(edges, entry.value) - 1, 0, len(regimes) - 1)]), own
+
+
+def _spans(line: Line, stretches: tuple[tuple[float, float], ...], low: float, high: float) -> bool:
+    return any(min(last, high) - max(first, low) > _NARROW * (line.high - line.low) for first, last in stretches)
 
 
 def _bare(edges: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -131,12 +149,8 @@ def _prevailing(decided: Survey, low: float, high: float) -> Regime:
 
 def notes_on(search: Search, survey: Survey, name: str) -> Iterator[str]:
     line, atlas = search.line, search.atlas
-    rows = zip(survey.regime == Regime.undecided, survey.value, strict=True)
-    for undecided, group in groupby(rows, key=lambda pair: pair[0]):
-        values = [value for _, value in group]
-        if undecided and values[-1] - values[0] > 1e-3 * (line.high - line.low):
-            stretch = f"{name} = {values[0]:.6g} to {values[-1]:.6g}"
-            yield f"The regime is undecided from {stretch}, so thresholds of cycles may be missing there."
+    for low, high in undecided_stretches(line, survey, 1e-3):
+        yield f"The regime is undecided from {name} = {low:.6g} to {high:.6g}, so thresholds may be missing there."
     for first, last in search.stretches(survey):
         low, high = survey.value[[first, last]]
         where = f"from {name} = {low:.6g} to {high:.6g}" if first < last else f"at {name} = {low:.6g}"

@@ -100,7 +100,10 @@ def _between(xp: Any, first: GraphPoint, second: GraphPoint, noise: Any, planar:
         low + share * (high - low) for low, high in ((first.before, second.before), (first.after, second.after))
     )
     contracts = (second.before - first.before >= second.after - first.after) | (not planar)
-    return Wish(halve | close_in, before, after, xp.where(contracts, 1.0, -1.0), a.place + share * width, 0.0, share)
+    # Across a saddle's manifold the map jumps, so turns the other way have failed, and only the starts close in.
+    apart = xp.where(first.direction > 0, second.before - first.before, second.after - first.after)
+    wanted = (halve | close_in) & ~((first.direction == second.direction) & (abs(apart) < _RESOLUTION))
+    return Wish(wanted, before, after, xp.where(contracts, 1.0, -1.0), a.place + share * width, 0.0, share)
 
 
 def _towards_edge(xp: Any, known: GraphPoint, failure: Any, planar: bool) -> Wish:

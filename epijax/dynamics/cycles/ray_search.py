@@ -144,7 +144,9 @@ def _either_way(system: System, settings: Settings, rays: Rays, request: _Reques
         again = run(take(request, failed), -request.direction[failed])
         exhausted = samples.exhausted[failed]
         one_way = (request.before == request.after)[failed] & ~exhausted
-        put(samples, failed, again._replace(exhausted=~again.defined & (again.exhausted | exhausted), one_way=one_way))
+        # Once an orbit is known not to return, it does not matter that backwards it winds onto some other cycle.
+        forwards = np.where(request.direction[failed] > 0, exhausted, again.exhausted)
+        put(samples, failed, again._replace(exhausted=~again.defined & forwards, one_way=one_way))
     before, after = (np.where(samples.defined, end, request.place) for end in (samples.before, samples.after))
     return samples._replace(before=before, after=after, reach=request.reach)
 

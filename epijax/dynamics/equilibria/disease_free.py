@@ -24,7 +24,7 @@ class Root(NamedTuple):
     found: Any
 
 
-def correction(system: System, x: Array, p: Array, anchor: Array) -> tuple[Array, Array]:
+def correction(system: System, x: Array, p: Array, anchor: Array, trace: float = 0.0) -> tuple[Array, Array]:
     """A Newton step among the disease-free states, and whether `x` is an equilibrium already.
 
     Sums that are conserved without infection keep the values that they have at `anchor`. A slight damping makes the
@@ -39,7 +39,8 @@ def correction(system: System, x: Array, p: Array, anchor: Array) -> tuple[Array
 
     def uninfected_slope(values: Array) -> Array:
         spread = iter(values)
-        full = system.rhs(jnp.stack([jnp.zeros(()) if flag else next(spread) for flag in system.infected]), p)
+        absent = jnp.array(trace * system.population)
+        full = system.rhs(jnp.stack([absent if flag else next(spread) for flag in system.infected]), p)
         return jnp.stack([full[index] for index in uninfected])
 
     values = jnp.stack([x[index] for index in uninfected])

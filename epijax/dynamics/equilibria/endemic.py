@@ -2,7 +2,7 @@
 
 The scan holds one infected state at a level, solves the other equations, and reads off the growth rate of the held
 state. Equilibria are the zeros of that function of one variable, which it finds at any prevalence and however
-close together they lie.
+close together they lie. Where the solutions turn back in the level, a second scan steps another state round the bend.
 """
 
 from typing import Any, NamedTuple
@@ -26,6 +26,8 @@ _FASTEST = 1e6
 _MAX_ROOTS, _MAX_LEVELS = 12, 600  # several times what published models need; past these the regime is undecided
 _SLOTS = 3  # for roots, in one scan. The few cells that have more are scanned again.
 _CONVERGED = 1e-9  # a relative Newton step, after which the error is rounding
+_FINEST = 1e-10  # stride
+_STEEP = 2  # the ratio of two relative changes, of another state and of the level, that suggests a bend
 _MOST_BLUR = 1e-3  # A root that rounding alone would move by more than this share is an artefact of R0 = 1.
 
 
@@ -47,11 +49,16 @@ class _Findings(NamedTuple):
     ended: Any
     first_sign: Any
     near_miss: Any
+    jumps: Any  # of the growth rate through zero, at a switch
+    jump: Any  # the state at the last of those, if the equations have switches
+    bend: Any  # the state at which the solutions first turned back in the level
+    leader: Any  # the state that moved most there, counted from 1 and with the sign of its motion; else 0
 
 
 class _Scan(NamedTuple):
     p: Any
     held: Any  # 1 for a held state, else 0
+    lead: Any  # None, or 1 or -1 for the state that is stepped up or down in place of the held ones
     population: Any
     level: _Level
     stride: Any
@@ -67,6 +74,8 @@ class Scanned(NamedTuple):
     complete: np.ndarray  # for each cell
     rare_growth: np.ndarray  # for each cell: the sign of the growth rate when infection is rare, or 0
     near_miss: np.ndarray  # for each cell: how near to zero the growth rate turned back, which is near a fold
+    jumps: tuple[np.ndarray, np.ndarray]  # cells and states: no roots, but orbits may part or slide there
+    past_bends: tuple[np.ndarray, np.ndarray]  # cells and states: roots that may be among the others too
 
 
 def scan(system: System, p: np.ndarray, disease_free: np.ndarray, population: np.ndarray) -> Scanned:
@@ -74,7 +83,8 @@ def scan(system: System, p: np.ndarray, disease_free: np.ndarray, population: np
     holds = np.eye(system.size)[system.infected]
     cell, held = np.repeat(np.arange(len(p)), len(holds)), np.tile(np.arange(len(holds)), len(p))
     complete, rare_growth = np.ones(len(p), bool), np.full(len(p), -np.inf)
-    roots, near_miss = [], np.full(len(p), np.inf)
+    roots, near_miss, nothing = [], np.full(len(p), np.inf), (cell[:0], disease_free[:0])
+    jumps, past_bends = [nothing], [nothing]
     for skipped in range(0, _MAX_ROOTS, _SLOTS):
         found = _scan_kernel(system)(*picked((p, disease_free, population), cell), picked(holds, held), skipped)
         np.maximum.at(rare_growth, *only((cell, found.first_sign), found.first_sign != 0))
@@ -82,13 +92,26 @@ def scan(system: System, p: np.ndarray, disease_free: np.ndarray, population: np
         for slot in range(_SLOTS):
             rows = np.flatnonzero(found.count > slot)
             roots.append((cell.take(rows), *take((found.roots[slot], found.double[slot]), rows)))
+        if system.structure.switched:
+            jumps.append(take((cell, found.jump), found.jumps > 0))
+            complete[take(cell, found.jumps > 1)] = False
+        if len(rows := np.flatnonzero(found.leader)):
+            own, x, leader = take((cell, found.bend, found.leader), rows)
+            lead = np.sign(leader)[:, None] * np.eye(system.size)[abs(leader).astype(int) - 1]
+            beyond = _scan_kernel(system, True)(p[own], x, population[own], holds[held[rows]], 0, lead)
+            past_bends.append(_seeds(own, beyond))
         more = found.count >= _SLOTS
         complete[take(cell, ~found.ended & ~more)] = False
         cell, held = take((cell, held), more)
         if not len(cell):
             break
     complete[cell] = False
-    return Scanned(*join(roots), complete, np.where(rare_growth > -np.inf, rare_growth, 0), near_miss)
+    rare_growth = np.where(rare_growth > -np.inf, rare_growth, 0)
+    return Scanned(*join(roots), complete, rare_growth, near_miss, join(jumps), join(past_bends))
+
+
+def _seeds(cell: np.ndarray, found: _Findings) -> tuple[np.ndarray, np.ndarray]:
+    return join([take((cell, root), found.count > slot) for slot, root in enumerate(found.roots)])
 
 
 def even_balances(
@@ -99,11 +122,10 @@ def even_balances(
     They are only seeds. But they lead to where several patches are high at once, which holding one of them need not.
     """
     held = np.broadcast_to(system.infected.astype(float), disease_free.shape)
-    found = _scan_kernel(system)(p, disease_free, population, held, 0)
-    return join([take((np.arange(len(p)), root), found.count > slot) for slot, root in enumerate(found.roots)])
+    return _seeds(np.arange(len(p)), _scan_kernel(system)(p, disease_free, population, held, 0))
 
 
-def _solve_level(system: System, p: Array, held: Array, guess: Array) -> _Level:
+def _solve_level(system: System, p: Array, held: Array, lead: Array | None, guess: Array) -> _Level:
     is_held = held > 0
 
     def improve(level: _Level) -> _Level:
@@ -116,12 +138,17 @@ def _solve_level(system: System, p: Array, held: Array, guess: Array) -> _Level:
         steps = unit[:, None] * solve(jnp.where(is_held[:, None], np.eye(system.size), scaled), right / unit[:, None])
         step, drift = jnp.where(is_held, 0, steps[:, 0]), steps[:, 1]
         row = jnp.where(is_held[:, None], jacobian, 0).sum(axis=0) / (held @ x)
-        growth = jnp.where(is_held, slope, 0).sum() / (held @ x) + row @ step
+        growth, rise = jnp.where(is_held, slope, 0).sum() / (held @ x), 1.0
+        if lead is not None:  # Move along the solutions until the leader stands still, and measure by its logarithm.
+            step -= drift * (lead @ step) / (lead @ drift)
+            drift *= (rise := (jnp.abs(lead) @ x) / (lead @ drift))
+            growth *= 1 - (held @ step) / (held @ x)
+        growth += row @ step
         rates = jnp.abs(jacobian * np.eye(system.size)).sum(axis=1)
         noise = _ROUNDING * (jnp.abs(row) @ x + jnp.minimum(rates.max(), _FASTEST * (rates @ x) / x.sum()))
         converged = (jnp.abs(step) <= _CONVERGED * unit).all() & jnp.isfinite(growth)
         return _Level(
-            jnp.maximum(x + step, 0.05 * x), drift, growth, row @ drift - growth, noise, converged.astype(float)
+            jnp.maximum(x + step, 0.05 * x), drift, growth, row @ drift - growth * rise, noise, converged.astype(float)
         )
 
     zero = jnp.zeros(())
@@ -129,19 +156,22 @@ def _solve_level(system: System, p: Array, held: Array, guess: Array) -> _Level:
 
 
 @kernel_for("the scan for equilibria")
-def _scan_kernel(system: System) -> Kernel[_Findings]:
+def _scan_kernel(system: System, round_a_bend: bool = False) -> Kernel[_Findings]:
     def advance(scan: _Scan) -> _Scan:
         old, stride = scan.level, scan.stride
-        guess = jnp.maximum(old.x + old.drift * jnp.expm1(stride), 0.2 * old.x)
+        way = scan.lead.sum() if round_a_bend else 1.0
+        guess = jnp.maximum(old.x + old.drift * way * jnp.expm1(way * stride), 0.2 * old.x)
         guess = jnp.where(old.valid > 0, guess, jnp.where(system.infected, old.x * jnp.exp(stride), old.x))
-        new = _solve_level(system, scan.p, scan.held, guess)
+        new = _solve_level(system, scan.p, scan.held, scan.lead, guess)
         valid, both = new.valid > 0, (new.valid > 0) & (old.valid > 0)
         sign = jnp.where(jnp.abs(new.growth) > new.noise, jnp.sign(new.growth), scan.sign)
         crossed = both & (sign * scan.sign < 0)
         rise = new.growth - old.growth
-        bend = jnp.maximum(jnp.abs(old.slope * stride - rise), jnp.abs(new.slope * stride - rise))
+        curving = jnp.maximum(jnp.abs(old.slope * stride - rise), jnp.abs(new.slope * stride - rise))
         clearance = jnp.where(crossed, 0.3 * jnp.abs(rise), 2 * jnp.minimum(jnp.abs(old.growth), jnp.abs(new.growth)))
-        unclear = both & (scan.sign != 0) & (bend > jnp.maximum(clearance, 0.1 * new.noise)) & (stride > 1e-10)
+        unclear = both & (scan.sign != 0) & (curving > jnp.maximum(clearance, 0.1 * new.noise)) & (stride > _FINEST)
+        jumped = crossed & (stride <= _FINEST) & (jnp.abs(rise) > 1e5 * new.noise) & system.structure.switched
+        crossed &= ~jumped
         retry = unclear | (~valid & (old.valid > 0) & (stride > 1e-3))
         turns = both & (scan.sign != 0) & ((old.slope < 0) != (new.slope < 0))
         turned = turns & (jnp.abs(new.growth) <= new.noise)
@@ -150,6 +180,15 @@ def _scan_kernel(system: System) -> Kernel[_Findings]:
         level = scan.held @ guess
         outside = ~valid | (system.margin(new.x, scan.p) < 0)
         ended = (level > _HIGHEST * scan.population) | (outside & (level > 3 * scan.population))
+        if round_a_bend:
+            ended |= outside | (jnp.minimum(level, jnp.abs(scan.lead) @ guess) < _LOWEST * scan.population)
+        # At a bend the other states move ever faster. So does one that is about to be used up, but it has less left.
+        pace = old.drift / system.weights(old.x, 1e-6)
+        steepest = jnp.abs(pace).max()
+        bends = (old.valid > 0) & (stride <= 1e-3) & (steepest > _STEEP) & (steepest * stride < 0.3)
+        bends &= (scan.found.leader == 0) & (~valid | (stride <= _FINEST)) & ~jumped
+        leader = jnp.where(jnp.abs(pace) == steepest, np.arange(system.size) + 1.0, 0).max()
+        leader *= jnp.where(np.arange(system.size) + 1.0 == leader, jnp.sign(pace), 0).sum()
         flat = valid & (jnp.abs(new.slope) <= 1e-3 * jnp.abs(new.growth) + new.noise) & (level < 1e-3 * scan.population)
         found, root = scan.found, old.x + jnp.clip(share, 0, 1) * (new.x - old.x)
         fills = [(crossed | turned) & (found.count == slot) for slot in range(_SLOTS)]
@@ -165,14 +204,19 @@ def _scan_kernel(system: System) -> Kernel[_Findings]:
                 ended=ended & ~crossed & ~turned,
                 first_sign=jnp.where(valid & (found.first_sign == 0), sign, found.first_sign),
                 near_miss=jnp.where(sharp, jnp.minimum(extreme, found.near_miss), found.near_miss),
+                jumps=found.jumps + jumped,
+                jump=jnp.where(jumped, root, found.jump) if system.structure.switched else None,
+                bend=jnp.where(bends, old.x, found.bend),
+                leader=jnp.where(bends, leader, found.leader),
             ),
         )
         return select(retry, scan._replace(stride=stride / 2), moved)._replace(tries=scan.tries + 1)
 
-    def start(p: Array, disease_free: Array, population: Array, held: Array, skipped: Array) -> _Scan:
-        x, zero, false = disease_free + _LOWEST * population * held, jnp.zeros(()), jnp.array(False)
-        found = _Findings(-skipped, [x] * _SLOTS, [false] * _SLOTS, false, zero, zero + np.inf)
-        return _Scan(p, held, population, _Level(x, 0 * x, zero, zero, zero, zero), zero, zero, zero, found)
+    def start(p: Array, first: Array, population: Array, held: Array, skipped: Array, lead: Any = None) -> _Scan:
+        x, zero, false = first + _LOWEST * population * held, jnp.zeros(()), jnp.array(False)
+        jump = x if system.structure.switched else None
+        found = _Findings(-skipped, [x] * _SLOTS, [false] * _SLOTS, false, zero, zero + np.inf, zero, jump, x, zero)
+        return _Scan(p, held, lead, population, _Level(x, 0 * x, zero, zero, zero, zero), zero, zero, zero, found)
 
     def done(scan: _Scan) -> Array:
         return scan.found.ended | (scan.found.count >= _SLOTS) | (scan.tries >= _MAX_LEVELS)

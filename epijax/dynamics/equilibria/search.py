@@ -35,6 +35,7 @@ class Equilibria(NamedTuple):
 
 class EquilibriumSearch(NamedTuple):
     equilibria: Equilibria
+    jumps: tuple[np.ndarray, np.ndarray]  # see `endemic.Scanned`
     # The rest have a row for each cell.
     complete: np.ndarray
     disease_free: np.ndarray  # the disease-free state that an invader meets, or NaN
@@ -49,7 +50,7 @@ def find_equilibria(system: System, cells: Cells) -> EquilibriumSearch:
         none = describe(system, cells.p, np.zeros(0, int), np.zeros((0, system.size)))
         population = _population(system, cells, cells.cured)
         complete, no_miss = np.ones(count, bool), np.full(count, np.inf)
-        return EquilibriumSearch(none, complete, cells.cured, cells.cured, population, no_miss)
+        return EquilibriumSearch(none, (none.cell, none.x), complete, cells.cured, cells.cured, population, no_miss)
     free = _disease_free_states(system, cells)
     disease_free = _invaded(free, count)
     base = frozen(np.where(np.isnan(disease_free), cells.cured, disease_free))
@@ -58,6 +59,7 @@ def find_equilibria(system: System, cells: Cells) -> EquilibriumSearch:
     folds, simple = take((scanned.cell, scanned.x), scanned.double), only((scanned.cell, scanned.x), ~scanned.double)
     has_several_infected, roots = system.infected.sum() > 1, [_polished(system, cells.p, *simple)]
     roots.append(_further_roots(system, cells.p, *scattered(system, base, population), *roots[0]))
+    roots.append(_polished(system, cells.p, *scanned.past_bends))
     if has_several_infected:
         roots.append(_polished(system, cells.p, *endemic.even_balances(system, cells.p, base, population)))
     cell, x = frozen(join([folds, *roots]))
@@ -71,7 +73,7 @@ def find_equilibria(system: System, cells: Cells) -> EquilibriumSearch:
     complete = scanned.complete & ((listed == 0) | (crossings <= listed * system.infected.sum()))
     every = join([(free.cell, free.x, np.zeros(len(free.cell), bool)), (cell, x, rows < len(folds[0]))])
     found = describe(system, cells.p, *take(every, np.argsort(every[0], kind="stable")))
-    return EquilibriumSearch(found, complete, disease_free, base, population, scanned.near_miss)
+    return EquilibriumSearch(found, scanned.jumps, complete, disease_free, base, population, scanned.near_miss)
 
 
 def invaded_state(system: System, cells: Cells) -> np.ndarray:

@@ -92,7 +92,8 @@ def _declines_at_threshold(
     """At R0 = 1 the orbit creeps along the curve that the scan for equilibria follows, so that scan decides."""
     scanned = endemic.scan(system, p, disease_free, population)
     lowest_root = np.full(len(p), np.inf)
-    np.minimum.at(lowest_root, scanned.cell, system.infection(scanned.x))
+    for cell, x in ((scanned.cell, scanned.x), scanned.jumps):
+        np.minimum.at(lowest_root, cell, system.infection(x))
     return scanned.complete & (scanned.rare_growth < 0) & (infection < _BELOW_LOWEST_ROOT * lowest_root)
 
 

@@ -81,7 +81,7 @@ def find_portraits(
         may_have_cycles = may_be_encircled(system, for_orbits, p, search)
     around = _cycles_around(system, for_cycles, p, search.equilibria, may_have_cycles)
     doubtful = _doubtful_equilibria(search) | _any(p, around.unsure)
-    needs_trials = _has_neutral_disease_free_state(search) | _any(p, around.too_deep)
+    needs_trials = _has_neutral_disease_free_state(search) | _any(p, np.r_[around.too_deep, search.jumps[0]])
     needs_trials |= not planar or system.structure.collapsible
     needs_trials |= np.isnan(search.disease_free[:, 0]) & (not system.structure.imported)  # Hosts may have no bound.
     trials = follow_trials(system, for_orbits, cells, search, needs_trials)

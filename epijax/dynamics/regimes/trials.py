@@ -56,6 +56,9 @@ def follow_trials(
     cell, x = join(
         [(left.cell, leaving.x), (infected, take(cells.start, infected)), *((cell, start) for start in scattered)]
     )
+    if system.structure.switched:  # An orbit that slides along a switch there leaves the regime undecided.
+        own, on = search.jumps
+        cell, x = join([(cell, x), *((own, on * (1 + side * system.infected)) for side in (-_BESIDE, _BESIDE))])
     if system.forced:  # Weak forcing keeps an attractor near each stable equilibrium, however remote its basin.
         still = find_equilibria(averaged(system), cells).equilibria
         beside = still.x * (1 - _BESIDE * unequal_factors(system))

@@ -1,5 +1,6 @@
 """The next-generation matrix and its spectral radius (van den Driessche and Watmough, 2002)."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from epijax.dynamics.system import System, kernel_for
 from epijax.kernels.caching import compiled_once
 from epijax.kernels.kernel import Kernel
 from epijax.models.model import evaluate
+from epijax.numerics.limits import TRACE, in_the_limit
 from epijax.numerics.linalg import solve
 from epijax.numerics.stacks import eigenvalues
 from epijax.numerics.tables import take
@@ -65,7 +67,9 @@ def _kernel(system: System, invaders: tuple[int, ...] | None) -> Kernel[Generati
     return Kernel(lambda p, x: _generations(system, p, x, invaders))
 
 
-def _generations(system: System, p: Array, x: Array, invaders: tuple[int, ...] | None = None) -> Generations:
+def _generations(
+    system: System, p: Array, x: Array, invaders: tuple[int, ...] | None = None, trace: Any = 0.0
+) -> Generations:
     model = system.model
     assert model.new_infections is not None
     new_infections, y = model.new_infections, system.expand(x, p)
@@ -79,7 +83,9 @@ def _generations(system: System, p: Array, x: Array, invaders: tuple[int, ...] |
         return jnp.stack([births[among[i]] for i in indices]), jnp.stack([slope[i] for i in indices])
 
     beside, jumps = on_the_infected_side(system, p, x)
-    trace = system.expand(beside, p) - y if system.structure.switched else jnp.zeros(len(y))
+    trace = trace * system.full_scale + (
+        system.expand(beside, p) - y if system.structure.switched else jnp.zeros(len(y))
+    )
     births, change = jax.jacfwd(flows)(jnp.stack([trace[i] for i in indices]))
     transitions = births - change
     times = solve(transitions, jnp.eye(len(indices)))
@@ -119,20 +125,32 @@ def disease_free_state(system: System, p: Array, cured: Array) -> Root:
         usable &= ~is_adrift(system, values) | (jnp.arange(len(starts)) == jnp.argmax(roots.found))
     x = roots.x[jnp.argmax(usable * (1 + roots.x.any(axis=1)))]
     for _ in range(3):  # At a root these move nothing, but they carry the derivatives of the root.
-        x = x + correction(system, x, p, cured)[0]
+        x = x + correction(system, x, p, cured, TRACE * system.structure.rough)[0]
     return Root(x, usable.any())
 
 
 @compiled_once
 def pure_r0(system: System) -> Any:
-    def compute(values: Array, start: Array) -> Array:
+    """A function of the parameters, the start, and which parameters may be differentiated."""
+
+    def compute(values: Array, start: Array, trace: Any) -> Array:
         cells: Any = system.cells(values, start)
         root = disease_free_state(system, cells.p, cells.cured)
-        generations = _generations(system, cells.p, root.x)
+        generations = _generations(system, cells.p, root.x, trace=trace)
         exists = root.found & generations.smooth & generations.valid
         return _spectral_radius(jnp.where(exists, generations.matrix, 0)) * jnp.where(exists, 1, jnp.nan)
 
-    return jax.jit(compute)
+    @jax.custom_jvp
+    def rough(values: Array, start: Array, traced: Array) -> Array:
+        return in_the_limit(partial(compute, values, start), len(start))
+
+    @rough.defjvp
+    def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+        values, start, traced = primals
+        gradient = in_the_limit(partial(jax.jacfwd(compute), values, start), len(start))
+        return rough(*primals), jnp.where(traced, gradient, 0) @ tangents[0]
+
+    return jax.jit(rough if system.structure.rough else lambda values, start, _: compute(values, start, 0.0))
 
 
 def _spectral_radius(matrix: Array) -> Array:

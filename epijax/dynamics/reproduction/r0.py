@@ -62,7 +62,7 @@ def _traceable(reduction: Reduction, values: np.ndarray, start: np.ndarray, trac
     system = reduction.system
 
     def at_equilibrium(values: Array) -> Array:
-        return next_generation.pure_r0(system)(values, reduction.scaled(start))
+        return next_generation.pure_r0(system)(values, reduction.scaled(start), traced)
 
     if not system.forced and not system.structure.lively:
         return at_equilibrium

@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 
 from epijax.kernels import routines
+from epijax.kernels.graph.cancellation import without_cancellation
 from epijax.kernels.graph.elimination import eliminated, substituted
 from epijax.kernels.graph.scalar_graph import Graph, Node, NotUnrollable, counted_turns, live_nodes, objects
 from epijax.kernels.graph.walking import DTYPES, ELEMENTWISE, FOLDS, Typed, Walker, folds_exactly, require_scalar_form
@@ -80,6 +81,8 @@ def _simplify(name: str, operands: tuple[Any, ...], dtype: np.dtype) -> Any:
 class _Builder(Walker):
     """Its handles are nodes and NumPy scalars."""
 
+    rewrites = True
+
     def __init__(self, max_nodes: int, short_loop: int) -> None:
         self.max_nodes, self.short_loop = max_nodes, short_loop
         self.nodes: list[Node] = []
@@ -144,10 +147,14 @@ class _Builder(Walker):
             self.nodes.append(self._known[key])
         return self._known[key]
 
+    def _accurately(self, primitive: Any, dtype: np.dtype, operands: tuple[Any, ...], params: dict[str, Any]) -> Any:
+        better = without_cancellation(self._apply, primitive.name, dtype, operands) if self.rewrites else None
+        return self._apply(primitive, dtype, *operands, **params) if better is None else better
+
     def elementwise(self, primitive: Any, dtype: np.dtype, *operands: Typed, **params: Any) -> np.ndarray:
         rows = list(spread := np.broadcast(*(array for array, _ in operands)))
         # Most rows of a Jacobian are the same zeros.
-        results = {row: self._apply(primitive, dtype, *row, **params) for row in dict.fromkeys(rows)}
+        results = {row: self._accurately(primitive, dtype, row, params) for row in dict.fromkeys(rows)}
         return objects(list(map(results.__getitem__, rows)), spread.shape)
 
     def reduced(self, primitive: Any, dtype: np.dtype, rows: np.ndarray) -> np.ndarray:
@@ -196,6 +203,7 @@ class _Builder(Walker):
 
 class _Reader(_Builder):
     elementwise_names = ELEMENTWISE | _READ_ONLY
+    rewrites = False  # The fingerprints in stores come from the program as it was written.
 
     def equation(self, equation: Any, arrays: list[np.ndarray]) -> list[np.ndarray]:
         if equation.primitive.name == "while" or equation.params.get("name") == "searchsorted":

@@ -53,6 +53,12 @@ def log(x: Vector) -> Vector:
 
 
 @outlined
+def log1p(x: Vector) -> Vector:
+    whole = x + 1
+    return _patched("log1p", [x], _is_normal_and_positive(whole), log(whole) + (x - (whole - 1)) / whole)
+
+
+@outlined
 def power(x: Vector, y: Vector) -> Vector:
     """exp(y log x), with the logarithm in two parts: its rounding would be magnified by up to 700."""
     exponent, fraction = _split(x)

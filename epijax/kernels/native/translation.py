@@ -16,7 +16,7 @@ _Values = dict[Node, Any]  # a vector, or the parts of a loop
 _PLAIN: dict[str, Callable[..., Vector]] = {
     "neg": operator.neg, "abs": abs, "and": operator.and_, "or": operator.or_, "not": operator.invert,
     "exp": elementary.exp, "expm1": elementary.expm1, "log": elementary.log, "tanh": elementary.tanh,
-    "sin": elementary.sin, "cos": elementary.cos,
+    "sin": elementary.sin, "cos": elementary.cos, "log1p": elementary.log1p,
     "square": lambda x: _whole_power(x, 2),
     "rsqrt": lambda x: x.like(1) / x.intrinsic("sqrt"),
     "logistic": lambda x: x.like(1) / (elementary.exp(-x) + 1),

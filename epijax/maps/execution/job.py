@@ -41,7 +41,7 @@ class Job:
     @property
     def cells_per_chunk(self) -> int:
         """Time and memory go with the square of the states, and a chunk is what a kill can lose."""
-        return max(self.most_cells * _SMALL**2 // max(self.system.size, _SMALL) ** 2, self.least_part)
+        return max(self.most_cells * _SMALL**2 // max(len(self.model.states), _SMALL) ** 2, self.least_part)
 
     @property
     def least_part(self) -> int:

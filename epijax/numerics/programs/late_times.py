@@ -14,7 +14,7 @@ from jax import Array
 
 from epijax.kernels.graph.scalar_graph import Graph, Node, ancestors, computed, descendants
 from epijax.kernels.kernel import iterate
-from epijax.numerics.switches import Switches
+from epijax.numerics.programs.switches import Switches
 
 FAR = 1e60
 _HUGE, _TINY = 1e20, 1e-40  # at that time: what stands for infinity, and for zero

@@ -1,0 +1,67 @@
+"""Thresholds and R0 where a state or a parameter is exactly zero."""
+
+import numpy as np
+import pytest
+
+import epijax as ej
+from epijax.dynamics.regimes import portraits
+
+
+def sir(incidence, **params):
+    return ej.Model.from_equations(
+        f"new = {incidence}; S' = mu - new - mu*S; I' = new - (g + mu)*I",
+        infected=["I"],
+        params={"b": 0.5, "g": 0.2, "mu": 0.01, **params},
+        start={"S": 0.99, "I": 0.01},
+    )
+
+
+def test_a_power_of_the_infectives_that_does_not_matter_spoils_no_derivative():
+    model = sir("b*S*I/(1 + 4*I^n)", n=1.5)
+    for n in (0.5, 1, 1.5):
+        (threshold,) = ej.thresholds(model, "b", (0.1, 1), params={"n": n})
+        assert threshold.sensitivity() == pytest.approx({"g": 1, "mu": 1, "n": 0})
+        slopes = ej.sensitivity(model, "r0", params={"n": n})
+        assert slopes == pytest.approx({"b": 1 / 0.21, "g": -0.5 / 0.21**2, "mu": -0.5 / 0.21**2, "n": 0})
+
+
+def test_a_threshold_has_no_derivative_in_what_would_end_it():
+    """With a power other than 1, or with imported cases, R0 = 1 is no threshold."""
+    (threshold,) = ej.thresholds(sir("b*S*I^n + e*S", n=1, e=0), "b", (0.1, 1))
+    assert threshold.sensitivity() == pytest.approx({"g": 1, "mu": 1, "n": np.nan, "e": np.nan}, nan_ok=True)
+    found = ej.threshold_map(threshold, {"g": [0.3], "e": [0, 1e-4]})
+    np.testing.assert_allclose(found.threshold, [[0.31, np.nan]])
+
+
+def test_the_end_of_a_range_alone_is_no_eradication():
+    found = ej.thresholds(sir("b*S*I"), "mu", (0, 3), params={"mu": 1e-4})
+    assert found.eradication.value == pytest.approx(0.3)
+
+
+TREATED = "S' = 4 - 0.1*S - b*S*I; I' = b*S*I - 0.3*I - if(I < 2, few, many)*I"
+
+
+@pytest.fixture(scope="module")
+def treated():
+    return ej.Model.from_equations(
+        TREATED, infected=["I"], params={"b": 0.03, "few": 1, "many": 0.1}, start={"S": 30, "I": 4}
+    )
+
+
+def test_eradication_lies_where_the_equilibrium_meets_a_level_that_repels(treated):
+    found = ej.thresholds(treated, "b", (0, 0.06))
+    assert found.eradication.value == pytest.approx(0.1 / (10 - 2), rel=1e-5)  # I = 10 - 0.1/b
+    assert [item.above.name for item in found] == ["bistable", "multistable"]
+
+
+def test_nothing_is_claimed_across_a_stretch_that_is_undecided(treated, monkeypatch):
+    census_fn = portraits._census
+
+    def doubting(p, *others):
+        census = census_fn(p, *others)
+        return census._replace(doubtful=census.doubtful | (p[:, 0] > 0.01))
+
+    monkeypatch.setattr(portraits, "_census", doubting)
+    found = ej.thresholds(treated, "b", (0, 0.06))
+    assert [(item.kind, item.below.name) for item in found] == [("transcritical", "undecided")]
+    assert found.eradication is None and "No start persists" not in str(found)

@@ -142,7 +142,9 @@ class Thresholds(Printed, Sequence[Threshold]):
         if eradication := self.eradication:
             limit = None if self.model._is_forced else self.endemic_limit
             vanish = f" Endemic equilibria vanish at {limit.value:.9g}." if limit else ""
-            parts.append(f"No start persists past {self.parameter} = {eradication.value:.9g}.{vanish}")
+            bound = self.bounds[eradication.above in ERADICATED]
+            proviso = ", wherever the regime is decided" * self._is_undecided_in(eradication.value, bound)
+            parts.append(f"No start persists past {self.parameter} = {eradication.value:.9g}{proviso}.{vanish}")
         return parts + ["\n".join(self.notes)] * bool(self.notes)
 
     @property
@@ -171,10 +173,12 @@ class Thresholds(Printed, Sequence[Threshold]):
         return min(known, key=lambda item: abs(item.value - item._line.point.params[self.parameter]), default=None)
 
     def _is_known(self, item: Threshold, bound: float) -> bool:
-        """Whether the regimes up to a bound are, and not at that bound alone, as where births stop at 0."""
-        low, high = sorted((item.value, bound))
-        is_open = any(first < high and low < last for first, last in self._undecided)
-        return not is_open and bound not in item.details.get("bracket", ())
+        """Not if its place is open, or if the change is at the bound alone, as where births stop at 0."""
+        bracket = item.details.get("bracket", ())
+        return not bracket or not (bound in bracket or self._is_undecided_in(*bracket))
+
+    def _is_undecided_in(self, *ends: float) -> bool:
+        return any(first < max(ends) and min(ends) < last for first, last in self._undecided)
 
 
 def _table(parameter: str, items: Sequence[Threshold]) -> Table:

@@ -15,6 +15,7 @@ from epijax.models.checks import finite_number
 from epijax.models.model import Model, overrides
 
 _DIFFERENCE = 1e-3  # of a parameter: its fourth power, and the error of a value over it, are both about 1e-10
+_SMALLEST_BREAK = 1e-6  # as a share of the value
 
 
 def differentiable_in_params(
@@ -65,7 +66,8 @@ def differentiable_in_params(
 def central_differences(values: Any, varied: np.ndarray) -> tuple[Any, Callable[[Any], Any]]:
     """Rows of parameters, and what gives the derivatives in those that are `varied` from a function's values there.
 
-    They are of order 4, or of order 2 from one side if the function is NaN on the other.
+    They are of order 4, or of order 2 from one side if the function is NaN on the other. They are NaN at a jump or a
+    kink, as where two pulses change their order.
     """
     xp = jnp if isinstance(values, Array) else np
     steps = _DIFFERENCE * xp.where(values == 0, 0.1, values)[varied]
@@ -75,7 +77,9 @@ def central_differences(values: Any, varied: np.ndarray) -> tuple[Any, Callable[
         far_below, below, here, above, far_above = results.reshape(5, -1)
         central = (8 * (above - below) - (far_above - far_below)) / 12
         upper, lower = (4 * above - far_above - 3 * here) / 2, (3 * here - 4 * below + far_below) / 2
-        return xp.where(xp.isnan(central), xp.where(xp.isnan(upper), lower, upper), central) / steps
+        broken = abs(upper - lower) > 0.05 * (abs(upper) + abs(lower)) + _SMALLEST_BREAK * abs(here)
+        one_sided = xp.where(xp.isnan(upper), lower, upper)
+        return xp.where(broken, np.nan, xp.where(xp.isnan(central), one_sided, central)) / steps
 
     return rows.reshape(-1, len(varied)), derivatives
 

@@ -84,6 +84,8 @@ class CycleFamily(Family):
         runs = follow_segments(self.system, IMPLICIT if self.stiff else EXPLICIT, task)
         runs = Stretch(*(part.reshape(*shape, *part.shape[1:]) for part in runs))
         after = np.where(chart.logged, 1, np.hypot(runs.y, chart.floor))
+        # A face may be invariant at one value of the parameter only, as where a rate of mutation is 0.
+        runs.y[(runs.y[..., chart.absent] > 0).any(axis=-1)] = np.nan
         return runs._replace(
             y=np.where(chart.logged, runs.y, np.arcsinh(runs.y / chart.floor))[..., chart.present],
             tangent=runs.tangent / after,

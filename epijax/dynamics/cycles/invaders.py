@@ -22,6 +22,7 @@ from epijax.numerics.stepping import SolverState
 from epijax.numerics.tables import put, take
 
 _RTOL = 1e-12  # so that differences of a reproduction number give its derivatives
+_WIPED_OUT = -1e30  # the logarithm of no trace at all, which no growth makes up for
 _BUDGETS = ((EXPLICIT, 200_000), (IMPLICIT, 2_000_000))  # steps
 
 
@@ -153,7 +154,7 @@ def _kernel(system: System, solver: Any) -> Kernel[Any]:
         length = jnp.where(task.summing > 0, 1, image.sum())
         summed = now.y[size:-1] + image - trace
         trace = jnp.where(task.summing > 0, summed, jnp.where(length > 0, image / length, trace))
-        y = jnp.concatenate([x, trace, now.y[-1:] + jnp.log(jnp.maximum(length, 1e-300))])
+        y = jnp.concatenate([x, trace, now.y[-1:] + jnp.where(length > 0, jnp.log(length), _WIPED_OUT)])
         after = lane._replace(now=begun(task, now.t, y, now.step), due=following(task, lane.due))
         return select(is_reached(lane.due, now.t), after, lane)
 

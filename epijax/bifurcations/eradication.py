@@ -9,7 +9,7 @@ import numpy as np
 from epijax._errors import EpijaxError
 from epijax.bifurcations.analysis import analyze
 from epijax.bifurcations.defining.following import follower
-from epijax.bifurcations.threshold import ERADICATED, Threshold
+from epijax.bifurcations.threshold import ERADICATED, Threshold, Thresholds
 from epijax.bifurcations.thresholds import thresholds
 from epijax.dynamics.orbits.points import point_of
 from epijax.dynamics.regimes.analysis import Analysis
@@ -61,7 +61,8 @@ def smallest_intervention(
 
     `weights` gives the cost of a relative change in each, or just lists them. From each parameter's own eradication
     threshold, the search follows that threshold's gradient to the nearest point of its surface, so the result is a
-    local minimum. Parameters may shrink a thousandfold or grow a hundredfold.
+    local minimum. With strains it also tries the nearest point at which none can invade. Parameters may shrink a
+    thousandfold or grow a hundredfold.
     """
     point = point_of(model, params, start)
     given = (
@@ -82,6 +83,8 @@ def smallest_intervention(
     if present.analysis.regime in ERADICATED:
         return present
     found = [result for name in chosen if (result := search.starting_with(name))]
+    if len(chosen) > 1 and (corner := search.against_all_strains()):
+        found, search.unfollowed = [*found, corner], []
     if not found:
         raise EpijaxError(
             f"No eradication was found: none of {', '.join(chosen)} achieves it alone, between {_LEAST:g} and "
@@ -89,11 +92,13 @@ def smallest_intervention(
         )
     if len(chosen) > 1 and search.unfollowed:
         warnings.warn(
-            f"The threshold in {search.unfollowed[0]} has no equations to follow, so a smaller change in several "
-            "parameters at once may have been missed.",
+            f"The threshold in {search.unfollowed[0]} could not be followed to its nearest point, so a smaller change "
+            "in several parameters at once may have been missed.",
             stacklevel=2,
         )
-    return min(found, key=lambda result: result.cost)
+    if (best := min(found, key=lambda result: result.cost)).analysis.r0 > 1:
+        warnings.warn("R0 is still above 1 after this change: the disease may die out with its hosts.", stacklevel=2)
+    return best
 
 
 class _Search:
@@ -104,6 +109,7 @@ class _Search:
         self.weights, self.base = (np.array(list(weights.values())), np.array([params[name] for name in weights]))
         self.indices = [list(params).index(name) for name in weights]
         self.unfollowed: list[str] = []
+        self._invasions: dict[str, tuple[Threshold, int, int]] = {}  # by strain, with the parameter and the safe side
 
     def named(self, values: np.ndarray) -> dict[str, float]:
         return dict(zip(self.names, values.tolist(), strict=True))
@@ -124,18 +130,64 @@ class _Search:
             found = thresholds(self.model, name, bounds, params=others, start=self.start)
             if not found.complete:  # Part of a range says nothing of the smallest change.
                 raise KeyboardInterrupt
-            if (threshold := found.eradication) is None:
+            if values is self.base:
+                self._note_invasions(found, lead)
+            ends = [item for item in found if (item.below in ERADICATED) != (item.above in ERADICATED)]
+            if not ends:
                 break
+            threshold = min(ends, key=lambda item: abs(item.value - self.base[lead]))
             here = np.where(np.arange(len(values)) == lead, threshold.value, values)
             values = self._nearest(threshold, lead, here) if threshold._solution_fn() else here
-            self.unfollowed += [name] * (values is here)
+            followed = values is not here
             for candidate in (values, here):
                 if result := self._confirmed(threshold, lead, candidate):
                     best = min([result, best or result], key=lambda result: result.cost)
                     break
             if result and candidate is values:
                 break
+        self.unfollowed += [name] * bool(best and not (followed and candidate is values))
         return best
+
+    def _note_invasions(self, found: Thresholds, lead: int) -> None:
+        """Those of the disease-free state. Each alone need not change the regime."""
+        rising = {event.crossing.value: event.crossing.rising for event in found._atlas.events}
+        for item in sorted(found, key=lambda item: abs(item.value - self.base[lead])):
+            is_free = not any(item.state.get(name, 1) for name in self.model.infected)
+            if "strain" in item.details and is_free and item._solution_fn():
+                self._invasions.setdefault(item.details["strain"], (item, lead, -1 if rising[item.value] else 1))
+
+    def against_all_strains(self) -> Intervention | None:
+        """The nearest point at which none can invade, which often lies where their thresholds meet."""
+        from scipy.optimize import minimize
+
+        if len(self._invasions) < 2:
+            return None
+
+        def conditions(changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            values, margins, slopes = self.base * (1 + changes), [], []
+            for threshold, lead, side in self._invasions.values():
+                value, normal = self._surface(threshold, lead, values)
+                margins.append((side * (values[lead] - value) - _MARGIN * threshold.value) / self.base[lead])
+                slopes.append(side * normal * self.base / self.base[lead])
+            return np.array(margins), np.array(slopes)
+
+        weights = self.weights / self.weights.max()
+        best = minimize(
+            lambda changes: (np.sum((weights * changes) ** 2), 2 * weights**2 * changes), 0 * self.base, jac=True,
+            method="SLSQP", bounds=[(_LEAST - 1, _MOST - 1)] * len(self.base), tol=1e-10,
+            constraints={"type": "ineq", "fun": lambda own: conditions(own)[0], "jac": lambda own: conditions(own)[1]},
+        )  # fmt: skip
+        result = self.assess(self.base * (1 + best.x), "transcritical") if best.success else None
+        return result if result and result.analysis.regime in ERADICATED else None
+
+    def _surface(self, threshold: Threshold, lead: int, values: np.ndarray) -> tuple[float, np.ndarray]:
+        """The threshold at these values of the others, and the normal of its surface."""
+        origin = threshold._origin()
+        p = origin.p.copy()
+        p[self.indices] = values
+        with float64():
+            value, gradient = map(np.asarray, follower(threshold._solved().problem)(origin, p))
+        return float(value), (np.arange(len(values)) == lead) - gradient[self.indices]
 
     def _confirmed(self, threshold: Threshold, lead: int, values: np.ndarray) -> Intervention | None:
         side = 1 if threshold.above in ERADICATED else -1
@@ -148,15 +200,10 @@ class _Search:
 
     def _nearest(self, threshold: Threshold, lead: int, values: np.ndarray) -> np.ndarray:
         """Steps to the nearest point of the tangent plane, and back onto the surface, while the cost falls."""
-        origin, follow = threshold._origin(), follower(threshold._solved().problem)
 
         def on_surface(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            p = origin.p.copy()
-            p[self.indices] = values
-            with float64():
-                value, gradient = map(np.asarray, follow(origin, p))
-            is_lead = np.arange(len(values)) == lead
-            return np.where(is_lead, value, values), (is_lead - gradient[self.indices]) * self.base / self.weights
+            value, normal = self._surface(threshold, lead, values)
+            return np.where(np.arange(len(values)) == lead, value, values), normal * self.base / self.weights
 
         values, normal = on_surface(values)
         share = 1.0

@@ -20,6 +20,7 @@ from epijax.dynamics.reduction import require_fixed_totals
 from epijax.dynamics.regimes.invasion import PRECISE, find_invasion
 from epijax.dynamics.reproduction.next_generation import disease_free_state
 from epijax.dynamics.reproduction.r0 import is_periodic, r0, r0_by_rows
+from epijax.dynamics.saltation import crosses_a_jump
 from epijax.kernels.devices import float64
 from epijax.models.model import Model
 from epijax.models.names import unknown
@@ -107,7 +108,8 @@ def _invasion(point: Point) -> tuple[float, np.ndarray]:
     parted = (np.abs(neighbour - edge) > 1e-3 * system.weights(edge, 1e-3)).any(axis=1)
     end = int(parted.argmax()) if parted.any() else len(times)
     mesh = mesh_of(system, point.p, Path(times[:end], edge[:end]))
-    if mesh is None:
+    across = disease_free + size * np.array([[1 - 1e-6], [1 + 1e-6]]) * heading
+    if mesh is None or crosses_a_jump(system, point.p, np.zeros(2), across):
         raise EpijaxError(
             "The orbit of the critical invasion is too long or too stiff to differentiate, or crosses a jump."
         )

@@ -249,6 +249,8 @@ def test_bogdanov_takens_and_bautin_points(wang):
         "bogdanov_takens": pytest.approx([1.0210199601592045, 4.068280972183267], rel=1e-9),
         "bautin": pytest.approx([3.3932900573322042, 10.43754205507576], rel=1e-9),
     }
+    folds = next(curve.points for curve in found.curves if curve.kind == "fold_of_cycles")
+    assert any([own[end] for own in folds.values()] == pytest.approx(points["bautin"], rel=1e-3) for end in (0, -1))
     loop = next(curve.points for curve in found.curves if curve.kind == "homoclinic")
     gamma, size = (values[np.abs(loop["gamma"] - 2.5).argmin()] for values in loop.values())
     assert size == pytest.approx(wang_homoclinic(SECOND_SET | {"gamma": gamma}, 0.99 * size, 1.01 * size), rel=1e-6)

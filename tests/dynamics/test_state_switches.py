@@ -62,3 +62,25 @@ def test_a_guard_against_no_infection_does_not_hide_the_incidence():
     found = ej.analyze(model)
     assert found.regime == ej.Regime.endemic and found.equilibria[0].eigenvalues == pytest.approx([2])
     assert found.r0 == pytest.approx(3)
+
+
+LEVEL = "B = b*(1 + f*(I > Ic)); S' = 0.1 - B*S*I - 0.1*S; "
+
+
+def test_an_orbit_that_winds_onto_a_level_is_not_chaos():
+    model = ej.Model.from_equations(
+        LEVEL + "E' = B*S*I - 1.1*E; I' = E - 0.3*I",
+        ["E", "I"],
+        {"b": 1.2, "f": -0.5, "Ic": 0.2},
+        {"S": 0.9, "E": 0, "I": 0.05},
+    )
+    assert (ej.sweep(model, {"Ic": [0.195, 0.205, 0.215]}).outcome == ej.Outcome.undecided).all()
+
+
+def test_a_critical_invasion_on_a_level_is_not_differentiated_as_if_it_were_smooth():
+    model = ej.Model.from_equations(
+        LEVEL + "I' = B*S*I - 0.3*I", ["I"], {"b": 0.25, "f": 3, "Ic": 0.1}, {"S": 0.9, "I": 0.05}
+    )
+    assert ej.critical_invasion(model) == pytest.approx(0.1)
+    with pytest.raises(ej.EpijaxError, match="crosses a jump"):
+        ej.sensitivity(model, "critical_invasion")

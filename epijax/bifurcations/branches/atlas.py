@@ -20,6 +20,7 @@ from epijax.numerics.tables import take
 
 MOST_DOUBLINGS = 3  # of a cascade. The next would lie within a twentieth of the way from the first.
 _MOST_BRANCHES = {False: 200, True: 6}
+_COLLAPSED = 1e-6  # of the population
 _MOST_SWITCHES = 1  # in a row between cycles that are unstable throughout, of which chaos has no end
 
 
@@ -129,6 +130,9 @@ class Atlas:
         kind, sample, doublings, invader = crossing.kind, crossing.sample, branch.doublings, None
         details: dict[str, Any] = {}
         starts: list[Sample | None] = []
+        system = self.chart.system
+        if kind == "hopf" and system.structure.collapsible and sample.states.sum() < _COLLAPSED * system.population:
+            return  # The equilibrium has run into the origin, and there all its rates vanish.
         if kind == "hopf":
             starts = [switching.from_hopf(crossing)]
         elif kind == "period_doubling":

@@ -18,6 +18,7 @@ from epijax.numerics.methods import EXPLICIT, IMPLICIT
 from epijax.numerics.stacks import largest_of_product
 
 _STIFF = 3e4  # the fastest rate times the period, from which the implicit solver is the faster
+_LEAK = 1e-14  # of a state's scale: more than rounding in the others can bring into one that is absent
 _PARTS = 12  # of each segment, among whose ends the nodes of a new mesh are chosen
 _SMALLEST = 5e-3  # the amplitude at which a shrinking cycle has reached its Hopf point
 _SLOWEST = 1e-3, 1e-6  # shares of its greatest speed: a cycle that lingers at an equilibrium, and one that ends there
@@ -85,7 +86,7 @@ class CycleFamily(Family):
         runs = Stretch(*(part.reshape(*shape, *part.shape[1:]) for part in runs))
         after = np.where(chart.logged, 1, np.hypot(runs.y, chart.floor))
         # A face may be invariant at one value of the parameter only, as where a rate of mutation is 0.
-        runs.y[(runs.y[..., chart.absent] > 0).any(axis=-1)] = np.nan
+        runs.y[(chart.absent & (runs.y > _LEAK * self.system.scale)).any(axis=-1)] = np.nan
         return runs._replace(
             y=np.where(chart.logged, runs.y, np.arcsinh(runs.y / chart.floor))[..., chart.present],
             tangent=runs.tangent / after,

@@ -69,6 +69,9 @@ def invaders(invasion: Crossing) -> Iterator[np.ndarray]:
     product = np.nan_to_num(reduce(lambda product, block: block @ product, blocks)).clip(-1e150, 1e150).astype(float)
     whole = product - np.eye(len(product)) * family.is_cycle
     size = 1e2 if family.is_cycle else np.fmax.reduce(np.abs(invasion.sample.measures.rates)) or 1.0
+    x = np.abs(invasion.sample.states).max(axis=0)
+    if (~chart.logged & (x > 0) & (x <= _EMPTY * chart.system.scale)).any():  # Infection of those is rounding too.
+        whole[(np.abs(whole) < 1e-2 * _EMPTY * size) & ~np.eye(len(whole), dtype=bool)] = 0
     count, strain = connected_components(whole != 0, connection="strong")
     for own in strain == np.arange(count)[:, None]:
         values = np.linalg.eigvals(whole[np.ix_(own, own)]).real
@@ -100,15 +103,16 @@ def from_invasion(invasion: Crossing, profile: np.ndarray, share: float) -> Samp
 
 
 def _wake(resident: Sample, invader: np.ndarray) -> np.ndarray:
-    """The empty states that an invader fills, if some are absent: its recovered, and the residents that infect them."""
+    """The empty states that an invader fills: its recovered, and the residents that infect them."""
     chart, x = resident.family.chart, resident.states
+    x = np.where(~chart.logged & (np.abs(x) <= _EMPTY * chart.system.scale), 0, x)
     jacobian = linearise(chart.system, chart.line.params(*[resident.value] * len(x)), x).jacobian.mean(axis=0)
     empty = (x.max(axis=0) <= _EMPTY * chart.system.scale) & (invader == 0) & np.isfinite(jacobian).all(axis=1)
     filled = invader > 0
     while (more := empty & ~filled & (jacobian[:, filled] > 0).any(axis=1)).any():
         filled = filled | more
     wake = np.zeros(len(invader))
-    if ((filled := filled & empty) & chart.absent).any():
+    if (filled := filled & empty).any():
         wake[filled] = np.abs(np.linalg.lstsq(jacobian[np.ix_(filled, filled)], jacobian[filled] @ invader)[0])
     return wake
 

@@ -139,6 +139,11 @@ class _OnCycle(Problem):
 class FoldOfCycles(_OnCycle):
     kind = "fold_of_cycles"
 
+    def valid(self, z: Array, p: Array, frame: Frame) -> Array:
+        """Past a Bautin point the equations give the same cycles again, with a trough for their first node."""
+        levels = self.unpack(z, frame)[0] @ frame.peak
+        return super().valid(z, p, frame) & (self.system.forced or levels[0] > levels.mean())
+
 
 class Invasion(_OnCycle):
     """The multiplier of 1 is that of states which are absent from the cycle."""

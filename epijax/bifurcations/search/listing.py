@@ -162,7 +162,7 @@ def notes_on(search: Search, survey: Survey, name: str) -> Iterator[str]:
     for branch in atlas.branches:
         value, what = branch.last.value, "cycles" if branch.first.family.is_cycle else "equilibria"
         apart = np.abs(known - value).min() > 1e-3 * (line.scale_at(value) + 1e-1 * (line.high - line.low))
-        if branch.ending in ("lost", "saddle") and branch not in search.accounted and apart:
+        if search.is_lost(branch) and apart:
             yield f"A branch of {what} could not be followed past {name} = {value:.6g}, so thresholds may be missing."
     if atlas.is_full:
         yield f"Only the first {len(atlas.branches)} branches were followed. Search a narrower range."

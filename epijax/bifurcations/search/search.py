@@ -175,12 +175,21 @@ class Search:
                 self.connections += [found] * bool(line.low <= found.value <= line.high)
         return any_found
 
+    def is_lost(self, branch: Branch) -> bool:
+        return branch.ending in ("lost", "saddle") and branch not in self.accounted
+
     def _unseen(self, seen: np.ndarray) -> np.ndarray:
         """The middle of each stretch between thresholds that has no decided portrait, and the far side of cascades."""
         line, values = self.line, self.values(of_regimes=True)
         seen = np.setdiff1d(seen, self._survey.value[self._survey.regime == Regime.undecided])
         wanted = [_just_past(*cascade) for cascade in self.cascades()]
-        for low, high in pairwise([line.low, *values, line.high]):
+        # The regime may change unseen where a cycle was lost, and may have no meaning past an infeasible end.
+        ends = [
+            own.last.value
+            for own in self.atlas.branches
+            if own.first.family.is_cycle and (self.is_lost(own) or own.ending == "infeasible")
+        ]
+        for low, high in pairwise(np.sort(np.clip([line.low, *values, *ends, line.high], line.low, line.high))):
             margin = min(1e-5 * line.scale_at(high), (high - low) / 4)
             if high - low > 1e-10 * line.scale_at(high) and not ((seen > low + margin) & (seen < high - margin)).any():
                 wanted.append((low + high) / 2)

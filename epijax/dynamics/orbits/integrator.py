@@ -205,13 +205,16 @@ class Integrator:
         """Past the pulse that it has reached, if any. No decay may have been taken out since the last review."""
         system, now, size, p = self.system, orbit.now, self.system.size, orbit.p
         jump_fn, before = partial(system.after_pulses, p=p, t=orbit.due), jnp.maximum(now.y[:size], 0)
-        x, tangent = jax.jvp(jump_fn, (before,), (now.y[-size:],))
+        magnified = after_jump(system, jump_fn, before, orbit.magnified)
+        # A state that the pulse revives takes the magnification of its source, and its tangent has to follow.
+        revived = jnp.where(system.floorless & (before == 0), jnp.minimum(magnified - orbit.magnified, 100), 0)
+        x, tangent = jax.jvp(jump_fn, (before,), (now.y[-size:] * jnp.exp(np.log(10) * revived),))
         outside = (x < -ROUNDING_SLACK * before).any() | self._is_outside(orbit, x, orbit.due)
         x = jnp.where(outside, x, jnp.maximum(x, 0))
         y = jnp.concatenate([x, tangent][: len(now.y) // size])
         jumped = orbit._replace(
             now=stepping.begin(self.solver, self._field(p, jnp.ones(())), now.t, y, now.step, jnp.ones(())),
-            magnified=after_jump(system, jump_fn, before, orbit.magnified),
+            magnified=magnified,
             decay=0 * orbit.decay,
             lowest=system.infection(x),
             status=jnp.where(jnp.isfinite(x).all(), jnp.where(outside, JUMPED_OUT, orbit.status), NOT_FINITE),

@@ -49,13 +49,19 @@ def fades(system: System, p: np.ndarray, x: np.ndarray) -> Root:
     rare = linearise(system, p, trace).jacobian
     growth, rare_growth = (_invasion_rate(system, jacobian) for jacobian in (here.jacobian, rare))
     noise = NEUTRAL * np.abs(np.nan_to_num(rare, posinf=0, neginf=0) * np.eye(system.size)).max(axis=(1, 2))
-    resting = limit.found & (uninfected_growth(system, linearise(system, p, limit.x).jacobian) <= NEUTRAL)
+    at_limit, cured = linearise(system, p, limit.x).jacobian, linearise(system, p, np.where(system.infected, 0, x))
+    # With no hosts left a share is 0/0, so the few that there still are must show whether they would grow back.
+    resting = limit.found & (
+        uninfected_growth(system, np.where(np.isnan(at_limit), cured.jacobian, at_limit)) <= NEUTRAL
+    )
     # What the rest of the infection will still do to the uninfected states.
-    push = np.abs(here.slope - linearise(system, p, np.where(system.infected, 0, x)).slope)
+    push = np.abs(here.slope - cured.slope)
     spent = (system.infected | (push <= -_SPENT * size * growth[:, None])).all(axis=1) & (
         infection < _SPENT * population
     )
     declining = (rare_growth < -noise) & (np.abs(growth - rare_growth) < -_NONLINEAR_SHARE * rare_growth)
+    # With a power just below one, infection declines down to a level far below that trace, and no further.
+    declining &= ~(at_limit[:, system.infected][:, :, system.infected] == np.inf).any(axis=(1, 2))
     extinct = resting & (distance < _ARRIVED) & ((infection == 0) | (spent & declining))
     marginal = np.flatnonzero(resting & (distance < _RARE) & (np.abs(rare_growth) <= noise) & (infection > 0))
     if len(marginal):
@@ -79,7 +85,7 @@ def _collapses(system: System, x: np.ndarray, here: Linearised) -> np.ndarray:
     # The population's own rate is an eigenvalue, and the shares relax at the distance of the others from it.
     relaxation = rate - rates[:, min(1, system.size - 1)].real
     steady = np.abs(here.slope - rate[:, None] * x).max(axis=1) < _STEADY_SHARES * total * np.minimum(relaxation, -rate)
-    return tiny & steady & (np.abs(rates[:, 0] - rate) < _STEADY_SHARES * fastest)
+    return tiny & steady & (np.abs(rates[:, 0] - rate) < np.minimum(_STEADY_SHARES * fastest, relaxation / 2))
 
 
 def _invasion_rate(system: System, jacobian: np.ndarray) -> np.ndarray:

@@ -42,6 +42,7 @@ from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import System
 from epijax.kernels.products import Rows, written_out
 from epijax.numerics.methods import IMPLICIT
+from epijax.numerics.stacks import eigenvalues
 from epijax.numerics.tables import put, take, update, where
 
 _FIRST_BUDGET = 512  # steps, within which nearly all orbits that end at an equilibrium are trapped
@@ -252,6 +253,10 @@ def _record(attempt: _Attempt, stretch: Return, progress: Progress) -> Progress:
     """Oscillating with no period: a long record shows chaos, or a steady range."""
     system, left = attempt.system, attempt.steps_left(progress)
     record, persists = aperiodic.extended(system, progress.record, stretch, left)
+    if system.structure.switched and persists.any():
+        # An orbit that slides along a switch chatters, which turns or stretches faster than anything in the equations.
+        rates = np.abs(eigenvalues(linearise(system, progress.p, progress.orbit.x).jacobian)).max(axis=1)
+        persists &= np.maximum(record.growth, record.turns) < rates * record.time
     if persists.any():
         waiting = take(attempt.on_section(progress)._replace(budget=left), persists)
         distances = periodic.distances_by_lag(system, attempt.fine, waiting, periodic.MAX_LAG)

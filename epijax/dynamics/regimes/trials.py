@@ -22,6 +22,7 @@ from epijax.numerics.tables import distinct, join, picked, take
 SAME_ATTRACTOR = 10 * SAME_CYCLE  # in `attractor_features`, which come from orbits at a looser tolerance
 _TRACE = 1e-6  # the share of the infection that a start gets of each state that it lacks
 _BESIDE = 1e-3  # the relative distance of a start from an equilibrium of the averaged equations
+_FEW = 1e-4  # the share of the population that is left at a start near its collapse
 _RAREST = 5  # digits by which a start may lower a state
 _STARTS, _FORCED_STARTS = 6, 24  # Forcing makes many attractors, and has no unstable equilibria to lead to them.
 
@@ -104,6 +105,8 @@ def _scattered_starts(system: System, disease_free: Any, population: Any) -> lis
         starts.append(_start(disease_free, population, *shares, infected=infected))
     if system.structure.lively:  # Such hosts may have other fates of their own, which begin with some of them rare.
         starts += [starts[count // 2] * 10 ** (-_RAREST * point) for point in quasi_random(_STARTS, system.size)]
+    if system.structure.collapsible:  # They may die out only once nearly all of a few are infected.
+        starts.append(starts[count - 1] * np.where(infected, _FEW, _FEW**2))
     return starts
 
 

@@ -135,3 +135,22 @@ def test_from_a_file_and_the_command_line(command, root):
     assert "Pulse every T, first at t = T: S becomes (1 - cover)*S." in command("models", path)[1]
     found = json.loads(command("analyze", path, "--json")[1])
     assert found["regime"] == "disease_free" and found["r0"] == pytest.approx(r0(), rel=1e-9)
+
+
+def test_hosts_that_breed_only_in_pulses_do_not_die_out():
+    """With no hosts the multiplier is 2.5 exp(-0.3). A cull at the same time comes before or after the births."""
+    births, cull = {"S": "S + 1.5*(S + I)*exp(-(S + I)/200)"}, {"S": "0.9*S", "I": "0.9*I"}
+    model = typed(
+        "S' = -0.3*S - 0.02*S*I; I' = 0.02*S*I - I", ["I"], {"when": 0}, {"S": 100, "I": 1},
+        pulses=[{"every": 1, "set": births}, {"every": 1, "offset": "when", "set": cull}],
+    )  # fmt: skip
+    assert ej.analyze(model).regime == ej.Regime.oscillating
+    assert np.isnan(ej.sensitivity(model)["when"])
+
+
+def test_mass_treatment_has_a_critical_cover_and_full_cover_has_no_r0_left():
+    model = typed(
+        "I' = 2*I*(1 - I) - I", ["I"], {"c": 0.5}, {"I": 0.3}, pulses=[{"every": 1, "set": {"I": "(1 - c)*I"}}]
+    )
+    assert ej.smallest_intervention(model, ["c"]).params["c"] == pytest.approx(1 - np.exp(-1), rel=1e-4)
+    assert ej.r0(model, params={"c": 1}) == 0

@@ -46,3 +46,26 @@ def test_a_closed_population_with_deaths_has_no_endemic_equilibrium_but_where_no
     level = (3.3e8 + 10 - 1e9 / 7) * (4 + 7) / (4 + 7 + 200)
     assert outcomes.infection_mean.values == pytest.approx([level, 0, 0, 0])
     assert np.isfinite(outcomes.final_D).all()
+
+
+def test_hosts_come_back_from_a_trough_in_which_their_share_is_zero_over_zero():
+    """Hwang and Kuang (2003): endemic for b between 0.6 and 1, and past 1 the disease takes its hosts with it."""
+    model = ej.Model.from_equations(
+        "N = S + I; S' = S*(1 - N/100)/2 - b*S*I/N - 0.1*S; I' = b*S*I/N - 0.6*I", ["I"], {"b": 0.99}, {"S": 70, "I": 5}
+    )
+    found = [(item.kind, item.value, item.above.name) for item in ej.thresholds(model, "b", (0.3, 2))]
+    assert found == [
+        ("transcritical", pytest.approx(0.6), "endemic"),
+        ("unidentified", pytest.approx(1, rel=1e-5), "disease_free"),
+    ]
+
+
+def test_a_collapse_attracts_once_the_susceptibles_fall_faster_than_the_infected():
+    """That is for 0.4 - b < -0.6. SciPy, in logarithms, has a cycle at b = 1.19 and none at 1.195."""
+    model = ej.Model.from_equations(
+        "N = S + E + I; S' = S*(1 - N/100)/2 - b*S*I/N - 0.1*S; E' = b*S*I/N - 1.1*E; I' = E - 0.6*I",
+        ["E", "I"], {"b": 1}, {"S": 70, "E": 0, "I": 5},
+    )  # fmt: skip
+    found = ej.thresholds(model, "b", (0.3, 3))
+    assert [item.above.name for item in found[:4]] == ["endemic", "bistable", "bistable_oscillating", "dies_out"]
+    assert found[1].value == pytest.approx(1, rel=1e-3) and 1.19 < found.eradication.value < 1.195

@@ -1,4 +1,4 @@
-"""Thresholds and R0 where a state or a parameter is exactly zero."""
+"""Thresholds and R0 at a state or a parameter of exactly zero, at a switch, and beside what is undecided."""
 
 import numpy as np
 import pytest
@@ -65,3 +65,17 @@ def test_nothing_is_claimed_across_a_stretch_that_is_undecided(treated, monkeypa
     found = ej.thresholds(treated, "b", (0, 0.06))
     assert [(item.kind, item.below.name) for item in found] == [("transcritical", "undecided")]
     assert found.eradication is None and "No start persists" not in str(found)
+
+
+def test_a_power_just_below_one_is_never_taken_for_extinction():
+    """The endemic level is below 1e-100."""
+    found = ej.sweep(sir("b*S*I^n + e*S", n=0.995, e=0), {"b": [0.01, 0.05]}, max_steps=20_000)
+    assert (found.outcome != ej.Outcome.extinct).all()
+
+
+def test_a_cover_eradicates_although_the_range_goes_on_past_one():
+    model = ej.Model.from_equations(
+        "S' = (1 - p)/2 - 42*S*I - S/2; I' = 42*S*I - 10.5*I", ["I"], {"p": 0.2}, {"S": 0.3, "I": 0.01}
+    )
+    found = ej.thresholds(model, "p", (0.2, 20))
+    assert found.eradication.value == pytest.approx(0.75) and "wherever the regime is decided" in str(found)

@@ -1,0 +1,40 @@
+"""Thresholds and interventions with two strains."""
+
+import numpy as np
+import pytest
+from scipy.optimize import minimize_scalar
+
+import epijax as ej
+
+
+def test_the_smallest_intervention_lies_where_the_thresholds_of_both_strains_meet():
+    model = ej.Model.from_equations(
+        "S' = 0.02 - (a*A + b*B + 0.02)*S; A' = a*S*A - (g + 0.02)*A; B' = b*S*B - (g + 0.02)*B",
+        ["A", "B"], {"a": 0.5, "b": 0.4, "g": 0.2}, {"S": 0.9, "A": 0.05, "B": 0.05},
+    )  # fmt: skip
+    best = minimize_scalar(lambda g: np.linalg.norm([(g + 0.02) / 0.5 - 1, (g + 0.02) / 0.4 - 1, g / 0.2 - 1]))
+    assert ej.smallest_intervention(model, ["a", "b", "g"]).cost == pytest.approx(best.fun, rel=1e-4)
+    assert ej.smallest_intervention(model, ["a", "b"]).params == pytest.approx({"a": 0.22, "b": 0.22}, rel=1e-4)
+
+
+def test_a_face_that_holds_only_without_mutation_has_no_branch_beyond():
+    """The strains exchange places where 30/(10.5 + r) = 20/10.5, and nowhere else."""
+    model = ej.Model.from_equations(
+        """s = 1 + cos(2*pi*t)/10; S' = 0.5 - s*(30*W + 20*R)*S - 0.5*S
+        W' = 30*s*W*S - (10.5 + r)*W; R' = 20*s*R*S + 0.01*r*W - 10.5*R""",
+        ["W", "R"], {"r": 2}, {"S": 0.5, "W": 0.01, "R": 0}, forcing_period=1,
+    )  # fmt: skip
+    (threshold,) = ej.thresholds(model, "r", (0, 30))
+    assert threshold.value == pytest.approx(5.25) and threshold.below == threshold.above == ej.Regime.oscillating
+
+
+def test_a_seasonal_strain_with_secondary_infections_branches_off_forwards():
+    model = ej.Model.from_equations(
+        """s = 1 + cos(2*pi*t)/10; l1 = 10*s*(I1 + J1); l2 = b*s*(I2 + J2); S' = 0.2 - (l1 + l2 + 0.2)*S
+        I1' = l1*S - 20.2*I1; I2' = l2*S - 20.2*I2; R1' = 20*I1 - (0.4*l2 + 0.2)*R1; R2' = 20*I2 - (0.4*l1 + 0.2)*R2
+        J1' = 0.4*l1*R2 - 20.2*J1; J2' = 0.4*l2*R1 - 20.2*J2""",
+        ["I1", "I2", "J1", "J2"], {"b": 30}, {"S": 0.4, "I1": 1e-3, "I2": 1e-3, "R1": 0.1, "R2": 0.1, "J1": 0, "J2": 0},
+        forcing_period=1,
+    )  # fmt: skip
+    (threshold,) = ej.thresholds(model, "b", (10, 50))
+    assert threshold.value == pytest.approx(20.2) and threshold.details["direction"] == "forward"

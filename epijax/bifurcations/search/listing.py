@@ -17,6 +17,7 @@ from epijax.dynamics.labels import Regime
 from epijax.numerics.tables import take
 
 _NARROW = 0.02  # the share of the range within which a stretch with no period is one entry, ends and all
+_MOST_NAMED = 3  # lost branches, each in a note of its own
 
 
 class Entry(NamedTuple):
@@ -159,10 +160,18 @@ def notes_on(search: Search, survey: Survey, name: str) -> Iterator[str]:
         where = ", ".join(f"{value:.6g}" for value in sorted(search.left_out))
         yield f"At {name} = {where} there is also a stable cycle too long to follow. The regimes listed leave it out."
     known = np.r_[line.low, search.values(), line.high]
+    lost: dict[str, list[float]] = {}
     for branch in atlas.branches:
         value, what = branch.last.value, "cycles" if branch.first.family.is_cycle else "equilibria"
         apart = np.abs(known - value).min() > 1e-3 * (line.scale_at(value) + 1e-1 * (line.high - line.low))
         if search.is_lost(branch) and apart:
+            lost.setdefault(what, []).append(value)
+    for what, values in lost.items():
+        if len(values) > _MOST_NAMED:
+            where = f"between {name} = {min(values):.6g} and {max(values):.6g}"
+            yield f"{len(values)} branches of {what} were lost {where}, so thresholds may be missing."
+            continue
+        for value in values:
             yield f"A branch of {what} could not be followed past {name} = {value:.6g}, so thresholds may be missing."
     if atlas.is_full:
         yield f"Only the first {len(atlas.branches)} branches were followed. Search a narrower range."

@@ -34,6 +34,7 @@ _FOR_EQUILIBRIA = 64  # values at which they are searched
 _PORTRAITS = {True: 200, False: 12}  # in the plane, where they are quick and complete, and beyond it
 _FORCED_PORTRAITS = 16
 _MOST_ROUNDS, _MOST_GAPS = 14, 8  # of closing in on changes that no threshold explains
+_MOST_ENDS = 4  # of branches, beside which portraits are made. Each of those can lead to another that is lost.
 _NARROWEST = {True: 1e-6, False: 1e-4}  # of such a bracket, as a share of the value
 _NARROWEST_APERIODIC = 5e-3  # as a share of the range: long transients blur the edge of chaos
 _LONGEST_SEED = 12  # peaks or forcing periods; a longer cycle belongs to a cascade or to a window in chaos
@@ -188,7 +189,7 @@ class Search:
             own.last.value
             for own in self.atlas.branches
             if own.first.family.is_cycle and (self.is_lost(own) or own.ending == "infeasible")
-        ]
+        ][:_MOST_ENDS]
         for low, high in pairwise(np.sort(np.clip([line.low, *values, *ends, line.high], line.low, line.high))):
             margin = min(1e-5 * line.scale_at(high), (high - low) / 4)
             if high - low > 1e-10 * line.scale_at(high) and not ((seen > low + margin) & (seen < high - margin)).any():

@@ -12,7 +12,7 @@ from jax import Array
 from epijax.dynamics.periods import common_period, periods, pulses_at
 from epijax.dynamics.structure import Structure
 from epijax.kernels.caching import Builder, compiled_once
-from epijax.kernels.kernel import Kernel
+from epijax.kernels.kernel import Kernel, only_if
 from epijax.models.model import Model, evaluate
 from epijax.models.program import compiled_functions, origin_of, outputs_by_role, whole_program
 from epijax.numerics.methods import Method
@@ -20,6 +20,7 @@ from epijax.numerics.programs.state_switches import StateSwitches
 from epijax.numerics.programs.switches import Switches
 
 ROUNDING_SLACK = 1e-12  # the share of its size by which a state may lie outside the feasible region through rounding
+_SMALL = 3  # states
 
 
 class Cells(NamedTuple):
@@ -139,6 +140,10 @@ class System:
         xp = jnp if isinstance(x, Array) else np
         size = xp.abs(x)
         return xp.maximum(size + share * xp.where(self.infected, self.infection(size)[..., None], self.scale), 1e-300)
+
+    def if_needed(self, needed: Array, compute_fn: Callable[[], Any], otherwise: Any) -> Any:
+        """In a kernel, for work that gives `otherwise` where it is not needed. A small system does it all the same."""
+        return compute_fn() if self.size <= _SMALL else only_if(needed, compute_fn, otherwise)
 
     def forcing_period(self, p: Any) -> Any:
         return common_period(self.model, p)

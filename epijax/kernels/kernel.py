@@ -46,6 +46,11 @@ def iterate(count: Any, step_fn: Callable[[Any], Any], state: Any, until: Callab
     return lax.while_loop(going, lambda carry: (carry[0] + 1, step_fn(carry[1])), (jnp.zeros(()), state))[1]
 
 
+def only_if(wanted: Any, compute_fn: Callable[[], Any], otherwise: Any) -> Any:
+    """`select`, with the work left out where no lane of a block wants it."""
+    return iterate(1, lambda _: compute_fn(), otherwise, until=lambda _: ~wanted)
+
+
 class Pool(Protocol):
     """A kernel compiled for one device."""
 

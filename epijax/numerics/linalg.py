@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from jax import Array, lax
 from epijax.kernels.kernel import iterate
 from epijax.kernels.routines import eliminate, elimination_order, reordered, substitute
 
-_DECAYED = 1e-6  # A power this small is stable, and what is left of the sum goes with its square.
+_DIRECT = 3  # rows, up to which the Lyapunov equation is solved as it stands
 
 
 @partial(jax.jit, static_argnames="pivot")  # so that it is traced once for each shape
@@ -40,18 +41,22 @@ def _back_substituted(upper: Array, right: Array) -> Array:
     return lax.rev(substitute.bind(lax.rev(upper, (0, 1)), lax.rev(right, (0,))), (0,))
 
 
-def inverse_cholesky(matrix: Array) -> Array:
-    """The upper triangular U with U.T @ matrix @ U = 1. Not finite unless the matrix is positive definite."""
+def cholesky(matrix: Array) -> tuple[Array, Array]:
+    """The upper triangular R with R.T @ R = matrix, and its inverse. Not finite unless that is positive definite."""
     upper, index = eliminate.bind(matrix, pivot=False), np.arange(len(matrix))
-    roots = jnp.sqrt(jnp.where(index == index[:, None], upper, 0))
-    return jnp.where(index >= index[:, None], _back_substituted(upper, roots), 0)
+    roots, is_upper = jnp.sqrt(jnp.where(index == index[:, None], upper, 0)), index >= index[:, None]
+    factor = upper * (1 / roots.sum(axis=1))[:, None]
+    return jnp.where(is_upper, factor, 0), jnp.where(is_upper, _back_substituted(upper, roots), 0)
 
 
-def lyapunov(jacobian: Array) -> Array:
-    """The P with J.T @ P + P @ J = -1. It is finite and positive definite exactly if J is stable."""
+def lyapunov(jacobian: Array, shift: Any, error: float) -> Array:
+    """A P with J.T @ P + P @ J between -1 and `error` - 1. It is finite and positive definite exactly if J is stable.
+
+    Any positive `shift` will do. The quickest is the geometric mean of the largest and the smallest eigenvalue.
+    """
     size = len(jacobian)
     identity = np.eye(size)
-    if size <= 3:
+    if size <= _DIRECT:
         upper = list(zip(*np.triu_indices(size), strict=True))
         units = [np.maximum(np.outer(identity[i], identity[j]), np.outer(identity[j], identity[i])) for i, j in upper]
         images = [jacobian.T @ unit + unit @ jacobian for unit in units]
@@ -59,20 +64,17 @@ def lyapunov(jacobian: Array) -> Array:
         weights = solve(system, -jnp.array([identity[i, j] for i, j in upper]))
         return (weights[:, None, None] * np.array(units)).sum(axis=0)
     # Smith's doubling on the Cayley transform: O(n^3) a turn, where the direct solve is O(n^6).
-    shift = jnp.abs(jacobian).max() / 8
     resolvent = solve(shift * identity - jacobian, jnp.eye(size))
-    first = 2 * shift * resolvent - identity, 2 * shift * symmetric(resolvent.T @ resolvent)
+    first = 2 * shift * resolvent - identity, 2 * shift * symmetric(resolvent.T @ resolvent), jnp.ones(())
 
-    def double(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        power, total = state
-        return power @ power, symmetric(total + power.T @ (total @ power))
+    def double(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """The equation misses by power.T @ power, and the last part is the trace of that."""
+        power, total, _ = state
+        square = power @ power
+        return square, symmetric(total + power.T @ (total @ power)), square.ravel() @ square.ravel()
 
-    def ended(state: tuple[Array, Array]) -> Array:
-        largest = jnp.abs(state[0]).max()
-        return ~((largest > _DECAYED) & (largest < 1e30))
-
-    power, total = iterate(40, double, first, until=ended)
-    return jnp.where(jnp.abs(power).max() <= _DECAYED, total, jnp.nan)
+    _, total, miss = iterate(40, double, first, until=lambda state: ~((state[2] > error) & (state[2] < 1e60)))
+    return total * jnp.where(miss <= error, 1, jnp.nan)
 
 
 def symmetric(matrix: Array) -> Array:

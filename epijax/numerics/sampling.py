@@ -27,18 +27,19 @@ def onto_simplex(points: np.ndarray) -> np.ndarray:
     return -np.diff(left, prepend=1, axis=-1)
 
 
-def direction_count(dimension: int) -> int:
-    return 16 if dimension == 2 else 2 * dimension + min(2 * dimension * (dimension - 1), 6 * min(dimension, 12))
+def line_count(dimension: int) -> int:
+    return 8 if dimension == 2 else dimension + min(dimension * (dimension - 1), 3 * min(dimension, 12))
 
 
-def next_direction(index: Array, previous: Array) -> Array:
-    """Unit vectors spread over the sphere, one at a time: evenly in the plane, else the axes and then scattered."""
-    dimension = len(previous)
+def next_lines(first: Array, previous: Array) -> Array:
+    """Rows of unit vectors, as many as the `previous`, that spread over the sphere together with their opposites.
+
+    In the plane they do so evenly, one at a time. Else the axes come first, and then scattered ones.
+    """
+    count, dimension = previous.shape
     if dimension == 2:
         cos, sin = np.cos(np.pi / 8), np.sin(np.pi / 8)
-        return jnp.where(index == 0, np.array([1.0, 0.0]), np.array([[cos, -sin], [sin, cos]]) @ previous)
-    turns = jnp.floor(index / 2) * _strides(dimension)
-    vector = jnp.where(
-        index < 2 * dimension, jnp.floor(index / 2) == np.arange(dimension), turns - jnp.floor(turns) - 0.5
-    )
-    return jnp.where(jnp.floor(index / 2) * 2 == index, vector / jnp.sqrt(vector @ vector), -previous)
+        return jnp.where(first == 0, np.array([1.0, 0.0]), previous @ np.array([[cos, sin], [-sin, cos]]))
+    turns = (index := first + np.arange(count)[:, None]) * _strides(dimension)
+    vectors = jnp.where(index < dimension, index == np.arange(dimension), turns - jnp.floor(turns) - 0.5)
+    return vectors * (1 / jnp.sqrt((vectors**2).sum(axis=1, keepdims=True)))

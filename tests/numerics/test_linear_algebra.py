@@ -13,19 +13,33 @@ def test_linear_algebra_agrees_with_scipy(size):
     matrices = np.random.default_rng(size).normal(size=(40, size, size)) - 0.8 * np.sqrt(size) * np.eye(size)
 
     def both(matrix):
-        form = linalg.lyapunov(matrix)
-        return linalg.solve(matrix, jnp.ones(size)), form, linalg.inverse_cholesky(form)
+        form = linalg.lyapunov(matrix, 1.0, 1e-12)
+        return linalg.solve(matrix, jnp.ones(size)), form, *linalg.cholesky(form)
 
-    solutions, forms, factors = Kernel(both)(matrices)
+    solutions, forms, factors, inverses = Kernel(both)(matrices)
     np.testing.assert_allclose(solutions, np.linalg.solve(matrices, np.ones(size)), rtol=1e-9)
     stable = np.linalg.eigvals(matrices).real.max(axis=1) < 0
     assert 0 < stable.sum() < len(stable)
-    np.testing.assert_array_equal(np.isfinite(factors).all(axis=(1, 2)), stable)
+    np.testing.assert_array_equal(np.isfinite(inverses).all(axis=(1, 2)), stable)
+    np.testing.assert_allclose(factors[stable], np.linalg.cholesky(forms[stable], upper=True), atol=1e-10)
+    np.testing.assert_allclose(inverses[stable], np.linalg.inv(factors[stable]), atol=1e-10)
     np.testing.assert_array_equal(stacks.eigenvalues(matrices)[:, 0].real < 0, stable)
     for matrix, form in zip(matrices[stable], forms[stable], strict=True):
         np.testing.assert_allclose(
             form, scipy.linalg.solve_continuous_lyapunov(matrix.T, -np.eye(size)), rtol=1e-7, atol=1e-10
         )
+
+
+def test_a_rough_lyapunov_form_keeps_to_its_error_with_any_shift():
+    random, size = np.random.default_rng(1), 8
+    rates = np.geomspace(1e-5, 1, size)[:, None]
+    matrices = rates * (random.normal(size=(200, size, size)) - 2 * np.eye(size))
+    forms = Kernel(lambda matrix, shift: linalg.lyapunov(matrix, shift, 0.01))(matrices, np.geomspace(1e-4, 1, 200))
+    stable = np.linalg.eigvals(matrices).real.max(axis=1) < 0
+    assert 0 < stable.sum() < len(stable)
+    np.testing.assert_array_equal(np.isfinite(forms).all(axis=(1, 2)), stable)
+    halves = forms[stable] @ matrices[stable]
+    assert np.abs(np.linalg.eigvalsh(halves + halves.transpose(0, 2, 1)) + 0.995).max() < 0.005 + 1e-6
 
 
 @pytest.mark.parametrize("native", [machine_code.SUPPORTED, False])

@@ -8,7 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from epijax.dynamics.orbits.magnification import after_jump, decay_rates, depth, log10_infection, magnification
+from epijax.dynamics.orbits.magnification import (
+    after_jump,
+    decay_rates,
+    depth,
+    is_in_trough,
+    log10_infection,
+    magnification,
+)
 from epijax.dynamics.orbits.table import (
     ARRIVED,
     CUT_OFF,
@@ -257,13 +264,25 @@ class Integrator:
         if self.bounded:
             escapes = ((x > _BOUNDLESS * max(system.population, 1)) & (orbit.true_slope > 0)).any()
             status = jnp.where(running & escapes & (orbit.options.direction > 0), UNBOUNDED, status)
-        magnified = magnification(system, x, old)
-        factor = jnp.where(vanishes, 0, jnp.exp(np.log(10) * (magnified - old)))
+        in_trough, zeros = is_in_trough(system, x, old), jnp.zeros(system.size)
+
+        def remagnified() -> tuple[Array, Array]:
+            new = magnification(system, x, old)
+            return jnp.where(system.floorless, new, 0), jnp.where(
+                system.floorless, jnp.exp(np.log(10) * (new - old)), 1
+            )
+
+        magnified, factor = system.if_needed(in_trough, remagnified, (zeros, zeros + 1))
+        factor = jnp.where(vanishes, 0, factor)
         repeats = len(now.y) // system.size
         y = jnp.where(np.tile(system.floorless, repeats), now.y * jnp.concatenate([factor] * repeats), now.y)
         x, direction = y[: system.size], orbit.options.direction
         y = jnp.concatenate([x, jnp.clip(y[system.size :], -_LARGEST_TANGENT, _LARGEST_TANGENT)])
-        decay, longest = decay_rates(system, x, direction * system.flow(x, orbit.p, direction * now.t), magnified)
+        decay, longest = system.if_needed(
+            in_trough,
+            lambda: decay_rates(system, x, direction * system.flow(x, orbit.p, direction * now.t), magnified),
+            (zeros, jnp.array(np.inf)),
+        )
         longest = jnp.minimum(longest, _LONGEST)
         step = jnp.where(vanishes.any(), 1e-3 * self._elapsed(orbit), jnp.minimum(now.step, longest))
         step = _resolving(step, jnp.where(system.floorless, decay - orbit.decay, 0))

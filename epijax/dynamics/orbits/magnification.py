@@ -18,6 +18,7 @@ from epijax.dynamics.system import System
 
 _TOP_GAP, _ROUGH_TOP_GAP = 30, 100  # digits below the population; a fractional power needs more to be negligible
 _LOWER_GAPS, _LEAST = 180, -280  # digits that are shared among the other gaps, and the least value
+_NARROWEST, _WIDEST = 25, 60  # of those
 _SLACK = 5  # digits by which a gap may close beyond its width, between two reviews
 _STEPS = 32  # between two reviews, at most
 
@@ -35,9 +36,16 @@ def magnification(system: System, x: Array, magnified: Array) -> Array:
     index = np.arange(system.size)
     above = system.floorless & ((true > true[:, None]) | ((true == true[:, None]) & (index < index[:, None])))
     gap = jnp.where(above, true, np.inf).min(axis=1) - true
-    width = np.clip(_LOWER_GAPS / (count - 1), 25, 60)
+    width = np.clip(_LOWER_GAPS / (count - 1), _NARROWEST, _WIDEST)
     excess = jnp.where(present, jnp.maximum(jnp.floor(jnp.where(above.any(axis=1), gap - width, top - true)), 0), 0)
     return jnp.where(present, jnp.maximum(excess + jnp.where(above, excess, 0).sum(axis=1), jnp.ceil(_LEAST - true)), 0)
+
+
+def is_in_trough(system: System, x: Array, magnified: Array) -> Array:
+    """False where there is no gap to narrow, so that all magnifications and rates of decay are zero."""
+    least = jnp.where(system.floorless & (x > 0), x, np.inf).min()
+    largest = jnp.maximum(jnp.where(system.floorless, x, 0).max(), system.population)
+    return (least < largest * 10.0**-_NARROWEST + 10.0 ** (_LEAST + 1)) | (system.floorless & (magnified != 0)).any()
 
 
 def depth(system: System, x: Any, magnified: Any) -> Any:

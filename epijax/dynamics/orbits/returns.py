@@ -17,7 +17,7 @@ from epijax.kernels.kernel import Kernel, iterate, select
 from epijax.kernels.routines import subroutine
 from epijax.numerics.tables import all_columns, join, take
 
-PEAKS = -1  # as a section: the peaks of infection
+PEAKS = -1  # as a section: the peaks of infection, in which its states may count unequally
 CLOCK = -2  # as a section: a fixed time
 RETURN_TIGHTENING = 1e-3  # of the tolerances on a return map, where a multiplier near 1 magnifies the error
 FLAT = 1e-5  # the swing below which an orbit is an equilibrium: ten times the default tolerance
@@ -26,6 +26,7 @@ _ROUND = 16
 # by `_SUNK` digits while the other states have moved, and have yet to move, by less than `_QUIET`.
 _STILL, _SUNK, _QUIET = 1e-8, 8, 1e-4
 _ESCAPED = 60  # digits by which infection falls backwards in time, as the uninfected grow without bound
+_LIGHTEST, _TWO_PATCHES = 0.3, 4  # the weight of the last infected state, and the fewest states that can take turns
 _LANDING_STEPS = 6  # secant steps from just past the section onto it
 
 
@@ -46,14 +47,11 @@ class Return(NamedTuple):
     mean: Any
     depth: Any  # by which the total infection is magnified at the end
     turns: Any
+    swing: Any  # the share by which infection falls from its highest, with its states counted equally or not
 
     @property
     def arrived(self) -> Any:
         return (self.orbit.status == ARRIVED) & (self.depth == 0)
-
-    @property
-    def swing(self) -> Any:
-        return (self.highest - self.lowest) / np.maximum(self.highest, 1e-300)
 
 
 def return_along(
@@ -137,22 +135,42 @@ class _Lane(NamedTuple):
     integral: Array
     turns: Array  # when it has arrived
     patience: Array
+    signal_range: Any  # the least and the most, if it is not plain infection
+
+
+def _signal_weights(system: System) -> np.ndarray:
+    """Like strains or patches may take turns, so that their plain sum hardly moves, and has peaks that come and go."""
+    weights, strain = system.infected.astype(float), np.zeros(system.size)
+    for number, own in enumerate(system.structure.strains):
+        strain[np.isin(system.kept, own.states)] = number
+    if strain.any() or system.size >= _TWO_PATCHES:
+        order = np.argsort(strain, kind="stable")
+        weights[order[system.infected[order]]] = np.linspace(1, _LIGHTEST, system.infected.sum())
+    return weights
 
 
 @kernel_for("the return map")
 def _kernel(system: System, solver: Any) -> Kernel[Return]:
     integrator, size, infection = Integrator(system, solver), system.size, system.infection
 
+    weights = _signal_weights(system)
+    is_weighted = bool((weights != system.infected).any())
+
+    def signal(y: Array) -> Array:
+        return infection(weights * y[:size])
+
     def side_of(lane: _Lane, x: Array, slope: Array) -> Array:
-        return lane.normal @ x - lane.level - jnp.where((lane.normal == 0).all(), infection(slope), 0)
+        return lane.normal @ x - lane.level - jnp.where((lane.normal == 0).all(), signal(slope), 0)
 
     def start(p: Array, saved: Orbit, options: Options, tangent: Array, target: Target, end: Array) -> _Lane:
         orbit = integrator.begin(p, saved, options, tangent)
         normal = jnp.where(np.arange(size) == target.section, jnp.sign(orbit.now.slope[:size]), 0)
         level, zero = log10_infection(system, saved.x, saved.magnified), jnp.zeros(())
+        # A start beside a peak may lie just before it, and that peak is no return.
+        side = jnp.where((normal == 0).all() & (end == np.inf), -signal(orbit.true_slope), 0)
         return _Lane(
-            orbit, normal, normal @ saved.x, end, target.count, zero, level, saved.magnified, infection(saved.x), zero,
-            target.count, target.patience,
+            orbit, normal, normal @ saved.x, end, target.count + (side < 0), side, level, saved.magnified, infection(saved.x), zero,
+            target.count, target.patience, (signal(saved.x),) * 2 if is_weighted else None,
         )  # fmt: skip
 
     def step(lane: _Lane) -> _Lane:
@@ -167,6 +185,9 @@ def _kernel(system: System, solver: Any) -> Kernel[Return]:
             lane.highest, jnp.maximum(integrator.turning_infection(orbit, old, new, dt), infection(new.y))
         )
         moved = lane._replace(highest=highest, integral=lane.integral + area)
+        if is_weighted:
+            (least, most), here = lane.signal_range, signal(new.y)
+            moved = moved._replace(signal_range=(jnp.minimum(least, here), jnp.maximum(most, here)))
         arrived = new.t >= lane.end * (1 - 1e-14)
         if not system.forced:
             side = jnp.where(lane.end < np.inf, 0, side_of(lane, new.y[:size], orbit.true_slope))
@@ -205,8 +226,8 @@ def _kernel(system: System, solver: Any) -> Kernel[Return]:
         """Whether the orbit has stopped, or is sinking into a disease-free state, and so will not return."""
         now = lane.orbit.now
         x, slope = now.y[:size], lane.orbit.true_slope
-        weights = jnp.where(system.floorless & ~system.infected, x, system.weights(x, 1e-3))
-        still = (jnp.abs(slope) * jnp.maximum(now.step, 1e-2 * now.t) <= _STILL * weights).all()
+        sizes = jnp.where(system.floorless & ~system.infected, x, system.weights(x, 1e-3))
+        still = (jnp.abs(slope) * jnp.maximum(now.step, 1e-2 * now.t) <= _STILL * sizes).all()
         cured, allowed = jnp.where(system.infected, 0, x), _QUIET * system.weights(x, 1.0)
         drift, rates = system.rhs(cured, lane.orbit.p), jax.jacfwd(system.rhs)(cured, lane.orbit.p)
         # Susceptibles that are replaced slowly have hardly moved so far, and yet are far from rest.
@@ -231,6 +252,8 @@ def _kernel(system: System, solver: Any) -> Kernel[Return]:
         x, magnified = at_true_size(system, saved.x, saved.magnified)  # A period or a segment may end in a trough.
         saved = saved._replace(x=x, magnified=magnified)
         top = depth(system, saved.x, saved.magnified)
-        return Return(saved, tangent, 10**saved.log10_trough, lane.highest, lane.integral / saved.t, top, lane.turns)
+        ranges = [(lowest := 10**saved.log10_trough, lane.highest), *[lane.signal_range] * is_weighted]
+        swing = jnp.stack([(most - least) / jnp.maximum(most, 1e-300) for least, most in ranges]).max()
+        return Return(saved, tangent, lowest, lane.highest, lane.integral / saved.t, top, lane.turns, swing)
 
     return Kernel(start, [advance], lambda lane: ~lane.orbit.running, finish)

@@ -12,13 +12,14 @@ from epijax.dynamics.equilibria import endemic
 from epijax.dynamics.equilibria.disease_free import Root, relax_each
 from epijax.dynamics.equilibria.search import NEUTRAL, uninfected_growth
 from epijax.dynamics.linearisation import Linearised, linearise
-from epijax.dynamics.orbits.returns import PEAKS, Return, Target, return_with_jacobian, unit_of
+from epijax.dynamics.orbits.returns import PEAKS, Return, Target, next_return, return_with_jacobian, unit_of
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import System
 from epijax.numerics.stacks import eigenvalues, solve_each
 from epijax.numerics.tables import put
 
 _RARE = 1e-3  # the share of the population below which infection is examined here, and nearly linear
+_REPEATS = 30 * _RARE  # more than a state that near a periodic orbit moves in a period
 _ARRIVED = 1e-6  # the relative distance of the uninfected states from their limit: the default tolerance
 _SPENT = 1e-9  # Infection this small, and its remaining effect, are far below that.
 _NONLINEAR_SHARE = 0.5  # of the rate of decline at a trace, by which the orbit's own rate may differ
@@ -123,6 +124,12 @@ def forced_orbit_near(
             break
         put(found, rows, improved(rows, x[rows]))
     return found
+
+
+def nearly_repeats(system: System, settings: Settings, p: np.ndarray, x: np.ndarray, stiff: np.ndarray) -> np.ndarray:
+    """Whether the uninfected states come back within a forcing period, which they do not in a mere trough."""
+    moved = np.abs(next_return(system, settings, p, x, stiff, settings.max_steps).orbit.x - x)
+    return (system.infected | ~(moved > _REPEATS * system.weights(x, 1.0))).all(axis=1) | (system.infection(x) == 0)
 
 
 def fades_under_forcing(system: System, settings: Settings, p: np.ndarray, x: np.ndarray, stiff: np.ndarray) -> Root:

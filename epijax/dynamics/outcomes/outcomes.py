@@ -56,6 +56,8 @@ _WARM_UP = 4  # attempts, whose turns are a transient and stay out of the record
 _LAGS_PER_ATTEMPT = 4  # Long periods are rare and costly to look for, so they come late.
 # How near to itself an orbit must come to be followed to a fixed point. After the warm-up, few that miss have one.
 _RECURRENT_EARLY, _RECURRENT_LATE = 0.3, 0.03
+_ROUGH = 1e-7  # tolerance
+_QUICK_JACOBIAN = 3  # states, up to which it costs no more than a look at whether the orbit comes near itself
 _SLOW_SPIRAL = 1e-3  # An orbit that returns this near to itself may look steady, but it is still on its way.
 _TRIAL_STEPS = 64  # in which the step size of a forced orbit finds its level
 _STABLE_STEP = 3  # of the explicit solver, times the fastest rate
@@ -73,10 +75,10 @@ def find_outcomes(
     `exploring` makes any start as good.
     `begun` has the orbits at those starts, if they have come some way already.
     """
-    attempt = _Attempt(system, settings, 0)
+    attempt = _Attempt(system, settings, 0, exploring)
     with np.errstate(all="ignore"):  # An orbit that fails holds NaN, and is labelled for it.
         if system.forced:
-            stages = _check_starts, partial(_turn, finely=not exploring), _fade, _fade_onto_cycle, _close_cycles
+            stages = _check_starts, _turn, _fade, _fade_onto_cycle, _close_cycles
             progress = unlabelled(written_out(p), written_out(starts), twinned=not exploring)
             return _through(stages, stages, attempt, progress._replace(orbit=begun or progress.orbit))
         # Most orbits get their label from this one kernel. Only the others become a table on the host.
@@ -106,10 +108,16 @@ class _Attempt(NamedTuple):
     system: System
     settings: Settings
     number: int
+    exploring: bool
 
     @property
     def fine(self) -> Settings:
         return self.settings.tightened(RETURN_TIGHTENING)
+
+    @property
+    def rough(self) -> Settings:
+        """Enough to tell whether an orbit comes near itself."""
+        return self.settings.tightened(np.clip(_ROUGH / self.settings.rtol, RETURN_TIGHTENING, 1))
 
     @property
     def settling_budget(self) -> float:
@@ -132,17 +140,22 @@ class _Attempt(NamedTuple):
         )
 
 
+def _settles_implicitly(progress: Progress) -> np.ndarray:
+    """Not an orbit that is stiff only in its troughs, as long as it goes on turning."""
+    return progress.stiff & (progress.stiff_turns | ~progress.on_section)
+
+
 def _settle_explicitly(attempt: _Attempt, progress: Progress) -> Progress:
-    return update(progress, ~progress.stiff, partial(_settle, attempt, stiff=False))
+    return update(progress, ~_settles_implicitly(progress), partial(_settle, attempt, stiff=False))
 
 
 def _settle_implicitly(attempt: _Attempt, progress: Progress) -> Progress:
-    return update(progress, progress.stiff, partial(_settle, attempt, stiff=True))
+    return update(progress, _settles_implicitly(progress), partial(_settle, attempt, stiff=True))
 
 
 def _settle(attempt: _Attempt, progress: Progress, *, stiff: bool) -> Progress:
     """Extinct or endemic: a stable equilibrium traps the orbit."""
-    system, settings, number = attempt
+    system, settings, number, _ = attempt
     budget: Any = attempt.settling_budget
     if number > _WARM_UP:  # An orbit that looks chaotic needs its steps for the record that shows it.
         budget = np.where(aperiodic.is_stretching(progress.record), _FIRST_BUDGET, budget)
@@ -173,14 +186,16 @@ def _fade(attempt: _Attempt, progress: Progress) -> Progress:
             x, extinct = fading.fades(system, rare.p, rare.orbit.x)
         return rare._replace(orbit=rare.orbit._replace(x=where(extinct, x, rare.orbit.x))).at_equilibrium(extinct, 0.0)
 
-    return update(
-        progress, fading.is_rare(system, progress.orbit.x) & (progress.on_section | (not system.forced)), examine
-    )
+    rare = fading.is_rare(system, progress.orbit.x) & (progress.on_section | (not system.forced))
+    if system.forced and rare.any():
+        own = take((progress.p, progress.orbit.x, progress.stiff_turns), rare)
+        rare[rare] = fading.nearly_repeats(system, attempt.settings, *own)
+    return update(progress, rare, examine)
 
 
 def _fade_onto_cycle(attempt: _Attempt, progress: Progress) -> Progress:
     """Extinct: infection is negligible, and declines along a cycle of the hosts."""
-    system, settings, number = attempt
+    system, settings, number, _ = attempt
     if not system.structure.lively or number == 0:
         return progress
 
@@ -202,7 +217,7 @@ def _fade_onto_cycle(attempt: _Attempt, progress: Progress) -> Progress:
 
 def _check_starts(attempt: _Attempt, progress: Progress) -> Progress:
     """Under forcing nothing settles, so a few trial steps tell which starts are infeasible, and which are stiff."""
-    system, settings, number = attempt
+    system, settings, number, _ = attempt
     if number > 0:
         return progress
     trial = settle(system, settings.solver_for(False), progress.p, progress.orbit, options(settings, _TRIAL_STEPS))
@@ -211,9 +226,9 @@ def _check_starts(attempt: _Attempt, progress: Progress) -> Progress:
     return progress._replace(stiff_turns=stiff).with_failures(status)
 
 
-def _turn(attempt: _Attempt, progress: Progress, *, finely: bool = False) -> Progress:
+def _turn(attempt: _Attempt, progress: Progress) -> Progress:
     """No label by itself: takes each orbit some turns further, onto its section."""
-    system, settings, number = attempt
+    system, settings, number, _ = attempt
     count = min(4**number * (8 if system.forced else 1), _MOST_TURNS)
     (p, x, stiff, budget, *_), before, recording = attempt.on_section(progress), progress.orbit, number >= _WARM_UP
     twins = twins_in(x, progress.twins)
@@ -221,7 +236,7 @@ def _turn(attempt: _Attempt, progress: Progress, *, finely: bool = False) -> Pro
     # The tangent's error control also keeps the steps short enough to resolve a spiral of any size.
     tangent = unit_of(system, x) * (progress.record.tangent if recording else aperiodic.any_direction(system))
     tangent = alike_in_twins(tangent, twins) * within_face(system, x)
-    fine = np.full(len(x), finely)
+    fine = np.full(len(x), system.forced and not attempt.exploring)
     if recording:
         fine = (fine | (progress.record.turns > 0)) & aperiodic.needs_accuracy(progress.record)
     turn = return_along(
@@ -276,9 +291,9 @@ def _close_cycles(attempt: _Attempt, progress: Progress) -> Progress:
     if number >= _WARM_UP:
         ready &= ~aperiodic.has_just_stretched(progress.record)
     lag = np.ones(ready.sum())
-    if (number > 0 or system.forced) and ready.any():
+    if (number > 0 or system.forced or system.size > _QUICK_JACOBIAN) and ready.any():
         longest = min(_LAGS_PER_ATTEMPT * max(number, 1), periodic.MAX_LAG)
-        distances = periodic.distances_by_lag(system, attempt.fine, take(attempt.on_section(progress), ready), longest)
+        distances = periodic.distances_by_lag(system, attempt.rough, take(attempt.on_section(progress), ready), longest)
         recurrent = distances.min(axis=1) < (_RECURRENT_EARLY if number < _WARM_UP else _RECURRENT_LATE)
         ready[ready], lag = recurrent, periodic.likely_lag(distances)[recurrent]
     return update(progress, ready, partial(_follow, attempt, lag))
@@ -286,7 +301,8 @@ def _close_cycles(attempt: _Attempt, progress: Progress) -> Progress:
 
 def _follow(attempt: _Attempt, lag: np.ndarray, progress: Progress) -> Progress:
     system, orbit = attempt.system, progress.orbit
-    found = periodic.follow(system, attempt.fine, attempt.on_section(progress), lag, leave_small=attempt.number == 0)
+    how = {"first_try": attempt.number == 0, "exploring": attempt.exploring}
+    found = periodic.follow(system, attempt.fine, attempt.on_section(progress), lag, **how)
     trough = np.fmin(orbit.log10_trough, np.where(found.converged, found.last.orbit.log10_trough, np.nan))
     orbit = orbit._replace(
         x=found.x,

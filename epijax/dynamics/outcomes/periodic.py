@@ -35,12 +35,15 @@ _MAX_JUMPS = 80  # several times what a spiral needs, since each jump may stand 
 _MAX_SETBACKS = 10  # plain turns and failed short jumps, after which the orbit is not converging here
 _NEARER = 0.7  # the share of the last displacement that a plain turn may leave, if the orbit is converging
 _FIRST_JUMP, _JUMP_GROWTH = 64.0, 8  # in turns
+_SAFETY = 0.7  # the share of its allowance that the next jump aims at
 _LONGEST_JUMP = 0.2  # as a share of each state, and less on a small spiral, so as to stay on it
 # The share of the contraction that nonlinear terms may take in a jump: on a line, and where it can pass round a saddle.
 _NONLINEAR_SHARE, _NONLINEAR_SHARE_BEYOND = 0.25, 0.1
+_NONLINEAR_SHARE_EXPLORING = 0.5  # It then does no harm if a start beside a boundary ends on the other side.
 _SHIFT = 1e-6  # from the leading multiplier, in the inverse iteration that picks out its direction
 _LOST = 0.1  # digits by which a magnified state falls in a turn, if it is not on the cycle
 _TRAP_SWING = 0.05  # The reach of a focus grows with the share by which it contracts in a turn.
+_SHRUNK = 0.1
 
 
 class OnSection(NamedTuple):
@@ -62,11 +65,14 @@ class Followed(NamedTuple):
     steps: np.ndarray
 
 
-def follow(system: System, settings: Settings, orbits: OnSection, lag: np.ndarray, *, leave_small: bool) -> Followed:
+def follow(
+    system: System, settings: Settings, orbits: OnSection, lag: np.ndarray, *, first_try: bool, exploring: bool
+) -> Followed:
     """Iterates the return map over `lag` returns, as far as that makes progress.
 
     `settings` are those for the last turns. While a turn still moves the orbit far, it is computed more roughly.
-    If `leave_small`, a spiral is left as soon as it looks small enough for its centre to trap it.
+    A spiral is left as soon as it looks small enough for its centre to trap it. After the `first_try` that has failed
+    once, so it must have shrunk too.
     """
 
     def evaluate(rows: np.ndarray, x: np.ndarray, magnified: np.ndarray, looser: np.ndarray) -> Return:
@@ -83,14 +89,19 @@ def follow(system: System, settings: Settings, orbits: OnSection, lag: np.ndarra
     converged, time, steps = np.zeros(count, bool), np.zeros(count), last.orbit.steps.copy()
     budget = np.clip(_AFFORDED_TURNS * steps / lag, budget, orbits.left)
     turns, setbacks = np.full(count, _FIRST_JUMP), np.zeros(count)
-    waste = np.clip((system.size - 1) / 2, 1, _MAX_SETBACKS / 2)
+    waste = np.clip(system.size - (not system.forced), 1, _MAX_SETBACKS / 2)
+    on_a_line = system.size - (not system.forced) <= 1
+    share = _NONLINEAR_SHARE_EXPLORING if exploring else _NONLINEAR_SHARE if on_a_line else _NONLINEAR_SHARE_BEYOND
+    small = np.where(first_try, np.inf, _SHRUNK * last.swing)
     for _ in range(_MAX_JUMPS):
         here = take(last, rows)
-        plan = _plan(system, x[rows], here, turns[rows], settings.rtol * here.orbit.steps)
+        plan = _plan(system, x[rows], here, turns[rows], settings.rtol * here.orbit.steps, share)
         usable = here.arrived & np.isfinite(plan.step).all(axis=1)
         converged[rows] = usable & plan.converged & (looser[rows] == 1)
         going = usable & ~converged[rows] & (setbacks[rows] < _MAX_SETBACKS) & (steps[rows] < budget[rows])
-        going &= system.forced | (here.swing > np.maximum(FLAT / 4, leave_small * _TRAP_SWING * plan.contraction))
+        going &= system.forced | (
+            here.swing > np.maximum(FLAT / 4, np.minimum(small[rows], _TRAP_SWING * plan.contraction))
+        )
         rows, here, plan = take((rows, here, plan), going)
         if not len(rows):
             break
@@ -111,14 +122,14 @@ def follow(system: System, settings: Settings, orbits: OnSection, lag: np.ndarra
         lasting = np.maximum(
             _norm(_apply(here.tangent, surprise)), _norm(ratio * _apply(there.tangent, surprise / ratio))
         )
-        linear = lasting <= plan.allowance * _norm(plan.step) + error
-        accepted = plain | (there.arrived & linear)
+        excess = np.where(there.arrived, lasting / (plan.allowance * _norm(plan.step) + error), np.inf)
+        accepted = plain | (excess <= 1)
         steps[rows] += there.orbit.steps
         time[rows] += np.where(accepted, here.orbit.t * np.where(plain, 1, plan.turns), 0)
         # Plain turns that lead no nearer are better left to those that take no Jacobian.
-        in_vain = plan.plain & (_norm((there.orbit.x - trial) / unit_of(system, trial)) > _NEARER * plan.miss)
+        in_vain = plan.creeps & (_norm((there.orbit.x - trial) / unit_of(system, trial)) > _NEARER * plan.miss)
         setbacks[rows] += np.where(in_vain, waste, plan.plain | ~accepted & (turns[rows] < _JUMP_GROWTH))
-        turns[rows] = np.where(accepted, np.clip(_JUMP_GROWTH * turns[rows], 1, 1e12), plan.turns / _JUMP_GROWTH)
+        turns[rows] = _next_turns(turns[rows], plan, np.where(plain & (turns[rows] >= 1), 0, excess), accepted)
         put((x, magnified, looser, last), rows[accepted], take((trial, here.orbit.magnified, finer, there), accepted))
     falls = np.log10(last.orbit.x / x) - last.orbit.magnified + magnified < -_LOST
     lost = converged[:, None] & (magnified > 0) & falls
@@ -129,14 +140,17 @@ class _Plan(NamedTuple):
     miss: np.ndarray  # the length of the displacement in one turn
     step: np.ndarray
     plain: np.ndarray  # the step is just the next return
+    creeps: np.ndarray  # it is that, or has been cut down to little more
     turns: np.ndarray  # that the step stands for, roughly
     allowance: np.ndarray  # for nonlinear terms, as a share of the step
     contraction: np.ndarray  # in one turn
     converged: np.ndarray
 
 
-def _plan(system: System, x: np.ndarray, here: Return, turns: np.ndarray, tolerances: np.ndarray) -> _Plan:
-    """`tolerances` is the sum of those of all steps in the turn."""
+def _plan(
+    system: System, x: np.ndarray, here: Return, turns: np.ndarray, tolerances: np.ndarray, share: float
+) -> _Plan:
+    """`tolerances` is the sum of those of all steps in the turn, and `share` is that of the nonlinear terms."""
     jacobian, identity = here.tangent, np.eye(system.size)
     miss = (here.orbit.x - x) / unit_of(system, x)
     leading = largest_eigenvalue(jacobian, singular=not system.forced)
@@ -157,15 +171,25 @@ def _plan(system: System, x: np.ndarray, here: Return, turns: np.ndarray, tolera
     # Beside a basin boundary the slow part of the displacement is small, and its sign decides the fate.
     slow_part = _SHIFT * solve_each((radius + _SHIFT)[:, None, None] * identity - jacobian, next_miss)
     drift = np.where(slow_and_real, np.fmin(_norm(slow_part) / _norm(next_miss), 1) ** 2 / turns, 0)
-    on_a_line = system.size - (not system.forced) <= 1
-    allowance = (_NONLINEAR_SHARE if on_a_line else _NONLINEAR_SHARE_BEYOND) * np.maximum(1 - radius, drift)
+    allowance = share * np.maximum(1 - radius, drift)
     distance = _norm(solve_each(identity - jacobian, miss))
     converged = (
         (radius < 1)
         & (distance < _CONVERGED + _ERROR_SHARE * tolerances)
         & (system.forced | (here.swing > np.maximum(FLAT, 100 * distance)))
     )
-    return _Plan(_norm(miss), step, plain, turns, allowance, 1 - radius, converged)
+    return _Plan(
+        _norm(miss), step, plain, plain | ((shortened < 1) & (turns < 2)), turns, allowance, 1 - radius, converged
+    )
+
+
+def _next_turns(turns: np.ndarray, plan: _Plan, excess: np.ndarray, accepted: np.ndarray) -> np.ndarray:
+    """From the nonlinear terms of a jump over their allowance, which grows with its length or with the square."""
+    room = np.fmax(_SAFETY / excess, 1 / _JUMP_GROWTH)
+    wanted = plan.turns * np.where(accepted, np.sqrt(room), room)
+    # Towards a fixed point, an implicit step of any number of turns goes no further than that point.
+    implicit = wanted / np.maximum(1 - wanted * np.clip(plan.contraction, 0, 1), 0)
+    return np.where(accepted, np.clip(np.fmin(implicit, _JUMP_GROWTH * turns), 1, 1e12), wanted)
 
 
 def _apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:

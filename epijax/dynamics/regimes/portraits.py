@@ -84,7 +84,7 @@ def find_portraits(
     needs_trials = _has_neutral_disease_free_state(search) | _any(p, np.r_[around.too_deep, search.jumps[0]])
     needs_trials |= not planar or system.structure.collapsible
     needs_trials |= np.isnan(search.disease_free[:, 0]) & (not system.structure.imported)  # Hosts may have no bound.
-    trials = follow_trials(system, for_orbits, cells, search, needs_trials)
+    trials = follow_trials(system, settings, cells, search, needs_trials)
     trials = without_flat_twins(system, trials, _SAME_LIMIT) if system.forced else trials
     search = search._replace(equilibria=_with_missed_equilibria(system, for_cycles, p, search.equilibria, trials))
     cycles = without_repeats(join([periodic_attractors(trials), around.cycles]))

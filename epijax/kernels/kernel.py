@@ -75,6 +75,12 @@ class _Compiled(NamedTuple):
     blank: Any  # a result with no rows
 
 
+class _Loaded(NamedTuple):
+    pool: Pool
+    kinds: list[tuple[int, tuple[int, ...], np.dtype]]  # of the results: the size, shape and type of a row
+    tree: Any
+
+
 class Kernel(Generic[Result]):
     """A computation on one task, compiled once and run on any number of tasks.
 
@@ -98,7 +104,7 @@ class Kernel(Generic[Result]):
     ) -> None:
         self._start_fn, self._round_fns, self._exact, self.feeds_kernels = start_fn, round_fns, exact, feeds_kernels
         self._finish_fn = lambda state: (done_fn(state), finish_fn(state))
-        self._pools: dict[tuple[Any, Blocks], _Compiled] = {}
+        self._pools: dict[tuple[Any, Blocks], _Loaded] = {}
         self._lock = threading.Lock()
         self._seconds_each = 1e-3  # that a task is expected to take, by the last calls
 
@@ -108,15 +114,14 @@ class Kernel(Generic[Result]):
         An array of tasks may be `Picked`, and a matrix may be a `Product`.
         """
         stop_if_cancelled()
-        leaves, tree = jax.tree.flatten(tasks)
+        leaves, tree = jax.tree_util.default_registry.flatten(tasks)
         arrays = _as_floats(leaves)
         # Machine code trusts these sizes, so arrays of unequal lengths must fail here.
         (count,) = {len(array) for array in arrays if array.ndim}
         device, blocks, idle_cores = placement(count)
-        pool, blank = self._pools.get((device, blocks)) or self._compiled(tree, arrays, device, blocks)
-        tables = [_as_matrix(array, math.prod(shape)) for array, shape in zip(arrays, self._shapes, strict=True)]
-        shapes, result_tree = jax.tree.flatten(blank)
-        results = [np.empty((count, math.prod(leaf.shape[1:]))) for leaf in shapes]
+        pool, kinds, result_tree = self._pools.get((device, blocks)) or self._compiled(tree, arrays, device, blocks)
+        tables = list(map(_as_matrix, arrays, self._widths))
+        results = [np.empty((count, width)) for width, _, _ in kinds]
         queue = Queue(count, blocks.capacity * (1 if self._round_fns else _PLAIN_BLOCKS))
         run_fn, began = pool.bind(tables, results), time.perf_counter()
         if idle_cores and count > _FEWEST_SHARED:
@@ -124,9 +129,9 @@ class Kernel(Generic[Result]):
             self._seconds_each = max((time.perf_counter() - began) / count, self._seconds_each / 4)
         else:
             queue.empty_with(run_fn)
-        parts = zip(results, shapes, strict=True)
-        return jax.tree.unflatten(
-            result_tree, [part.reshape(count, *leaf.shape[1:]).astype(leaf.dtype, copy=False) for part, leaf in parts]
+        parts = zip(results, kinds, strict=True)
+        return result_tree.unflatten(
+            [part.reshape(count, *shape).astype(dtype, copy=False) for part, (_, shape, dtype) in parts]
         )
 
     @cached_property
@@ -136,7 +141,7 @@ class Kernel(Generic[Result]):
             task = self._tree.unflatten(jax.ShapeDtypeStruct(shape, float) for shape in self._shapes)
             return trace_stages(task, self._start_fn, self._round_fns, self._finish_fn, self._exact, self.feeds_kernels)
 
-    def _compiled(self, tree: Any, arrays: list[Rows], device: Any, blocks: Blocks) -> _Compiled:
+    def _compiled(self, tree: Any, arrays: list[Rows], device: Any, blocks: Blocks) -> _Loaded:
         def compile_anew() -> _Compiled:
             with float64(), compiling(self.origin.name):
                 pool = compile_pool(self.stages, self.origin.fallback_fn, device, blocks)
@@ -147,19 +152,23 @@ class Kernel(Generic[Result]):
         with self._lock:
             if not self._pools:
                 self._tree, self._shapes = tree, [array.shape[1:] for array in arrays]
+                self._widths = list(map(math.prod, self._shapes))
             if (device, blocks) not in self._pools:
                 kept = self.origin.key and blocks.cpu and machine_code.SUPPORTED
                 key = f"{self.origin.key} {self._shapes} {machine_code.this_processor()}" if kept else None
-                self._pools[device, blocks] = remembered(
-                    key, compile_anew, lambda new: isinstance(new.pool, NativePool)
-                )
+                pool, blank = remembered(key, compile_anew, lambda new: isinstance(new.pool, NativePool))
+                leaves, result_tree = jax.tree.flatten(blank)
+                kinds = [(math.prod(leaf.shape[1:]), leaf.shape[1:], leaf.dtype) for leaf in leaves]
+                self._pools[device, blocks] = _Loaded(pool, kinds, result_tree)
             return self._pools[device, blocks]
 
 
 def _as_floats(leaves: list[Any]) -> list[Rows]:
     arrays, checked = [], set()
     for leaf in leaves:
-        if isinstance(leaf, Picked) and leaf.dtype == float and leaf.rows.dtype == np.int64 and len(leaf):
+        if not isinstance(leaf, (Picked, Product)):
+            leaf = np.asarray(leaf, float)
+        elif isinstance(leaf, Picked) and leaf.dtype == float and leaf.rows.dtype == np.int64 and len(leaf):
             # Machine code trusts the rows. Without their sign, negative ones are too large.
             if (use := (id(leaf.rows), len(leaf.table))) not in checked and leaf.rows.view(np.uint64).max() >= use[1]:
                 raise IndexError("A picked row is outside its table.")
@@ -171,9 +180,11 @@ def _as_floats(leaves: list[Any]) -> list[Rows]:
 
 
 def _as_matrix(array: Rows, width: int) -> Rows:
+    if isinstance(array, np.ndarray):
+        return array.reshape(len(array) if array.ndim else 1, width)
     if isinstance(array, Picked):
         return Picked(array.table.reshape(len(array.table), width), np.ascontiguousarray(array.rows))
-    return array if isinstance(array, Product) else array.reshape(len(array) if array.ndim else 1, width)
+    return array
 
 
 def compile_pool(stages: Stages, fallback_fn: Callable[[str], None], device: Any, blocks: Blocks) -> Pool:

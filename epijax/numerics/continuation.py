@@ -1,5 +1,6 @@
 """Pseudo-arclength continuation (Keller, 1977) of n equations in n + 1 unknowns."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -55,27 +56,38 @@ def many_small_solves() -> Iterator[None]:
 def correct(equations: Equations, guess: np.ndarray, heading: np.ndarray, reach: float = np.inf) -> Root | None:
     """The root on the plane through `guess` across `heading`, if Newton's method finds one within `reach`."""
     z, weights, previous = guess, equations.weights(guess), reach
-    right = np.zeros((len(z), 2), order="F")
+    right, border = np.zeros((len(z), 2), order="F"), heading * weights**2
     right[-1, 1] = 1
     for iteration in range(_MOST_ITERATIONS):
         if (local := equations.at(z)) is None:
             return None
-        factors, pivots, _ = dgetrf(_bordered(local.matrix, heading * weights**2), overwrite_a=True)
+        factors, pivots, _ = dgetrf(_bordered(local.matrix, border), overwrite_a=True)
         right[:-1, 0] = -local.residual
         step, tangent = dgetrs(factors, pivots, right)[0].T
-        size, length = float(np.linalg.norm(step * weights)), np.linalg.norm(tangent * weights)
-        if not np.isfinite(size + length):
+        size, length = norm(step * weights), norm(tangent * weights)
+        if not math.isfinite(size + length):
             return None
         stalled = iteration > 0 and size > 0.6 * previous
-        # Next to a crossing of two curves, a step would only magnify the noise.
-        quiet = (np.abs(local.residual) <= local.noise * np.abs(local.matrix).sum(axis=1)).all()
-        if quiet or size < (max(_STALLING * local.tolerance, _ROUNDING) if stalled else local.tolerance):
+        if size < (max(_STALLING * local.tolerance, _ROUNDING) if stalled else local.tolerance) or _is_quiet(local):
             swaps = np.count_nonzero(pivots != np.arange(len(z))) + np.count_nonzero(factors.diagonal() < 0)
             return Root(z, tangent / length, weights, (-1.0) ** swaps, iteration, local)
         if size > reach or (stalled and (iteration > 1 or size > 1.5 * previous)):
             return None
         z, previous = z + step, size
     return None
+
+
+def norm(vector: np.ndarray) -> float:
+    return math.sqrt(vector.dot(vector))
+
+
+def _is_quiet(local: Local) -> bool:
+    """Next to a crossing of two curves, a step would only magnify the noise."""
+    misses = np.abs(local.residual)
+    if not len(misses):
+        return True
+    worst = misses.argmax()  # Its row alone nearly always decides.
+    return all((misses[rows] <= local.noise * np.abs(local.matrix[rows]).sum(axis=-1)).all() for rows in (worst, ...))
 
 
 def _bordered(matrix: np.ndarray, row: np.ndarray) -> np.ndarray:
@@ -87,8 +99,8 @@ def _bordered(matrix: np.ndarray, row: np.ndarray) -> np.ndarray:
 def along_chord(first: Root, second: Root, share: float) -> tuple[np.ndarray, np.ndarray]:
     """A point of the cubic through two roots, and its derivative in `share`, which may lie outside 0 to 1."""
     chord = second.z - first.z
-    length = np.linalg.norm(chord * first.weights)
-    a, b = (root.tangent * (length / np.linalg.norm(root.tangent * first.weights)) for root in (first, second))
+    length = norm(chord * first.weights)
+    a, b = (root.tangent * (length / norm(root.tangent * first.weights)) for root in (first, second))
     square, cube = 3 * chord - 2 * a - b, a + b - 2 * chord
     return first.z + share * (a + share * (square + share * cube)), a + share * (2 * square + 3 * share * cube)
 

@@ -134,6 +134,16 @@ def _quick_qr(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return dorgqr(triangle, reflections)[0], triangle
 
 
+def quick_eigenvalues(matrix: np.ndarray) -> np.ndarray:
+    """Of one finite matrix, in the same way."""
+    from scipy.linalg.lapack import dgeev
+
+    if len(matrix) <= 1:
+        return matrix.ravel().astype(complex)
+    real, imaginary, *_, failed = dgeev(matrix, compute_vl=False, compute_vr=False)
+    return real + 1j * imaginary + (np.nan if failed else 0)
+
+
 def largest_of_product(factors: np.ndarray) -> np.ndarray:
     """As `eigenvalues_of_product`, and quicker, but those far below 1 may be lost to rounding."""
     if not factors.shape[1] or not np.isfinite(factors).all():
@@ -145,5 +155,5 @@ def largest_of_product(factors: np.ndarray) -> np.ndarray:
         return np.clip(product[0, 0], -1e300, 1e300).astype(complex)
     if not np.abs(product).max() < 1e6:
         return eigenvalues_of_product(factors, 3, _quick_qr)
-    values = np.linalg.eigvals(product[0]).astype(complex)
+    values = quick_eigenvalues(product[0])
     return values[np.lexsort((-values.imag, -np.abs(values)))]

@@ -43,6 +43,7 @@ class Atlas:
         self.chart = Chart(line, np.zeros(line.point.system.size, bool))
         self._traces: dict[Branch, Trace] = {}
         self._solved: dict[tuple[int, float], Sample | None] = {}  # by the id of a leg, and the place
+        self._changes = np.zeros(0)
         self._waiting: deque[tuple[Branch, ...]] = deque()
 
     @property
@@ -52,6 +53,9 @@ class Atlas:
     def add_equilibria(self, values: np.ndarray, found: Equilibria) -> None:
         """Follows those that lie on no branch yet. `values` has the parameter of each cell."""
         system = self.line.point.system
+        counts = [np.bincount(found.cell, own, len(values)) for own in (found.endemic, _unstable(found))]
+        gaps = np.flatnonzero(np.diff(counts, axis=1).any(axis=0))
+        self._changes = np.r_[self._changes, self.chart.place(values[np.r_[gaps, gaps + 1]])]
         rows = np.flatnonzero(found.hyperbolic | ~found.endemic)
         # Those at an end of the range come last, since a term may vanish there.
         at_end = np.isin(values[found.cell[rows]], [self.line.low, self.line.high])
@@ -88,7 +92,9 @@ class Atlas:
         self._both_ways(seed)
         while self._waiting and not self.is_full:
             first, *other_way = self._waiting.popleft()
-            if first.first.measures.feasible and not (other_way and self._is_known(first.first)):
+            start = first.first
+            is_known = self._is_known(start) if other_way else first.from_hopf and self._is_reached(start)
+            if start.measures.feasible and not is_known:
                 self._follow(first)
                 for branch in other_way if first.ending != "closed" else []:
                     self._follow(branch)
@@ -100,9 +106,18 @@ class Atlas:
     def _is_known(self, sample: Sample) -> bool:
         return bool(self._holds(sample.family, sample.measures.features[None], np.array([sample.unstable]))[0])
 
+    def _calm(self, sample: Sample) -> float:
+        """The way to the nearest place at which a search saw the equilibria change."""
+        return 0.0 if sample.family.is_cycle else np.abs(self._changes - sample.place).min(initial=np.inf)
+
+    def _is_reached(self, start: Sample) -> bool:
+        """Whether a branch from one Hopf point has ended at this other one."""
+        traces = (trace for branch, trace in self._traces.items() if branch.ending == "hopf")
+        return any(trace.holds(start.measures.features[None], np.array([start.unstable]))[0] for trace in traces)
+
     def _follow(self, branch: Branch) -> None:
         self.branches.append(branch)
-        follow(branch, self._is_known)
+        follow(branch, self._is_known, self._calm)
         self._report_fn()
         short = not branch.legs or sum(leg.length for leg in branch.legs) < CLEAR
         if (
@@ -153,7 +168,7 @@ class Atlas:
         self.events.append(Event(kind, crossing, branch, details, invader))
         switches = branch.switches + (sample.family.is_cycle and not crossing.stable)
         if switches <= _MOST_SWITCHES:
-            self._waiting += [(Branch(start, doublings, switches),) for start in starts if start]
+            self._waiting += [(Branch(start, doublings, switches, kind == "hopf"),) for start in starts if start]
 
     def _legs_at(self, place: float, *, of_cycles: bool = True) -> Iterator[tuple[Leg, float]]:
         """Those that pass a place, each with the share of its length at which it does."""

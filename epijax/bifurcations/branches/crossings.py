@@ -5,6 +5,7 @@ them alone.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -46,8 +47,8 @@ def crossings_on(legs: list[Leg]) -> Iterator[Crossing]:
             rates = np.array([sample.measures.rates[index].real for sample in samples[low : high + 1]])
             kept = np.minimum.accumulate(rates * signs[low, index] > 0)
             signs[low:high, index] = np.where(kept[:-1], signs[low, index], signs[high, index])
-    for leg, before, after in zip(legs, signs, signs[1:], strict=False):
-        yield from _crossings_in(leg, before, after, 0)
+    for index in np.flatnonzero((signs[:-1] * signs[1:] < 0).any(axis=1)):
+        yield from _crossings_in(legs[index], signs[index], signs[index + 1], 0)
 
 
 def _crossings_in(leg: Leg, before: np.ndarray, after: np.ndarray, halvings: int) -> Iterator[Crossing]:
@@ -120,7 +121,7 @@ def _located(leg: Leg, index: int, stable: bool) -> Crossing:
     assert low and high
     z = low.root.z + (0.5 + shift) * (high.root.z - low.root.z)
     rates = low.measures.rates + (0.5 + shift) * (high.measures.rates - low.measures.rates)
-    sample = Sample(family, low.root._replace(z=z), low.measures._replace(rates=rates))
+    sample = Sample(family, low.root._replace(z=z), replace(low.measures, rates=rates))
     rounding = (200 * accuracy if family.is_cycle else 32 * np.finfo(float).eps) * family.chart.line.scale_at(
         values[-1]
     )

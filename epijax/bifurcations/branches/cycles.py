@@ -46,6 +46,9 @@ class CycleFamily(Family):
         self.shares, self.lag, self.stiff = shares, lag, stiff
         self.count, self.width = len(shares), len(chart.present)
         self.size = self.count * self.width
+        self._next = (np.arange(self.count) + 1) % self.count
+        self._index = np.arange(self.size).reshape(self.count, self.width)
+        self._directions = np.eye(self.system.size)[np.arange(self.system.size + 1) % self.system.size]
 
     def nodes(self, z: np.ndarray) -> np.ndarray:
         return z[: self.size].reshape(self.count, self.width)
@@ -58,7 +61,7 @@ class CycleFamily(Family):
         return shares * self.lag * self.system.forcing_period(self.chart.line.params(value))
 
     def unknowns(self, nodes: np.ndarray, durations: np.ndarray, place: float) -> np.ndarray:
-        return np.r_[nodes.ravel(), [] if self.system.forced else np.log(durations), place]
+        return np.concatenate([nodes.ravel(), [] if self.system.forced else np.log(durations), [place]])
 
     def with_nodes(self, z: np.ndarray, x: np.ndarray, absent: np.ndarray) -> tuple[Family, np.ndarray]:
         family = CycleFamily(Chart(self.chart.line, absent), self.shares, self.lag, self.stiff)
@@ -95,58 +98,60 @@ class CycleFamily(Family):
         )
 
     def at(self, z: np.ndarray) -> Local | None:
-        chart, size, count, width = self.chart, self.system.size, self.count, self.width
-        nodes, nudged = self.nodes(z), z.copy()
+        chart, size, index, following = self.chart, self.system.size, self._index, self._next
+        nodes, nudged, amplitude = self.nodes(z), z.copy(), self.amplitude(z)
         # After a deep trough, a small change of the parameter moves the next outbreak by much of its width.
-        nudged[-1] += (nudge := chart.nudge(z[-1], 1e-5 / (1 + self.amplitude(z) / 10)))
+        nudged[-1] += (nudge := chart.nudge(z[-1], 1e-5 / (1 + amplitude / 10)))
         # The last run repeats the first at another parameter. With the same tangent it takes nearly the same steps.
-        is_last = np.arange(size + 1) == size
-        spans = np.where(is_last, self.durations(nudged)[:, None], self.durations(z)[:, None])
+        is_last, durations = np.arange(size + 1) == size, self.durations(z)
+        spans = np.where(is_last, self.durations(nudged)[:, None], durations[:, None])
         values = chart.value(z[-1] + nudge * is_last)
-        rtol = max(self.accuracy * (1 if self.system.forced else min(3 * self.amplitude(z), 1)), 3e-14)
-        directions = np.eye(size)[np.arange(size + 1) % size]
-        runs = self._run(values, nodes[:, None], directions, spans.cumsum(axis=0) - spans, spans, rtol)
+        rtol = max(self.accuracy * (1 if self.system.forced else min(3 * amplitude, 1)), 3e-14)
+        runs = self._run(values, nodes[:, None], self._directions, spans.cumsum(axis=0) - spans, spans, rtol)
         if not np.isfinite(runs.y).all():
             return None
         factors, own = runs.tangent[:, :size].transpose(0, 2, 1), Stretch(*(part[:, 0] for part in runs))
-        matrix, residual = np.zeros((len(z) - 1, len(z))), np.zeros(len(z) - 1)
-        k, index = np.arange(count), np.arange(self.size).reshape(count, width)
-        matrix[index[:, :, None], index[:, None]] = factors[:, chart.present][:, :, chart.present]
-        matrix[index, index[(k + 1) % count]] -= 1
+        matrix, residual = np.zeros((len(z) - 1, len(z)), order="F"), np.zeros(len(z) - 1)
+        matrix[index[:, :, None], index[:, None]] = factors[:, chart.present[:, None], chart.present]
+        matrix[index, index[following]] -= 1
         matrix[: self.size, -1] = (runs.y[:, -1] - own.y).ravel() / nudge
-        residual[: self.size] = (own.y - nodes[(k + 1) % count]).ravel()
+        residual[: self.size] = (own.y - nodes[following]).ravel()
         if not self.system.forced:
-            time, weights, durations = self.size + k, self.weights(z) ** 2, spans[:, 0]
+            k, weights = np.arange(self.count), self.weights(z) ** 2
+            time = self.size + k
             matrix[index, time[:, None]] = own.slope * durations[:, None]
-            matrix[time[:, None], index] = own.first_slope * weights[index] * durations[:, None]
-            matrix[time, time], matrix[time, time[k - 1]] = -weights[time], weights[time] * durations / durations[k - 1]
-            matrix[time] /= np.abs(matrix[time]).max(axis=1, keepdims=True)
+            sliding = np.column_stack([
+                own.first_slope * weights[index] * durations[:, None], -weights[time],
+                weights[time] * durations / durations[k - 1],
+            ])  # fmt: skip
+            columns = np.column_stack([index, time, time[k - 1]])
+            matrix[time[:, None], columns] = sliding / np.abs(sliding).max(axis=1, keepdims=True)
         return Local(residual, matrix, 200 * rtol, rtol / 3, _Extra(factors, own.first_slope, own))
 
-    def _closeness(self, nodes: np.ndarray) -> np.ndarray:
-        """Deep in a trough, a change counts by its share of the depth."""
-        return 1 / (1 + (nodes.max(axis=0) - nodes) / 3)
-
     def weights(self, z: np.ndarray) -> np.ndarray:
-        of_times = np.full(len(z) - 1 - self.size, 0.3 * min(self.amplitude(z), 1) / np.sqrt(self.count))
-        return np.concatenate([self._closeness(self.nodes(z)).ravel() * (0.5 / np.sqrt(self.size or 1)), of_times, [1]])
+        """Deep in a trough, a change counts by its share of the depth."""
+        nodes, weights = self.nodes(z), np.ones(len(z))
+        depths = nodes.max(axis=0) - nodes
+        weights[: self.size] = 0.5 / np.sqrt(self.size or 1) / (1 + depths.ravel() / 3)
+        weights[self.size : -1] = 0.3 * min(depths.max(initial=0) / 2, 1) / np.sqrt(self.count)
+        return weights
 
     def amplitude(self, z: np.ndarray) -> float:
         nodes = self.nodes(z)
-        return float((nodes.max(axis=0) - nodes.min(axis=0)).max(initial=0)) / 2
+        return float((nodes.max(axis=0) - nodes).max(initial=0)) / 2
 
     def invader_blocks(self, root: Root) -> np.ndarray:
         return root.local.extra.factors[:, self.chart.absent][:, :, self.chart.absent]
 
     def measures(self, root: Root) -> Measures:
         (factors, velocity, runs), present = root.local.extra, self.chart.present
-        own, noise = factors[:, present][:, :, present], 3e3 * self.accuracy
+        own, noise = factors[:, present[:, None], present], 3e3 * self.accuracy
         if not self.system.forced:
             across = _across(velocity)
-            own = np.roll(across, -1, axis=0) @ own @ across.transpose(0, 2, 1)
+            own = across[self._next] @ own @ across.transpose(0, 2, 1)
             # The velocity is a tangent whose multiplier is known, so it shows the error, except at a saddle.
-            speed, following = np.linalg.norm(velocity, axis=1), np.roll(velocity, -1, axis=0)
-            misses = np.linalg.norm(runs.slope - following, axis=1) / (np.roll(speed, -1) + 0.1 * speed.max())
+            speed, following = np.linalg.norm(velocity, axis=1), velocity[self._next]
+            misses = np.linalg.norm(runs.slope - following, axis=1) / (speed[self._next] + 0.1 * speed.max())
             noise += 50 * misses.sum()
         multipliers = np.concatenate([largest_of_product(own), largest_of_product(self.invader_blocks(root))])
         rates = np.log(np.where(multipliers == 0, 1e-300, multipliers))
@@ -165,7 +170,7 @@ class CycleFamily(Family):
         nodes, change = (own - own.mean(axis=0) for own in map(self.nodes, (root.z, root.tangent)))
         return float((nodes * change).sum() / (nodes**2).sum())
 
-    def longest_step(self, root: Root) -> float:
+    def longest_step(self, root: Root, calm: float) -> float:
         """A cycle must not shrink through its centre."""
         by_size = np.inf if self.system.forced else 0.7 / max(-self._growth(root), 1e-9)
         return min(0.4, 0.2 / max(abs(root.tangent[-1]), 1e-9), by_size)
@@ -247,6 +252,23 @@ def _across(velocity: np.ndarray) -> np.ndarray:
 def segment_count(width: int, lag: int) -> int:
     """More segments make Newton's method surer, and its linear algebra slower."""
     return int(max(8, 2 * lag, min(24 * lag, min(160 * np.sqrt(lag), 480) // (width + 1))))
+
+
+def doubled(sample: Sample, heading: np.ndarray) -> tuple[CycleFamily, np.ndarray, np.ndarray]:
+    """The family, unknowns and heading of a cycle that is gone round twice. A long one loses some of its nodes."""
+    old, z = sample.family, sample.root.z
+    count = min(2 * old.count, segment_count(old.width, 2 * old.lag))
+    first = np.arange(count) * 2 * old.count // count
+
+    def joined(per_segment: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(np.tile(per_segment, 2), first)
+
+    family = CycleFamily(old.chart, joined(old.shares) / 2, 2 * old.lag, old.stiff)
+    now, later = (
+        family.unknowns(old.nodes(own)[first % old.count], joined(old.durations(own)), own[-1])
+        for own in (z, z + 1e-4 * heading)
+    )
+    return family, now, (later - now) / 1e-4
 
 
 def is_stiff(chart: Chart, value: float, x: np.ndarray, period: float) -> bool:

@@ -11,6 +11,7 @@ from epijax.dynamics.equilibria.search import NEUTRAL
 from epijax.dynamics.linearisation import linearise
 from epijax.dynamics.system import ROUNDING_SLACK
 from epijax.numerics.continuation import Local, Root
+from epijax.numerics.stacks import quick_eigenvalues
 
 _LARGEST = 1e8  # times the population: the branch has left for infinity
 
@@ -84,15 +85,14 @@ class EquilibriumFamily(Family):
         """How the absent states grow, as a stack of one matrix."""
         return root.local.extra.jacobian[self._among[1]][None]
 
-    def longest_step(self, root: Root) -> float:
-        return min(0.35, 0.1 / max(abs(root.tangent[-1]), 1e-9))
+    def longest_step(self, root: Root, calm: float) -> float:
+        return min(0.35, max(0.1, calm) / max(abs(root.tangent[-1]), 1e-9))
 
 
 def _eigenvalues(block: np.ndarray) -> np.ndarray:
     if not np.isfinite(block).all():
         return np.full(len(block), np.nan, complex)
-    values = np.linalg.eigvals(block) if len(block) > 1 else block.ravel()
-    return np.sort(values.astype(complex))[::-1]
+    return np.sort(quick_eigenvalues(block))[::-1]
 
 
 def equilibrium_guess(line: Line, value: float, x: np.ndarray, jacobian: np.ndarray) -> tuple[Family, np.ndarray]:

@@ -1,15 +1,18 @@
 """What following a branch asks of its equations, whether they are those of equilibria or of cycles."""
 
 from copy import copy
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from epijax.bifurcations.branches.line import Chart
-from epijax.numerics.continuation import Local, Root, along_chord, correct
+from epijax.numerics.continuation import Local, Root, along_chord, correct, norm
 
 
-class Measures(NamedTuple):
+@dataclass(frozen=True)
+class Measures:
     """A rate is an eigenvalue, or the logarithm of a Floquet multiplier."""
 
     rates: np.ndarray  # by falling real part: those of the states that are present, and then those of the absent
@@ -17,7 +20,7 @@ class Measures(NamedTuple):
     features: np.ndarray  # by which branches are told apart; the last is the place
     feasible: bool
 
-    @property
+    @cached_property
     def signs(self) -> np.ndarray:
         return np.where(np.abs(self.rates.real) > self.noise, np.sign(self.rates.real), 0)
 
@@ -56,7 +59,8 @@ class Family:
         twin.accuracy = accuracy
         return twin
 
-    def longest_step(self, root: Root) -> float:
+    def longest_step(self, root: Root, calm: float) -> float:
+        """Nothing is expected to happen while the place changes by `calm`."""
         raise NotImplementedError
 
     def dips(self, rates: np.ndarray) -> np.ndarray:
@@ -114,7 +118,7 @@ class Leg(NamedTuple):
 
     @property
     def length(self) -> float:
-        return float(np.linalg.norm((self.last.root.z - self.first.root.z) * self.first.root.weights))
+        return norm((self.last.root.z - self.first.root.z) * self.first.root.weights)
 
     @property
     def turns(self) -> bool:

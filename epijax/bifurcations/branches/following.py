@@ -1,5 +1,6 @@
 """Follows a branch from one of its points until it ends."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from epijax.bifurcations.branches.crossings import crossings_on
 from epijax.bifurcations.branches.family import Leg, Sample
+from epijax.numerics.continuation import norm
 
 _MOST_STEPS = 1200
 _FIRST, _SHORTEST = 1e-2, 1e-7  # steps
@@ -18,6 +20,7 @@ _REMESH_AFTER = 6  # steps
 _FORGOTTEN = 6.0  # the logarithm of the multiplier at which a doubled cycle is just one of many in chaos
 _DIP = 0.5  # the share of its distance from zero by which a test function must rise again to be looked at closely
 _DIP_ROUNDS = 30
+_DRIFT = 0.3  # the share by which a rate may change in a long step
 
 
 @dataclass(eq=False)
@@ -28,21 +31,26 @@ class Branch:
     first: Sample
     doublings: tuple[float, ...] = ()  # the values of the parameter at which its forebears doubled
     switches: int = 0  # from one unstable cycle to another, on the way to this one
+    from_hopf: bool = False
     legs: list[Leg] = field(default_factory=list)
     ending: str = "lost"
+    turns: int = 0  # of the parameter, while it is followed
 
     @property
     def last(self) -> Sample:
         return self.legs[-1].last if self.legs else self.first
 
 
-def follow(branch: Branch, is_known_fn: Callable[[Sample], bool]) -> None:
-    """Fills in the legs and the ending. Once it is clear of where it began, it may prove to be "known"."""
+def follow(branch: Branch, is_known_fn: Callable[[Sample], bool], calm_fn: Callable[[Sample], float]) -> None:
+    """Fills in the legs and the ending. Once it is clear of where it began, it may prove to be "known".
+
+    `calm_fn` says how far ahead of a sample the parameter's place is known to hold no surprise.
+    """
     here, legs, chart = branch.first, branch.legs, branch.first.family.chart
     step, on_this_mesh, refused, travelled = _FIRST, 0, "lost", 0.0
     while len(legs) < _MOST_STEPS and step > _SHORTEST and not _crawls(legs):
         root, family = here.root, here.family
-        step = min(step, family.longest_step(root))
+        step = min(step, family.longest_step(root, min(calm_fn(here), _foreseen(legs[-1])) if legs else 0))
         room = ((chart.high if root.tangent[-1] > 0 else chart.low) - here.place) / (root.tangent[-1] or -1e-300)
         if room < 1e-9 or not chart.low <= here.place <= chart.high:
             branch.ending = "range"
@@ -63,6 +71,7 @@ def follow(branch: Branch, is_known_fn: Callable[[Sample], bool]) -> None:
                 on_this_mesh *= here.family is family
             continue
         legs.append(leg)
+        branch.turns += leg.turns
         if travelled < CLEAR <= (travelled := travelled + leg.length) and is_known_fn(leg.last):
             branch.ending = "known"
             return
@@ -74,6 +83,13 @@ def follow(branch: Branch, is_known_fn: Callable[[Sample], bool]) -> None:
         here = family.remeshed(leg.last) if on_this_mesh % _REMESH_AFTER == _REMESH_AFTER - 1 else leg.last
         on_this_mesh = (on_this_mesh + 1) * (here.family is family)
     branch.ending = refused
+
+
+def _foreseen(leg: Leg) -> float:
+    """The change of place over which every rate should keep most of its distance from zero."""
+    before, after = leg.first.measures.rates.real, leg.last.measures.rates.real
+    pace = (np.abs(after - before) / np.abs(after)).max(initial=0)
+    return abs(leg.last.place - leg.first.place) * _DRIFT / pace if pace >= 0 else 0
 
 
 def _crawls(legs: list[Leg]) -> bool:
@@ -94,12 +110,11 @@ def _stepped(here: Sample, before: Leg | None, step: float, room: float) -> Samp
     return here.family.solved_in_place(guess, np.sign(root.tangent[-1]), step + 1e-4)
 
 
-def _angles(leg: Leg) -> np.ndarray:
+def _angles(leg: Leg) -> list[float]:
     """From the first tangent to the chord, and to the last. An inexact tangent strays from the chord of any step."""
     first, last = leg.first.root, leg.last.root
-    vectors = np.array([first.tangent, last.z - first.z, last.tangent]) * first.weights
-    cosines = vectors[1:] @ vectors[0] / np.linalg.norm(vectors[1:], axis=1)
-    return np.arccos(np.clip(cosines, -1, 1))
+    heading, *others = (vector * first.weights for vector in (first.tangent, last.z - first.z, last.tangent))
+    return [math.acos(min(max(other.dot(heading) / norm(other), -1), 1)) for other in others]
 
 
 def _is_sound(leg: Leg) -> bool:
@@ -109,8 +124,10 @@ def _is_sound(leg: Leg) -> bool:
     """
     if leg.meets_another and not leg.turns and leg.first.unstable != leg.last.unstable:
         return any(crossing.kind == "branching" for crossing in crossings_on([leg]))
+    if not leg.first.family.is_cycle:
+        return True
     before, after = (np.abs(end.measures.rates).min(initial=np.inf) for end in leg)
-    return not (leg.first.family.is_cycle and after < min(1e-3, before / 30))
+    return not after < min(1e-3, before / 30)
 
 
 def _ending(branch: Branch) -> str | None:
@@ -124,10 +141,9 @@ def _ending(branch: Branch) -> str | None:
         return "unstable"
     if vanishing(here).any():
         return "face"
-    if len(branch.legs) > 8 and leg.first.root.tangent[-1] * first.root.tangent[-1] > 0:
-        returned = Trace(branch.legs[-1:]).holds(first.measures.features[None], np.array([first.unstable]))
-        if returned[0] and sum(own.turns for own in branch.legs) >= 2:
-            return "closed"
+    returns = len(branch.legs) > 8 and leg.first.root.tangent[-1] * first.root.tangent[-1] > 0 and branch.turns >= 2
+    if returns and Trace(branch.legs[-1:]).holds(first.measures.features[None], np.array([first.unstable]))[0]:
+        return "closed"
     return here.family.ending(here)
 
 
@@ -137,13 +153,16 @@ def _nears_parent(legs: list[Leg]) -> bool:
     So it does towards a Hopf point, where the cycle shrinks too. A step across a pitchfork often lands on the parent.
     """
     leg, family = legs[-1], legs[-1].last.family
+    before, after = leg.first.root.tangent[-1], leg.last.root.tangent[-1]
+    if not (1e-6 < abs(after) < 0.3 and 0 < after / before < 0.8):
+        return False
     if not len(rates := np.abs(leg.last.measures.rates[: len(leg.last.measures.rates) - family.chart.absent.sum()])):
         return False
-    index, (before, after) = np.nan_to_num(rates, nan=np.inf).argmin(), (end.root.tangent[-1] for end in leg)
+    index = np.nan_to_num(rates, nan=np.inf).argmin()
     history = np.abs([own.first.measures.rates[index] for own in legs[-10:]])
     shrinks = family.is_cycle and family.amplitude(leg.last.root.z) < 0.9 * family.amplitude(leg.first.root.z)
-    near = leg.last.measures.noise < rates[index] < 0.03 * history.max() and 1e-6 < abs(after) < 0.3 and not shrinks
-    return bool(near and 0 < after / before < 0.8 and rates[index] / history[-1] < (after / before) ** 1.7)
+    near = leg.last.measures.noise < rates[index] < 0.03 * history.max() and not shrinks
+    return bool(near and rates[index] / history[-1] < (after / before) ** 1.7)
 
 
 def vanishing(sample: Sample) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from epijax.bifurcations.branches.crossings import Crossing
-from epijax.bifurcations.branches.cycles import CycleFamily, family_at, is_stiff, on_mesh, segment_count
+from epijax.bifurcations.branches.cycles import CycleFamily, doubled, family_at, is_stiff, on_mesh, segment_count
 from epijax.bifurcations.branches.family import Family, Leg, Sample
 from epijax.bifurcations.branches.following import vanishing
 from epijax.bifurcations.branches.line import Chart, Line
@@ -52,13 +52,7 @@ def from_branching(family: Family, z: np.ndarray, heading: np.ndarray, sides: tu
 
 def from_doubling(doubling: Crossing) -> list[Sample]:
     """Gone round twice, the cycle has a pitchfork here, whose two sides are one cycle."""
-    old = doubling.sample.family
-    family = CycleFamily(old.chart, np.tile(old.shares, 2) / 2, 2 * old.lag, old.stiff)
-    z, heading = (
-        np.r_[np.tile(own[: old.size], 2), np.tile(own[old.size : -1], 2), own[-1]]
-        for own in (doubling.sample.root.z, doubling.heading)
-    )
-    return from_branching(family, z, heading, (1,))
+    return from_branching(*doubled(doubling.sample, doubling.heading), (1,))
 
 
 def invaders(invasion: Crossing) -> Iterator[np.ndarray]:

@@ -63,21 +63,24 @@ def _columns(tables: Sequence[Rows]) -> bytes:
     """
     words: list[int] = []
     for table in tables:
-        first = len(words)
-        table, order = (table.table, (_address(table.rows), -1)) if isinstance(table, Picked) else (table, (0, 0))
-        matrix, varied = (table.base[None], table.varied) if isinstance(table, Product) else (table, {})
-        (rows, width), (down, across), address = matrix.shape, matrix.strides, _address(matrix)
-        words += [address, down * (rows > 1), *order] * width
-        if width > 1 and across:
-            words[first::4] = range(address, address + across * width, across)
-        for column, (values, lasting) in varied.items():
-            words[first + 4 * column : first + 4 * column + 4] = (
-                _address(values),
-                values.strides[0],
-                lasting,
-                len(values),
-            )
+        if isinstance(table, np.ndarray):
+            words += _strided(table, 0, 0)
+        elif isinstance(table, Picked):
+            words += _strided(table.table, _address(table.rows), -1)
+        else:
+            own = _strided(table.base[None], 0, 0)
+            for column, (values, lasting) in table.varied.items():
+                own[4 * column : 4 * column + 4] = _address(values), values.strides[0], lasting, len(values)
+            words += own
     return array("q", words).tobytes()
+
+
+def _strided(matrix: np.ndarray, third: int, fourth: int) -> list[int]:
+    (rows, width), (down, across), address = matrix.shape, matrix.strides, _address(matrix)
+    words = [address, down * (rows > 1), third, fourth] * width
+    if width > 1 and across:
+        words[::4] = range(address, address + across * width, across)
+    return words
 
 
 def _address(values: Any) -> int:

@@ -57,6 +57,15 @@ def update(table: Table, chosen: np.ndarray, stage_fn: Callable[[Table], Table])
     return table
 
 
+def by_kind(flags: np.ndarray, compute_fn: Callable[..., Table], columns: Any) -> Table:
+    """`compute_fn(flag, *columns)` for the rows that have each flag, in their order. A scalar stands for all rows."""
+    if flags.all() or not flags.any():
+        return compute_fn(bool(flags.any()), *columns)
+    columns = jax.tree.map(lambda column: column if np.ndim(column) else np.full(len(flags), column), columns)
+    parts = [compute_fn(flag, *take(columns, flags == flag)) for flag in (False, True)]
+    return take(join(parts), np.argsort(np.argsort(flags, kind="stable")))
+
+
 def where(chosen: np.ndarray, table: Table, otherwise: Table) -> Table:
     """The `chosen` rows of one table, and the other rows of another."""
     return jax.tree.map(lambda a, b: np.where(chosen.reshape(-1, *[1] * (b.ndim - 1)), a, b), table, otherwise)

@@ -102,10 +102,10 @@ def _located(leg: Leg, index: int, stable: bool) -> Crossing:
 
     slope = test(1.0) - test(0.0)
     share = brentq(test, 0, 1, xtol=family.rounds[0][0] / length, disp=False) if test(0.0) * test(1.0) < 0 else 0.0
-    values = [seen[share].value]
+    values, known = [seen[share].value], (share, seen[share])
     for gap, accuracy in family.rounds:
         half, precise = gap / length, family.precise(accuracy)
-        low, high = (leg.at(share + side * half, precise) for side in (-1, 1))
+        low, high = (leg.at(share + side * half, precise, known) for side in (-1, 1))
         rise = growth(high) - growth(low)
         assert low and high
         # At a kink the rate jumps across zero, and nothing is critical.

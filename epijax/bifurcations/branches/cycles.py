@@ -20,6 +20,7 @@ from epijax.numerics.stacks import largest_of_product
 _STIFF = 3e4  # the fastest rate times the period, from which the implicit solver is the faster
 _LEAK = 1e-14  # of a state's scale: more than rounding in the others can bring into one that is absent
 _PARTS = 12  # of each segment, among whose ends the nodes of a new mesh are chosen
+_UNEVEN = 1.6  # times the mean, from which the longest segment calls for a new mesh
 _SMALLEST = 5e-3  # the amplitude at which a shrinking cycle has reached its Hopf point
 _SLOWEST = 1e-3, 1e-6  # shares of its greatest speed: a cycle that lingers at an equilibrium, and one that ends there
 
@@ -89,7 +90,8 @@ class CycleFamily(Family):
         runs = Stretch(*(part.reshape(*shape, *part.shape[1:]) for part in runs))
         after = np.where(chart.logged, 1, np.hypot(runs.y, chart.floor))
         # A face may be invariant at one value of the parameter only, as where a rate of mutation is 0.
-        runs.y[(chart.absent & (runs.y > _LEAK * self.system.scale)).any(axis=-1)] = np.nan
+        if self.width < size:
+            runs.y[(chart.absent & (runs.y > _LEAK * self.system.scale)).any(axis=-1)] = np.nan
         return runs._replace(
             y=np.where(chart.logged, runs.y, np.arcsinh(runs.y / chart.floor))[..., chart.present],
             tangent=runs.tangent / after,
@@ -153,7 +155,9 @@ class CycleFamily(Family):
             speed, following = np.linalg.norm(velocity, axis=1), velocity[self._next]
             misses = np.linalg.norm(runs.slope - following, axis=1) / (speed[self._next] + 0.1 * speed.max())
             noise += 50 * misses.sum()
-        multipliers = np.concatenate([largest_of_product(own), largest_of_product(self.invader_blocks(root))])
+        multipliers = largest_of_product(own)
+        if self.width < self.system.size:
+            multipliers = np.concatenate([multipliers, largest_of_product(self.invader_blocks(root))])
         rates = np.log(np.where(multipliers == 0, 1e-300, multipliers))
         x, period = self.chart.states(self.nodes(root.z)), self.durations(root.z).sum()
         features = cycle_features(period, runs.highest.max(), runs.integral.sum() / period, root.z[-1])
@@ -209,6 +213,13 @@ class CycleFamily(Family):
     def orbit(self, value: float, start: np.ndarray, times: np.ndarray) -> np.ndarray:
         """The coordinates at these times, from those at time 0."""
         return self._run(value, start, np.zeros(self.system.size), 0.0, times, 1e-10).y
+
+    def suits(self, sample: Sample) -> bool:
+        z, x = sample.root.z, sample.states
+        durations = self.durations(z)
+        progress = _progress(x, durations)
+        is_even = self.count == segment_count(self.width, self.lag) and progress.max() < _UNEVEN * progress.mean()
+        return is_even and self.stiff == is_stiff(self.chart, sample.value, x, durations.sum() / self.lag)
 
     def remeshed(self, sample: Sample) -> Sample:
         z, tangent = sample.root.z, sample.root.tangent
@@ -276,12 +287,17 @@ def is_stiff(chart: Chart, value: float, x: np.ndarray, period: float) -> bool:
     return bool(np.nan_to_num(np.abs(jacobians.diagonal(axis1=1, axis2=2))).max(axis=1).mean() * period > _STIFF)
 
 
+def _progress(x: np.ndarray, durations: np.ndarray) -> np.ndarray:
+    """From each point of a closed path to the next: its share of the travel, plus that of the time."""
+    moves = np.abs(np.roll(x, -1, axis=0) - x) / (np.ptp(x, axis=0) + 1e-6 * x.max(axis=0) + 1e-300)
+    travel = np.linalg.norm(moves, axis=1)
+    return travel / (travel.sum() + 0.1) + durations / durations.sum()
+
+
 def on_mesh(chart: Chart, value: float, times: np.ndarray, nodes: np.ndarray, lag: int) -> tuple[CycleFamily, Any]:
     """A family for a closed path, and the rows of `times` that share out its time and its travel among segments."""
     x = chart.states(nodes)
-    moves = np.abs(np.roll(x, -1, axis=0) - x) / (np.ptp(x, axis=0) + 1e-6 * x.max(axis=0) + 1e-300)
-    travel = np.linalg.norm(moves, axis=1)
-    progress = np.r_[0, np.cumsum(travel / (travel.sum() + 0.1) + np.diff(times) / times[-1])]
+    progress = np.r_[0, _progress(x, np.diff(times)).cumsum()]
     wanted = np.linspace(0, progress[-1], segment_count(len(chart.present), lag) + 1)
     rows = np.unique(np.interp(wanted, progress, np.arange(len(times))).round().astype(int))
     stiff = is_stiff(chart, value, x[rows[:-1]], times[-1] / lag)

@@ -16,6 +16,10 @@ CLEAR = 0.2  # the distance at which a branch can be told from the one that it l
 _CRAWL = 60  # steps, which must get that far
 _ANGLE = 0.25  # by which the tangent should turn in a step, at most; twice this is refused
 _CORNER = 1e-5  # A branch that still turns in a step this short has a corner, where the equations have a kink.
+_SLACK, _MOVING = (
+    5e-3,
+    0.1,
+)  # The correction that needs no check, as a share of a step, while the parameter moves so fast.
 _REMESH_AFTER = 6  # steps
 _FORGOTTEN = 6.0  # the logarithm of the multiplier at which a doubled cycle is just one of many in chaos
 _DIP = 0.5  # the share of its distance from zero by which a test function must rise again to be looked at closely
@@ -80,7 +84,8 @@ def follow(branch: Branch, is_known_fn: Callable[[Sample], bool], calm_fn: Calla
             return
         ease = (2.0, 2.0, 2.0, 1.5, 1.0, 0.7)[min(leg.last.root.iterations, 5)]
         step *= min(ease, max(_ANGLE / max(angle, 1e-9), 0.6))
-        here = family.remeshed(leg.last) if on_this_mesh % _REMESH_AFTER == _REMESH_AFTER - 1 else leg.last
+        is_due = on_this_mesh % _REMESH_AFTER == _REMESH_AFTER - 1 and not family.suits(leg.last)
+        here = family.remeshed(leg.last) if is_due else leg.last
         on_this_mesh = (on_this_mesh + 1) * (here.family is family)
     branch.ending = refused
 
@@ -104,7 +109,8 @@ def _stepped(here: Sample, before: Leg | None, step: float, room: float) -> Samp
     if before and step > _CORNER and (length := before.length) > step / 3:
         guess += (root.tangent - before.first.root.tangent) * (step**2 / (2 * length))
     if step < room and chart.low < guess[-1] < chart.high:
-        there = here.family.solved(guess, root.tangent, step + 1e-4)
+        slack = _SLACK * step if abs(root.tangent[-1]) > _MOVING else 0
+        there = here.family.solved(guess, root.tangent, step + 1e-4, slack)
         return there if there and chart.low <= there.place <= chart.high else None
     guess[-1] = chart.high if root.tangent[-1] > 0 else chart.low
     return here.family.solved_in_place(guess, np.sign(root.tangent[-1]), step + 1e-4)

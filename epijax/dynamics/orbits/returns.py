@@ -15,7 +15,7 @@ from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import System, kernel_for
 from epijax.kernels.kernel import Kernel, iterate, select
 from epijax.kernels.routines import subroutine
-from epijax.numerics.tables import all_columns, join, take
+from epijax.numerics.tables import all_columns, by_kind, take
 
 PEAKS = -1  # as a section: the peaks of infection, in which its states may count unequally
 CLOCK = -2  # as a section: a fixed time
@@ -66,11 +66,7 @@ def return_along(
     if target.times is not None:
         orbit, end = orbit._replace(t=target.times[:, 0]), target.times[:, 1]
     task = p, orbit, options(settings, budget, direction, looser), tangent, target._replace(times=None), end
-    if stiff.all() or not stiff.any():
-        return _kernel(system, settings.solver_for(bool(stiff.any())))(*task)
-    task = jax.tree.map(lambda leaf: leaf if np.ndim(leaf) else np.full(len(x), leaf), task)
-    parts = [_kernel(system, settings.solver_for(flag))(*take(task, stiff == flag)) for flag in (False, True)]
-    return take(join(parts), np.argsort(np.argsort(stiff, kind="stable")))
+    return by_kind(stiff, lambda flag, *own: _kernel(system, settings.solver_for(flag))(*own), task)
 
 
 def next_return(
@@ -169,8 +165,8 @@ def _kernel(system: System, solver: Any) -> Kernel[Return]:
         # A start beside a peak may lie just before it, and that peak is no return.
         side = jnp.where((normal == 0).all() & (end == np.inf), -signal(orbit.true_slope), 0)
         return _Lane(
-            orbit, normal, normal @ saved.x, end, target.count + (side < 0), side, level, saved.magnified, infection(saved.x), zero,
-            target.count, target.patience, (signal(saved.x),) * 2 if is_weighted else None,
+            orbit, normal, normal @ saved.x, end, target.count + (side < 0), side, level, saved.magnified,
+            infection(saved.x), zero, target.count, target.patience, (signal(saved.x),) * 2 if is_weighted else None,
         )  # fmt: skip
 
     def step(lane: _Lane) -> _Lane:

@@ -141,8 +141,7 @@ class _Attempt(NamedTuple):
 
 
 def _settles_implicitly(progress: Progress) -> np.ndarray:
-    """Not an orbit that is stiff only in its troughs, as long as it goes on turning."""
-    return progress.stiff & (progress.stiff_turns | ~progress.on_section)
+    return progress.stiff & (progress.stiff_spiral | ~progress.on_section)
 
 
 def _settle_explicitly(attempt: _Attempt, progress: Progress) -> Progress:
@@ -171,7 +170,8 @@ def _after_settling(attempt: _Attempt, progress: Progress, settled: Settled, *, 
         orbit = where(beside_unstable & (orbit.status == RUNNING), progress.orbit._replace(steps=orbit.steps), orbit)
     trapped = orbit.status == ARRIVED
     newly = is_stiff & ~progress.stiff & ~trapped & (settings.solver is None)
-    progress = progress._replace(orbit=orbit, stiff=progress.stiff | newly, stiff_turns=progress.stiff_turns | newly)
+    flags = {name: getattr(progress, name) | newly for name in ("stiff", "stiff_spiral", "stiff_turns")}
+    progress = progress._replace(orbit=orbit, **flags)
     return progress.at_equilibrium(trapped, level).with_failures(orbit.status)
 
 
@@ -250,18 +250,19 @@ def _turn(attempt: _Attempt, progress: Progress) -> Progress:
     progress = progress._replace(orbit=orbit, on_section=after.status == ARRIVED, twins=twins_in(orbit.x, twins))
     progress = progress.with_failures(after.status)
     if not system.forced and (timed := stiff & (after.status == ARRIVED)).any():
-        worth = _is_worth_implicit(system, p[timed], take(after, timed), np.where(fine, 1, RETURN_TIGHTENING)[timed])
-        progress.stiff_turns[timed] = worth
+        gain = _gain_of_implicit(system, p[timed], take(after, timed))
+        tighter = RETURN_TIGHTENING ** (-1 / IMPLICIT.order)  # times as many steps
+        gain *= np.where(fine, tighter, 1)[timed]
+        progress.stiff_spiral[timed], progress.stiff_turns[timed] = ~(gain < 1), ~(gain < tighter)
     if recording:
         progress = update(progress, turn.arrived, partial(_record, attempt, take(turn, turn.arrived)))
     return progress
 
 
-def _is_worth_implicit(system: System, p: np.ndarray, turned: Orbit, tightening: np.ndarray) -> np.ndarray:
-    """Whether implicit turns like these, at a tighter tolerance, cost less than the steps that stability allows."""
+def _gain_of_implicit(system: System, p: np.ndarray, turned: Orbit) -> np.ndarray:
+    """The cost of the explicit steps that stability allows, over that of these implicit turns."""
     rates = np.abs(linearise(system, p, turned.x).jacobian.diagonal(axis1=1, axis2=2))
-    implicit = turned.steps * tightening ** (-1 / IMPLICIT.order) * (1 + system.size)
-    return ~(rates.max(axis=1) * turned.t / _STABLE_STEP < implicit)
+    return rates.max(axis=1) * turned.t / _STABLE_STEP / (turned.steps * (1 + system.size))
 
 
 def _record(attempt: _Attempt, stretch: Return, progress: Progress) -> Progress:

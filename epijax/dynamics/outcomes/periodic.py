@@ -5,7 +5,7 @@ on it stands for many turns; as that number grows, the step becomes Newton's. Ea
 linear prediction, so that it cannot cross into another basin.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,15 +16,17 @@ from epijax.dynamics.orbits.returns import (
     Return,
     Target,
     next_return,
+    return_along,
     return_with_jacobian,
     unit_of,
     within_face,
 )
+from epijax.dynamics.outcomes.aperiodic import any_direction
 from epijax.dynamics.outcomes.twins import alike_in_twins, among_twins
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import System
 from epijax.numerics.stacks import largest_eigenvalue, solve_each
-from epijax.numerics.tables import put, take
+from epijax.numerics.tables import by_kind, put, take
 
 MAX_LAG = 32  # five period doublings
 _CONVERGED = 1e-7  # the distance to the fixed point, by Newton's method: a hundred times the error of a turn
@@ -35,15 +37,22 @@ _MAX_JUMPS = 80  # several times what a spiral needs, since each jump may stand 
 _MAX_SETBACKS = 10  # plain turns and failed short jumps, after which the orbit is not converging here
 _NEARER = 0.7  # the share of the last displacement that a plain turn may leave, if the orbit is converging
 _FIRST_JUMP, _JUMP_GROWTH = 64.0, 8  # in turns
-_SAFETY = 0.7  # the share of its allowance that the next jump aims at
 _LONGEST_JUMP = 0.2  # as a share of each state, and less on a small spiral, so as to stay on it
-# The share of the contraction that nonlinear terms may take in a jump: on a line, and where it can pass round a saddle.
-_NONLINEAR_SHARE, _NONLINEAR_SHARE_BEYOND = 0.25, 0.1
-_NONLINEAR_SHARE_EXPLORING = 0.5  # It then does no harm if a start beside a boundary ends on the other side.
+_COSTLY, _SAME_JACOBIAN = 3, 1e-3  # So many runs are saved within this distance, as a share of the contraction.
 _SHIFT = 1e-6  # from the leading multiplier, in the inverse iteration that picks out its direction
 _LOST = 0.1  # digits by which a magnified state falls in a turn, if it is not on the cycle
 _TRAP_SWING = 0.05  # The reach of a focus grows with the share by which it contracts in a turn.
-_SHRUNK = 0.1
+_SHRUNK = 0.1  # of its swing, after which a trap is tried again
+
+
+class _Care(NamedTuple):
+    share: float  # of the contraction, that nonlinear terms may take in a jump
+    aim: float  # the part of that share which the next jump aims at
+
+
+_ON_A_LINE = _Care(0.25, 0.7)
+_BEYOND = _Care(0.1, 0.2)  # The errors of many jumps add up, and can lead round a saddle.
+_EXPLORING = _Care(0.5, 0.7)  # It does no harm if a start beside a boundary ends on its other side.
 
 
 class OnSection(NamedTuple):
@@ -75,27 +84,29 @@ def follow(
     once, so it must have shrunk too.
     """
 
-    def evaluate(rows: np.ndarray, x: np.ndarray, magnified: np.ndarray, looser: np.ndarray) -> Return:
-        how = {"stiff": orbits.stiff[rows], "budget": budget[rows], "looser": looser, "along": within_face(system, x)}
-        turn = return_with_jacobian(
-            system, settings, orbits.p[rows], x, Target(PEAKS, lag[rows]), magnified=magnified, **how
-        )
-        return turn._replace(tangent=among_twins(turn.tangent, unit_of(system, x), orbits.twins[rows]))
+    def evaluate(keeps: bool, rows: np.ndarray, x: np.ndarray, magnified: Any, looser: Any, jacobian: Any) -> Return:
+        how = {"stiff": orbits.stiff[rows], "budget": budget[rows], "looser": looser, "magnified": magnified}
+        p, target, along, unit = orbits.p[rows], Target(PEAKS, lag[rows]), within_face(system, x), unit_of(system, x)
+        if keeps:  # A tangent still keeps the steps short enough for a small spiral.
+            tangent = along * unit * any_direction(system)
+            return return_along(system, settings, p, x, tangent, target, **how)._replace(tangent=jacobian)
+        turn = return_with_jacobian(system, settings, p, x, target, along=along, **how)
+        return turn._replace(tangent=among_twins(turn.tangent, unit, orbits.twins[rows]))
 
     count, budget = len(orbits.x), orbits.budget
     rows, x, looser = np.arange(count), orbits.x.copy(), np.full(count, 1 / RETURN_TIGHTENING)
     magnified = orbits.magnified.copy()
-    last = evaluate(rows, x, magnified, looser)
+    last = evaluate(False, rows, x, magnified, looser, None)
     converged, time, steps = np.zeros(count, bool), np.zeros(count), last.orbit.steps.copy()
     budget = np.clip(_AFFORDED_TURNS * steps / lag, budget, orbits.left)
     turns, setbacks = np.full(count, _FIRST_JUMP), np.zeros(count)
-    waste = np.clip(system.size - (not system.forced), 1, _MAX_SETBACKS / 2)
-    on_a_line = system.size - (not system.forced) <= 1
-    share = _NONLINEAR_SHARE_EXPLORING if exploring else _NONLINEAR_SHARE if on_a_line else _NONLINEAR_SHARE_BEYOND
+    runs = system.size - (not system.forced)  # for a Jacobian, and the dimension of the map
+    waste, stale = max(2 * runs - 1, 1), np.zeros(count)
+    care = _EXPLORING if exploring else _ON_A_LINE if runs <= 1 else _BEYOND
     small = np.where(first_try, np.inf, _SHRUNK * last.swing)
     for _ in range(_MAX_JUMPS):
         here = take(last, rows)
-        plan = _plan(system, x[rows], here, turns[rows], settings.rtol * here.orbit.steps, share)
+        plan = _plan(system, x[rows], here, turns[rows], settings.rtol * here.orbit.steps, care.share)
         usable = here.arrived & np.isfinite(plan.step).all(axis=1)
         converged[rows] = usable & plan.converged & (looser[rows] == 1)
         going = usable & ~converged[rows] & (setbacks[rows] < _MAX_SETBACKS) & (steps[rows] < budget[rows])
@@ -115,7 +126,10 @@ def follow(
         finer = np.clip(1e-4 * plan.miss / settings.rtol, 1, 1 / RETURN_TIGHTENING)
         finer = np.where((finer < 3) | plan.converged, 1, finer)
         trial = alike_in_twins(np.where(here.orbit.magnified > 0, here.orbit.x, trial), orbits.twins[rows])
-        there = evaluate(rows, trial, here.orbit.magnified, finer)
+        # The last steps cost the most, and hardly change the Jacobian.
+        stale[rows] = np.maximum(stale[rows], error / 10) + _norm(plan.step)
+        keeps = (stale[rows] < _SAME_JACOBIAN * plan.contraction) & (runs >= _COSTLY)
+        there = by_kind(keeps, evaluate, (rows, trial, here.orbit.magnified, finer, here.tangent))
         surprise = (there.orbit.x - here.orbit.x) / unit - _apply(here.tangent, plan.step)
         # What the next turn damps does not count, if it does so at both ends of the jump.
         ratio = unit_of(system, trial) / unit
@@ -129,7 +143,10 @@ def follow(
         # Plain turns that lead no nearer are better left to those that take no Jacobian.
         in_vain = plan.creeps & (_norm((there.orbit.x - trial) / unit_of(system, trial)) > _NEARER * plan.miss)
         setbacks[rows] += np.where(in_vain, waste, plan.plain | ~accepted & (turns[rows] < _JUMP_GROWTH))
-        turns[rows] = _next_turns(turns[rows], plan, np.where(plain & (turns[rows] >= 1), 0, excess), accepted)
+        turns[rows] = _next_turns(
+            turns[rows], plan, np.where(plain & (turns[rows] >= 1), 0, excess) / care.aim, accepted
+        )
+        stale[rows[accepted & ~keeps]] = 0
         put((x, magnified, looser, last), rows[accepted], take((trial, here.orbit.magnified, finer, there), accepted))
     falls = np.log10(last.orbit.x / x) - last.orbit.magnified + magnified < -_LOST
     lost = converged[:, None] & (magnified > 0) & falls
@@ -184,8 +201,8 @@ def _plan(
 
 
 def _next_turns(turns: np.ndarray, plan: _Plan, excess: np.ndarray, accepted: np.ndarray) -> np.ndarray:
-    """From the nonlinear terms of a jump over their allowance, which grows with its length or with the square."""
-    room = np.fmax(_SAFETY / excess, 1 / _JUMP_GROWTH)
+    """From the nonlinear terms of a jump over those aimed at, which grow with its length or with the square."""
+    room = np.fmax(1 / excess, 1 / _JUMP_GROWTH)
     wanted = plan.turns * np.where(accepted, np.sqrt(room), room)
     # Towards a fixed point, an implicit step of any number of turns goes no further than that point.
     implicit = wanted / np.maximum(1 - wanted * np.clip(plan.contraction, 0, 1), 0)

@@ -46,7 +46,8 @@ class Progress(NamedTuple):
     p: np.ndarray
     orbit: Orbit
     stiff: np.ndarray
-    stiff_turns: np.ndarray  # whether the implicit solver is still the faster at the tolerance of a return map
+    stiff_spiral: np.ndarray  # whether the implicit solver is the faster over whole turns, and not just in a trough
+    stiff_turns: np.ndarray  # whether it still is at the tolerance of a return map
     on_section: np.ndarray
     twins: np.ndarray  # see `twins.twins_in`
     labels: Labels
@@ -74,7 +75,7 @@ def unlabelled(p: np.ndarray, starts: np.ndarray, *, twinned: bool = False) -> P
     count = len(p)
     codes = (np.full(count, code, np.int8) for code in (Outcome.undecided, Reason.out_of_steps))
     labels = Labels(*codes, *(np.full(count, np.nan) for _ in Labels._fields[2:]))
-    flags = np.zeros(count, bool), np.zeros(count, bool), np.zeros(count, bool)
+    flags = (np.zeros(count, bool) for _ in range(4))
     return Progress(p, orbits_from(starts), *flags, twins_in(starts if twinned else 0 * starts), labels)
 
 

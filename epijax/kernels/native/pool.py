@@ -13,7 +13,7 @@ from epijax.kernels.host.queues import Queue
 from epijax.kernels.native.machine_code import Processor, linked, object_code, this_processor
 from epijax.kernels.native.translation import translate
 from epijax.kernels.native.vectors import ATTRIBUTES
-from epijax.kernels.products import Picked, Product, Rows
+from epijax.kernels.products import Picked, Rows
 from epijax.kernels.stages import Stages
 
 # A small kernel on one register of lanes mostly waits for its last result, so it works on two. A large one has

@@ -41,7 +41,7 @@ _LONGEST_JUMP = 0.2  # as a share of each state, and less on a small spiral, so 
 _COSTLY, _SAME_JACOBIAN = 3, 1e-3  # So many runs are saved within this distance, as a share of the contraction.
 _SHIFT = 1e-6  # from the leading multiplier, in the inverse iteration that picks out its direction
 _LOST = 0.1  # digits by which a magnified state falls in a turn, if it is not on the cycle
-_TRAP_SWING = 0.05  # The reach of a focus grows with the share by which it contracts in a turn.
+_TRAP_SWING = 0.5  # The reach of a focus grows with the share by which it contracts in a turn.
 _SHRUNK = 0.1  # of its swing, after which a trap is tried again
 
 

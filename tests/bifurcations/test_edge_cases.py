@@ -79,3 +79,11 @@ def test_a_cover_eradicates_although_the_range_goes_on_past_one():
     )
     found = ej.thresholds(model, "p", (0.2, 20))
     assert found.eradication.value == pytest.approx(0.75) and "wherever the regime is decided" in str(found)
+
+
+def test_long_steps_do_not_pass_over_a_narrow_window_of_transmission():
+    model = sir("b*exp(-((T - best)/0.3)^2)*S*I", T=20, best=25)
+    half = 0.3 * np.sqrt(np.log(0.5 / 0.21))
+    for best in (17.3, 22.1, 24.4, 29.0):
+        found = ej.thresholds(model, "T", (10, 40), params={"best": best})
+        assert [one.value for one in found] == pytest.approx([best - half, best + half], rel=1e-10)

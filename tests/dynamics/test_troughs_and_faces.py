@@ -105,6 +105,12 @@ def test_dengue_does_not_die_out():
     assert result.outcome == ej.Outcome.endemic and result.final_S == pytest.approx(100 * (52 + 1 / 65) / 104)
 
 
+def test_like_strains_that_take_turns_oscillate_just_past_their_hopf_point():
+    """It is supercritical, at 0.11328607. Their sum moves only with the square of the amplitude there."""
+    result = ej.regime_map(DENGUE, {"phi": [0.1131, 0.1135, 0.1148]})
+    assert [ej.Regime(code).name for code in result.regime.values] == ["endemic", "oscillating", "oscillating"]
+
+
 def test_a_cycle_on_a_face_is_an_outcome_but_no_attractor():
     """Strain I cycles with its host. Strain J invades that cycle, and then holds the host steady."""
     model = typed(

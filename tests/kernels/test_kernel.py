@@ -11,7 +11,7 @@ import pytest
 from epijax.kernels import devices
 from epijax.kernels.host.idle_cores import IdleCores
 from epijax.kernels.host.queues import Queue
-from epijax.kernels.kernel import Kernel, iterate
+from epijax.kernels.kernel import Kernel, iterate, only_if
 from epijax.kernels.native import machine_code
 from epijax.kernels.products import Product, written_out
 from epijax.kernels.xla.pool import fitted
@@ -83,6 +83,12 @@ def test_a_kernel_computes_what_vmap_does(name, compiler):
 def test_each_compiler_is_the_one_that_its_tests_run(compiler):
     (kernel := Kernel(jnp.exp))(np.ones(1))
     assert [type(compiled.pool).__name__.lower() for compiled in kernel._pools.values()] == [f"{compiler}pool"]
+
+
+def test_work_that_only_some_lanes_want_changes_only_those(compiler):
+    x = np.r_[np.zeros(40), np.ones(40), np.random.default_rng(0).random(100)]
+    found = Kernel(lambda x: only_if(x > 0.5, lambda: jnp.log(x - 0.5), -x))(x)
+    np.testing.assert_allclose(found, [np.log(own - 0.5) if own > 0.5 else -own for own in x], rtol=1e-14)
 
 
 def test_lanes_are_refilled_and_each_result_goes_to_its_own_task(compiler):

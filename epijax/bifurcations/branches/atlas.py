@@ -112,8 +112,13 @@ class Atlas:
 
     def _is_reached(self, start: Sample) -> bool:
         """Whether a branch from one Hopf point has ended at this other one."""
-        traces = (trace for branch, trace in self._traces.items() if branch.ending == "hopf")
-        return any(trace.holds(start.measures.features[None], np.array([start.unstable]))[0] for trace in traces)
+        places = np.array([event.crossing.sample.place for event in self.events if event.kind == "hopf"])
+        return any(
+            branch.ending == "hopf"
+            and np.abs(places - branch.last.place).argmin() == np.abs(places - start.place).argmin()
+            and trace.holds(start.measures.features[None], np.array([start.unstable]))[0]
+            for branch, trace in self._traces.items()
+        )
 
     def _follow(self, branch: Branch) -> None:
         self.branches.append(branch)

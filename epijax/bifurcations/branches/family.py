@@ -88,10 +88,9 @@ class Family:
             return None
         measures = self.measures(root)
         if root.offset and not self.clearance(measures.rates) > _SENSITIVITY * root.offset:
-            exact = self.solved(root.z, heading, reach)
-            return exact and exact._replace(
-                root=exact.root._replace(iterations=root.iterations + exact.root.iterations)
-            )
+            if (exact := correct(self, root.z, heading, reach)) is None:
+                return None
+            root, measures = exact._replace(iterations=root.iterations + exact.iterations), self.measures(exact)
         return Sample(self, root, measures)
 
     def clearance(self, rates: np.ndarray) -> float:

@@ -16,10 +16,8 @@ CLEAR = 0.2  # the distance at which a branch can be told from the one that it l
 _CRAWL = 60  # steps, which must get that far
 _ANGLE = 0.25  # by which the tangent should turn in a step, at most; twice this is refused
 _CORNER = 1e-5  # A branch that still turns in a step this short has a corner, where the equations have a kink.
-_SLACK, _MOVING = (
-    5e-3,
-    0.1,
-)  # The correction that needs no check, as a share of a step, while the parameter moves so fast.
+_SLACK = 5e-3  # the share of a step below which a correction needs no check
+_MOVING = 0.1  # the parameter's part of the tangent, below which a fold or a loop may be near, and each is checked
 _REMESH_AFTER = 6  # steps
 _FORGOTTEN = 6.0  # the logarithm of the multiplier at which a doubled cycle is just one of many in chaos
 _DIP = 0.5  # the share of its distance from zero by which a test function must rise again to be looked at closely

@@ -1,8 +1,6 @@
 """Follows an oscillating orbit to its limit on the return map, skipping the turns of a slow spiral.
 
-Near a Hopf point an orbit needs thousands of turns. Where the return map is nearly linear, one implicit Euler step
-on it stands for many turns; as that number grows, the step becomes Newton's. Each jump is checked against the
-linear prediction, so that it cannot cross into another basin.
+Each jump is checked against the linear prediction, so that it cannot cross into another basin.
 """
 
 from typing import Any, NamedTuple
@@ -21,38 +19,25 @@ from epijax.dynamics.orbits.returns import (
     unit_of,
     within_face,
 )
+from epijax.dynamics.outcomes import jumps
 from epijax.dynamics.outcomes.aperiodic import any_direction
+from epijax.dynamics.outcomes.jumps import applied, lengths
 from epijax.dynamics.outcomes.twins import alike_in_twins, among_twins
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import System
-from epijax.numerics.stacks import largest_eigenvalue, solve_each
 from epijax.numerics.tables import by_kind, put, take
 
 MAX_LAG = 32  # five period doublings
-_CONVERGED = 1e-7  # the distance to the fixed point, by Newton's method: a hundred times the error of a turn
-_ERROR_SHARE = 0.05  # of the summed tolerances of its steps, by which a long turn is in error
 _AFFORDED_TURNS = 60  # of the first, rough kind, for which an orbit that does return gets the steps
 SAME_RETURN = 1e-5  # Returns this close are one point, since each is a hundred times closer to its limit.
 _MAX_JUMPS = 80  # several times what a spiral needs, since each jump may stand for 8 times the turns of the last
 _MAX_SETBACKS = 10  # plain turns and failed short jumps, after which the orbit is not converging here
 _NEARER = 0.7  # the share of the last displacement that a plain turn may leave, if the orbit is converging
-_FIRST_JUMP, _JUMP_GROWTH = 64.0, 8  # in turns
-_LONGEST_JUMP = 0.2  # as a share of each state, and less on a small spiral, so as to stay on it
-_COSTLY, _SAME_JACOBIAN = 3, 1e-3  # So many runs are saved within this distance, as a share of the contraction.
-_SHIFT = 1e-6  # from the leading multiplier, in the inverse iteration that picks out its direction
+_SAME_JACOBIAN = 1e-3  # the distance within which one is kept, as a share of the contraction
+_COSTLY = 3  # runs for a Jacobian, from which keeping it pays
 _LOST = 0.1  # digits by which a magnified state falls in a turn, if it is not on the cycle
 _TRAP_SWING = 0.5  # The reach of a focus grows with the share by which it contracts in a turn.
 _SHRUNK = 0.1  # of its swing, after which a trap is tried again
-
-
-class _Care(NamedTuple):
-    share: float  # of the contraction, that nonlinear terms may take in a jump
-    aim: float  # the part of that share which the next jump aims at
-
-
-_ON_A_LINE = _Care(0.25, 0.7)
-_BEYOND = _Care(0.1, 0.2)  # The errors of many jumps add up, and can lead round a saddle.
-_EXPLORING = _Care(0.5, 0.7)  # It does no harm if a start beside a boundary ends on its other side.
 
 
 class OnSection(NamedTuple):
@@ -99,20 +84,19 @@ def follow(
     last = evaluate(False, rows, x, magnified, looser, None)
     converged, time, steps = np.zeros(count, bool), np.zeros(count), last.orbit.steps.copy()
     budget = np.clip(_AFFORDED_TURNS * steps / lag, budget, orbits.left)
-    turns, setbacks = np.full(count, _FIRST_JUMP), np.zeros(count)
+    turns, setbacks = np.full(count, jumps.FIRST_JUMP), np.zeros(count)
     runs = system.size - (not system.forced)  # for a Jacobian, and the dimension of the map
     waste, stale = max(2 * runs - 1, 1), np.zeros(count)
-    care = _EXPLORING if exploring else _ON_A_LINE if runs <= 1 else _BEYOND
+    care = jumps.EXPLORING if exploring else jumps.ON_A_LINE if runs <= 1 else jumps.BEYOND
     small = np.where(first_try, np.inf, _SHRUNK * last.swing)
     for _ in range(_MAX_JUMPS):
         here = take(last, rows)
-        plan = _plan(system, x[rows], here, turns[rows], settings.rtol * here.orbit.steps, care.share)
+        plan = jumps.plan_jump(system, x[rows], here, turns[rows], settings.rtol * here.orbit.steps, care.share)
         usable = here.arrived & np.isfinite(plan.step).all(axis=1)
         converged[rows] = usable & plan.converged & (looser[rows] == 1)
         going = usable & ~converged[rows] & (setbacks[rows] < _MAX_SETBACKS) & (steps[rows] < budget[rows])
-        going &= system.forced | (
-            here.swing > np.maximum(FLAT / 4, np.minimum(small[rows], _TRAP_SWING * plan.contraction))
-        )
+        within_reach = np.minimum(small[rows], _TRAP_SWING * plan.contraction)
+        going &= system.forced | (here.swing > np.maximum(FLAT / 4, within_reach))
         rows, here, plan = take((rows, here, plan), going)
         if not len(rows):
             break
@@ -127,23 +111,23 @@ def follow(
         finer = np.where((finer < 3) | plan.converged, 1, finer)
         trial = alike_in_twins(np.where(here.orbit.magnified > 0, here.orbit.x, trial), orbits.twins[rows])
         # The last steps cost the most, and hardly change the Jacobian.
-        stale[rows] = np.maximum(stale[rows], error / 10) + _norm(plan.step)
+        stale[rows] = np.maximum(stale[rows], error / 10) + lengths(plan.step)
         keeps = (stale[rows] < _SAME_JACOBIAN * plan.contraction) & (runs >= _COSTLY)
         there = by_kind(keeps, evaluate, (rows, trial, here.orbit.magnified, finer, here.tangent))
-        surprise = (there.orbit.x - here.orbit.x) / unit - _apply(here.tangent, plan.step)
+        surprise = (there.orbit.x - here.orbit.x) / unit - applied(here.tangent, plan.step)
         # What the next turn damps does not count, if it does so at both ends of the jump.
         ratio = unit_of(system, trial) / unit
         lasting = np.maximum(
-            _norm(_apply(here.tangent, surprise)), _norm(ratio * _apply(there.tangent, surprise / ratio))
+            lengths(applied(here.tangent, surprise)), lengths(ratio * applied(there.tangent, surprise / ratio))
         )
-        excess = np.where(there.arrived, lasting / (plan.allowance * _norm(plan.step) + error), np.inf)
+        excess = np.where(there.arrived, lasting / (plan.allowance * lengths(plan.step) + error), np.inf)
         accepted = plain | (excess <= 1)
         steps[rows] += there.orbit.steps
         time[rows] += np.where(accepted, here.orbit.t * np.where(plain, 1, plan.turns), 0)
         # Plain turns that lead no nearer are better left to those that take no Jacobian.
-        in_vain = plan.creeps & (_norm((there.orbit.x - trial) / unit_of(system, trial)) > _NEARER * plan.miss)
-        setbacks[rows] += np.where(in_vain, waste, plan.plain | ~accepted & (turns[rows] < _JUMP_GROWTH))
-        turns[rows] = _next_turns(
+        in_vain = plan.creeps & (lengths((there.orbit.x - trial) / unit_of(system, trial)) > _NEARER * plan.miss)
+        setbacks[rows] += np.where(in_vain, waste, plan.plain | ~accepted & (turns[rows] < jumps.JUMP_GROWTH))
+        turns[rows] = jumps.next_turns(
             turns[rows], plan, np.where(plain & (turns[rows] >= 1), 0, excess) / care.aim, accepted
         )
         stale[rows[accepted & ~keeps]] = 0
@@ -151,70 +135,6 @@ def follow(
     falls = np.log10(last.orbit.x / x) - last.orbit.magnified + magnified < -_LOST
     lost = converged[:, None] & (magnified > 0) & falls
     return Followed(np.where(lost, 0, x), np.where(lost, 0, magnified), last, converged, time, steps)
-
-
-class _Plan(NamedTuple):
-    miss: np.ndarray  # the length of the displacement in one turn
-    step: np.ndarray
-    plain: np.ndarray  # the step is just the next return
-    creeps: np.ndarray  # it is that, or has been cut down to little more
-    turns: np.ndarray  # that the step stands for, roughly
-    allowance: np.ndarray  # for nonlinear terms, as a share of the step
-    contraction: np.ndarray  # in one turn
-    converged: np.ndarray
-
-
-def _plan(
-    system: System, x: np.ndarray, here: Return, turns: np.ndarray, tolerances: np.ndarray, share: float
-) -> _Plan:
-    """`tolerances` is the sum of those of all steps in the turn, and `share` is that of the nonlinear terms."""
-    jacobian, identity = here.tangent, np.eye(system.size)
-    miss = (here.orbit.x - x) / unit_of(system, x)
-    leading = largest_eigenvalue(jacobian, singular=not system.forced)
-    radius = np.abs(leading)
-    # A jump mimics the orbit only along a slow real direction. Otherwise it needs a contraction to justify it.
-    slow_and_real = (leading.imag == 0) & (leading.real > 0)
-    turns = np.where(
-        radius < 1, turns, np.where(slow_and_real, np.minimum(turns, 0.5 / np.maximum(radius - 1, 1e-15)), 0)
-    )
-    # Nor does the Jacobian at one point speak for an orbit that comes back far from it: that may have a longer period.
-    plain = (turns < 1) | (_norm(miss) > _LONGEST_JUMP)
-    turns = np.maximum(turns, 1)
-    jump = solve_each((1 + 1 / turns)[:, None, None] * identity - jacobian, next_miss := _apply(jacobian, miss))
-    longest = _LONGEST_JUMP * (1 if system.forced else np.minimum(2 * here.swing, 1))
-    shortened = np.minimum(1, longest / np.maximum(_norm(jump), 1e-300))
-    step = miss + np.where(plain, 0, shortened)[:, None] * jump
-    turns = np.maximum(np.minimum(turns, _norm(step) / np.maximum(_norm(miss), 1e-300)), 1)
-    # Beside a basin boundary the slow part of the displacement is small, and its sign decides the fate.
-    slow_part = _SHIFT * solve_each((radius + _SHIFT)[:, None, None] * identity - jacobian, next_miss)
-    drift = np.where(slow_and_real, np.fmin(_norm(slow_part) / _norm(next_miss), 1) ** 2 / turns, 0)
-    allowance = share * np.maximum(1 - radius, drift)
-    distance = _norm(solve_each(identity - jacobian, miss))
-    converged = (
-        (radius < 1)
-        & (distance < _CONVERGED + _ERROR_SHARE * tolerances)
-        & (system.forced | (here.swing > np.maximum(FLAT, 100 * distance)))
-    )
-    return _Plan(
-        _norm(miss), step, plain, plain | ((shortened < 1) & (turns < 2)), turns, allowance, 1 - radius, converged
-    )
-
-
-def _next_turns(turns: np.ndarray, plan: _Plan, excess: np.ndarray, accepted: np.ndarray) -> np.ndarray:
-    """From the nonlinear terms of a jump over those aimed at, which grow with its length or with the square."""
-    room = np.fmax(1 / excess, 1 / _JUMP_GROWTH)
-    wanted = plan.turns * np.where(accepted, np.sqrt(room), room)
-    # Towards a fixed point, an implicit step of any number of turns goes no further than that point.
-    implicit = wanted / np.maximum(1 - wanted * np.clip(plan.contraction, 0, 1), 0)
-    return np.where(accepted, np.clip(np.fmin(implicit, _JUMP_GROWTH * turns), 1, 1e12), wanted)
-
-
-def _apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    return np.einsum("kij,kj->ki", matrices, vectors)
-
-
-def _norm(vectors: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.einsum("ki,ki->k", vectors, vectors))
 
 
 def distances_by_lag(system: System, settings: Settings, orbits: OnSection, longest: int) -> np.ndarray:

@@ -37,7 +37,7 @@ from epijax.dynamics.system import Cells, System
 from epijax.kernels.devices import compiling_ahead
 from epijax.numerics.tables import all_columns, distinct, join, listed, take, where
 
-_ORBIT_TIGHTENING = 0.1  # A regime changes where two manifolds meet, so its orbits are more accurate than a sweep's.
+_ORBIT_TIGHTENING = 0.1  # A regime changes where two manifolds meet, so those are followed more finely than a sweep.
 _BESIDE = 1e-3  # the share of the way from the disease-free state to a focus, at which an orbit starts
 _SAME_LIMIT = 100 * SAME  # the relative distance within which two orbits have ended at one equilibrium
 

@@ -18,7 +18,6 @@ from epijax.numerics.methods import EXPLICIT, IMPLICIT
 from epijax.numerics.stacks import largest_of_product
 
 _STIFF = 3e4  # the fastest rate times the period, from which the implicit solver is the faster
-_LEAK = 1e-14  # of a state's scale: more than rounding in the others can bring into one that is absent
 _PARTS = 12  # of each segment, among whose ends the nodes of a new mesh are chosen
 _UNEVEN = 1.6  # times the mean, from which the longest segment calls for a new mesh
 _SMALLEST = 5e-3  # the amplitude at which a shrinking cycle has reached its Hopf point
@@ -29,6 +28,25 @@ class _Extra(NamedTuple):
     factors: np.ndarray  # the Jacobian of each segment
     velocity: np.ndarray  # at each node
     runs: Stretch
+
+
+class _Places(NamedTuple):
+    """In the matrix of a family, counted down its columns. Each has a row for each segment."""
+
+    blocks: np.ndarray  # of its end by its node
+    following: np.ndarray  # and by the next node
+    times: np.ndarray  # and by its duration
+    sliding: np.ndarray  # of its node's sliding, by that node, its duration and the one before
+
+
+def _places(count: int, width: int, forced: bool) -> _Places:
+    node, time = np.arange(count * width).reshape(count, width), count * width + np.arange(count)[:, None]
+    height = count * (width + (not forced))
+    pairs = [
+        (node[:, :, None], node[:, None]), (node, np.roll(node, -1, axis=0)), (node, time),
+        (time, np.hstack([node, time, np.roll(time, 1)])),
+    ]  # fmt: skip
+    return _Places(*(row + height * column for row, column in pairs))
 
 
 class CycleFamily(Family):
@@ -47,8 +65,8 @@ class CycleFamily(Family):
         self.shares, self.lag, self.stiff = shares, lag, stiff
         self.count, self.width = len(shares), len(chart.present)
         self.size = self.count * self.width
-        self._next = (np.arange(self.count) + 1) % self.count
-        self._index = np.arange(self.size).reshape(self.count, self.width)
+        self._next, self._previous = ((np.arange(self.count) + shift) % self.count for shift in (1, -1))
+        self._places = _places(self.count, self.width, self.system.forced)
         self._directions = np.eye(self.system.size)[np.arange(self.system.size + 1) % self.system.size]
 
     def nodes(self, z: np.ndarray) -> np.ndarray:
@@ -71,36 +89,19 @@ class CycleFamily(Family):
     def _run(
         self, values: Any, nodes: np.ndarray, directions: np.ndarray, begin: Any, span: Any, rtol: float
     ) -> Stretch:
-        """All in the units of the chart, and with any axes that broadcast."""
-        chart, whole = self.chart, self.chart.padded(nodes)
-        y = np.where(chart.logged, whole, chart.linear(whole))
-        shape = np.broadcast_shapes(y.shape[:-1], directions.shape[:-1], np.shape(span))
-
-        def rows(array: Any, *tail: int) -> np.ndarray:
-            full = np.empty((*shape, *tail))
-            full[...] = array
-            return full.reshape(-1, *tail)
-
-        size, p = self.system.size, rows(chart.line.point.p, len(chart.line.point.p))
-        p[:, chart.line.column] = rows(values)
-        before = np.where(chart.logged, 1, np.hypot(y, chart.floor))
-        per_state = rows(y, size), rows(directions * before, size), rows(chart.logged, size)
-        task = Segment(p, *per_state, rows(begin), rows(span), rtol)
-        runs = follow_segments(self.system, IMPLICIT if self.stiff else EXPLICIT, task)
-        runs = Stretch(*(part.reshape(*shape, *part.shape[1:]) for part in runs))
-        after = np.where(chart.logged, 1, np.hypot(runs.y, chart.floor))
-        # A face may be invariant at one value of the parameter only, as where a rate of mutation is 0.
-        if self.width < size:
-            runs.y[(chart.absent & (runs.y > _LEAK * self.system.scale)).any(axis=-1)] = np.nan
+        """All in the units of the chart, and with any axes that broadcast. Only the tangent has the absent states."""
+        chart, y = self.chart, self.chart.padded(nodes)
+        shape = np.broadcast(y[..., 0], directions[..., 0], span).shape
+        task = Segment(chart.line.params(*np.ravel(values)), y, directions, chart.logged, begin, span, rtol)
+        runs = follow_segments(self.system, IMPLICIT if self.stiff else EXPLICIT, shape, task)
+        if self.width == self.system.size:
+            return runs
         return runs._replace(
-            y=np.where(chart.logged, runs.y, np.arcsinh(runs.y / chart.floor))[..., chart.present],
-            tangent=runs.tangent / after,
-            slope=(runs.slope / after)[..., chart.present],
-            first_slope=(runs.first_slope / before)[..., chart.present],
+            **{name: getattr(runs, name)[..., chart.present] for name in ("y", "slope", "first_slope")}
         )
 
     def at(self, z: np.ndarray) -> Local | None:
-        chart, size, index, following = self.chart, self.system.size, self._index, self._next
+        chart, size = self.chart, self.system.size
         nodes, nudged, amplitude = self.nodes(z), z.copy(), self.amplitude(z)
         # After a deep trough, a small change of the parameter moves the next outbreak by much of its width.
         nudged[-1] += (nudge := chart.nudge(z[-1], 1e-5 / (1 + amplitude / 10)))
@@ -114,20 +115,17 @@ class CycleFamily(Family):
             return None
         factors, own = runs.tangent[:, :size].transpose(0, 2, 1), Stretch(*(part[:, 0] for part in runs))
         matrix, residual = np.zeros((len(z) - 1, len(z)), order="F"), np.zeros(len(z) - 1)
-        matrix[index[:, :, None], index[:, None]] = factors[:, chart.present[:, None], chart.present]
-        matrix[index, index[following]] -= 1
+        entries, places = matrix.ravel(order="F"), self._places
+        entries[places.blocks] = self._among_present(factors)
+        entries[places.following] -= 1
         matrix[: self.size, -1] = (runs.y[:, -1] - own.y).ravel() / nudge
-        residual[: self.size] = (own.y - nodes[following]).ravel()
+        residual[: self.size] = (own.y - nodes.take(self._next, 0)).ravel()
         if not self.system.forced:
-            k, weights = np.arange(self.count), self.weights(z) ** 2
-            time = self.size + k
-            matrix[index, time[:, None]] = own.slope * durations[:, None]
-            sliding = np.column_stack([
-                own.first_slope * weights[index] * durations[:, None], -weights[time],
-                weights[time] * durations / durations[k - 1],
-            ])  # fmt: skip
-            columns = np.column_stack([index, time, time[k - 1]])
-            matrix[time[:, None], columns] = sliding / np.abs(sliding).max(axis=1, keepdims=True)
+            weights, times = self.weights(z) ** 2, durations[:, None]
+            entries[places.times] = own.slope * times
+            of_time = weights[-2] * np.array([np.full(self.count, -1), durations / durations.take(self._previous)]).T
+            sliding = np.concatenate([own.first_slope * self.nodes(weights) * times, of_time], axis=1)
+            entries[places.sliding] = sliding / np.abs(sliding).max(axis=1, keepdims=True)
         return Local(residual, matrix, 200 * rtol, rtol / 3, _Extra(factors, own.first_slope, own))
 
     def weights(self, z: np.ndarray) -> np.ndarray:
@@ -142,12 +140,16 @@ class CycleFamily(Family):
         nodes = self.nodes(z)
         return float((nodes.max(axis=0) - nodes).max(initial=0)) / 2
 
+    def _among_present(self, factors: np.ndarray) -> np.ndarray:
+        present = self.chart.present
+        return factors if self.width == self.system.size else factors[:, present[:, None], present]
+
     def invader_blocks(self, root: Root) -> np.ndarray:
         return root.local.extra.factors[:, self.chart.absent][:, :, self.chart.absent]
 
     def measures(self, root: Root) -> Measures:
-        (factors, velocity, runs), present = root.local.extra, self.chart.present
-        own, noise = factors[:, present[:, None], present], 3e3 * self.accuracy
+        factors, velocity, runs = root.local.extra
+        own, noise = self._among_present(factors), 3e3 * self.accuracy
         if not self.system.forced:
             across = _across(velocity)
             own = across[self._next] @ own @ across.transpose(0, 2, 1)

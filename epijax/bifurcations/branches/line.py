@@ -76,17 +76,15 @@ class Chart:
         return np.where(self.logged, np.log(np.maximum(x, 1e-307)), np.arcsinh(x / self.floor))[..., self.present]
 
     def padded(self, coordinates: np.ndarray) -> np.ndarray:
+        if coordinates.shape[-1] == len(self.absent):
+            return coordinates
         whole = np.zeros((*coordinates.shape[:-1], len(self.absent)))
         whole[..., self.present] = coordinates
         return whole
 
     def states(self, coordinates: np.ndarray) -> np.ndarray:
         whole = self.padded(coordinates)
-        return np.where(self.logged, np.exp(whole), self.linear(whole))
-
-    def linear(self, padded: np.ndarray) -> np.ndarray:
-        """The states that have no plain logarithm, and zero for the others."""
-        return self.floor * np.sinh(np.where(self.logged, 0, padded))
+        return np.where(self.logged, np.exp(whole), self.floor * np.sinh(np.where(self.logged, 0, whole)))
 
     def units(self, x: np.ndarray) -> np.ndarray:
         """The change in each state for one of its coordinate."""

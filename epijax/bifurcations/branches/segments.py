@@ -17,12 +17,15 @@ from epijax.numerics import stepping
 from epijax.numerics.stepping import SolverState
 
 _MOST_STEPS = 60_000
+_LEAK = 1e-14  # of a state's scale: more than rounding in the others can bring into one that is absent
 _DEEPEST = -200.0  # logarithm of infection, below which its equations are linear, and are evaluated at this level
 
 
 class Segment(NamedTuple):
+    """States, and all changes of them, are in the coordinates of a `Chart`, with zeros for the absent ones."""
+
     p: Any
-    y: Any  # the states, or their logarithms
+    y: Any
     tangent: Any
     logged: Any
     begin: Any
@@ -54,13 +57,28 @@ class _Lane(NamedTuple):
     due: Any  # the time of the next pulse, if the system has pulses
 
 
-def follow_segments(system: System, solver: Any, segments: Segment) -> Stretch:
-    return _kernel(system, solver)(segments)
+def follow_segments(system: System, solver: Any, shape: tuple[int, ...], segments: Segment) -> Stretch:
+    """Their columns broadcast to this shape. Calls are many and short, so they go in one matrix, as the ends do."""
+    size = system.size
+    tasks = np.empty((*shape, segments.p.shape[-1] + 3 * size + 3))
+    for columns, values in zip(_task_columns(size), segments, strict=True):
+        tasks[..., columns] = values
+    ends = _kernel(system, solver)(tasks.reshape(-1, tasks.shape[-1])).reshape(*shape, -1)
+    return Stretch(*(ends[..., k * size : (k + 1) * size] for k in range(4)), *(ends[..., k] for k in (-3, -2, -1)))
+
+
+def _task_columns(size: int) -> Segment:
+    y, tangent, logged = (slice(k * size + 3, (k + 1) * size + 3) for k in range(3))
+    return Segment(slice(3 * size + 3, None), y, tangent, logged, begin=0, span=1, rtol=2)
 
 
 @kernel_for("branches of cycles")
-def _kernel(system: System, solver: Any) -> Kernel[Stretch]:
-    size = system.size
+def _kernel(system: System, solver: Any) -> Kernel[Array]:
+    """In a lane, `y` holds the states that have no plain logarithm as they are."""
+    size, floor = system.size, LINEAR_BELOW * system.scale
+
+    def units(task: Segment, y: Array) -> Array:
+        return jnp.where(task.logged > 0, 1, floor * jnp.sqrt(1 + (y / floor) ** 2))
 
     def states(task: Segment, y: Array) -> tuple[Array, Array]:
         logged = system.floorless & (task.logged > 0)
@@ -81,18 +99,21 @@ def _kernel(system: System, solver: Any) -> Kernel[Stretch]:
 
     def tolerance(task: Segment, sizes: Array) -> Array:
         logged = system.floorless & (task.logged > 0)
-        unit = jnp.where(logged, 1, sizes[:size] + LINEAR_BELOW * system.scale)
+        unit = jnp.where(logged, 1, sizes[:size] + floor)
         # An absent strain has a tangent of its own size, however far that falls.
         absent, lengths = system.floorless & ~logged, sizes[size:] / unit
         length = jnp.where(absent, jnp.where(absent, lengths, 0).max(), lengths.max())
         return task.rtol * jnp.concatenate([unit + jnp.where(logged, 1e-2 * sizes[:size], 0), 10 * unit * length])
 
-    def start(task: Segment) -> _Lane:
-        both, length, zero = jnp.concatenate([task.y, task.tangent]), jnp.abs(task.span), jnp.zeros(())
+    def start(row: Array) -> _Lane:
+        task = Segment(*(row[columns] for columns in _task_columns(size)))
+        task = task._replace(y=jnp.where(task.logged > 0, task.y, floor * _sinh(task.y)))
+        unit, length, zero = units(task, task.y), jnp.abs(task.span), jnp.zeros(())
+        both = jnp.concatenate([task.y, unit * task.tangent])
         now = stepping.begin(solver, field(task), task.begin, both, length / 8, jnp.where(task.span < 0, -1.0, 1.0))
         infection = system.infection(states(task, task.y)[0])
         due = next_pulse(system.model, task.begin, task.p) if system.pulsed else None
-        return _Lane(task, now, length, zero, now.slope[:size], infection, infection, zero, due)
+        return _Lane(task, now, length, zero, now.slope[:size] / unit, infection, infection, zero, due)
 
     def done(lane: _Lane) -> Array:
         return ~((lane.left > 0) & (lane.steps < _MOST_STEPS) & (lane.now.step > 1e-290))
@@ -154,10 +175,24 @@ def _kernel(system: System, solver: Any) -> Kernel[Stretch]:
         lane = iterate(8, step, lane, until=waits)
         return jumped(lane) if system.pulsed else lane
 
-    def finish(lane: _Lane) -> Stretch:
+    def finish(lane: _Lane) -> Array:
         now, task = lane.now, lane.task
-        y = jnp.where(lane.left > 0, np.nan, now.y[:size])
+        y, logged = now.y[:size], task.logged > 0
+        # A face may be invariant at one value of the parameter only, as where a rate of mutation is 0.
+        failed = (lane.left > 0) | (system.floorless & ~logged & (y > _LEAK * system.scale)).any()
+        end, inverse = jnp.where(failed, np.nan, jnp.where(logged, y, _arcsinh(y / floor))), 1 / units(task, y)
         margin = system.margin(states(task, y)[0], task.p, now.t)
-        return Stretch(y, now.y[size:], now.slope[:size], lane.first_slope, lane.highest, lane.integral, margin)
+        vectors = end, now.y[size:] * inverse, now.slope[:size] * inverse, lane.first_slope
+        return jnp.concatenate([*vectors, jnp.stack([lane.highest, lane.integral, margin])])
 
     return Kernel(start, [advance], done, finish)
+
+
+def _sinh(y: Array) -> Array:
+    """This and its inverse are built on what a kernel computes for all lanes at once."""
+    rise = jnp.expm1(jnp.abs(y))
+    return jnp.sign(y) * (rise + rise / (rise + 1)) / 2
+
+
+def _arcsinh(x: Array) -> Array:
+    return jnp.sign(x) * jnp.log1p(jnp.abs(x) + x * x / (1 + jnp.sqrt(1 + x * x)))

@@ -53,6 +53,7 @@ class Search:
         self.accounted: set[Branch] = set()  # those whose ends were found to be connections
         self.left_out: list[float] = []  # the values at which a stable cycle is too long to be followed
         self._tried: set[object] = set()
+        self._counted = (0, 0), self._survey  # as `survey` last gave it, for so many portraits and branches
 
     def run(self) -> None:
         line = self.line
@@ -73,7 +74,11 @@ class Search:
         self._report_fn("{} branches, {} portraits, {} thresholds".format(*counts))
 
     def survey(self) -> Survey:
-        return self._survey if self.planar else with_branches(self._survey, self.atlas)
+        if self.planar:
+            return self._survey
+        if (extent := (len(self._survey.value), len(self.atlas.branches))) != self._counted[0]:
+            self._counted = extent, with_branches(self._survey, self.atlas)
+        return self._counted[1]
 
     def values(self, *, of_regimes: bool = False) -> np.ndarray:
         """Of the thresholds, or only of those that can change the regime."""

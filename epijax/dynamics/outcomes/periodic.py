@@ -25,7 +25,7 @@ from epijax.dynamics.outcomes.jumps import applied, lengths
 from epijax.dynamics.outcomes.twins import alike_in_twins, among_twins
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import System
-from epijax.numerics.tables import by_kind, put, take
+from epijax.numerics.tables import by_kind, only, put, take
 
 MAX_LAG = 32  # five period doublings
 _AFFORDED_TURNS = 60  # of the first, rough kind, for which an orbit that does return gets the steps
@@ -97,7 +97,7 @@ def follow(
         going = usable & ~converged[rows] & (setbacks[rows] < _MAX_SETBACKS) & (steps[rows] < budget[rows])
         within_reach = np.minimum(small[rows], _TRAP_SWING * plan.contraction)
         going &= system.forced | (here.swing > np.maximum(FLAT / 4, within_reach))
-        rows, here, plan = take((rows, here, plan), going)
+        rows, here, plan = only((rows, here, plan), going)
         if not len(rows):
             break
         error = 10 * settings.rtol * looser[rows]
@@ -131,7 +131,7 @@ def follow(
             turns[rows], plan, np.where(plain & (turns[rows] >= 1), 0, excess) / care.aim, accepted
         )
         stale[rows[accepted & ~keeps]] = 0
-        put((x, magnified, looser, last), rows[accepted], take((trial, here.orbit.magnified, finer, there), accepted))
+        put((x, magnified, looser, last), rows[accepted], only((trial, here.orbit.magnified, finer, there), accepted))
     falls = np.log10(last.orbit.x / x) - last.orbit.magnified + magnified < -_LOST
     lost = converged[:, None] & (magnified > 0) & falls
     return Followed(np.where(lost, 0, x), np.where(lost, 0, magnified), last, converged, time, steps)

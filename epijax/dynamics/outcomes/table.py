@@ -76,7 +76,9 @@ def unlabelled(p: np.ndarray, starts: np.ndarray, *, twinned: bool = False) -> P
     codes = (np.full(count, code, np.int8) for code in (Outcome.undecided, Reason.out_of_steps))
     labels = Labels(*codes, *(np.full(count, np.nan) for _ in Labels._fields[2:]))
     stiff, spiral, turns, on_section = np.zeros((4, count), bool)
-    return Progress(p, orbits_from(starts), stiff, spiral, turns, on_section, twins_in(starts if twinned else 0 * starts), labels)
+    return Progress(
+        p, orbits_from(starts), stiff, spiral, turns, on_section, twins_in(starts if twinned else 0 * starts), labels
+    )
 
 
 class Outcomes(NamedTuple):

@@ -37,7 +37,6 @@ class Root(NamedTuple):
     weights: np.ndarray
     orientation: float  # changes where another curve crosses this one, and not where it turns back
     iterations: int
-    offset: float  # from where `local` and the tangent were computed
     local: Local
 
 
@@ -54,13 +53,8 @@ def many_small_solves() -> Iterator[None]:
         yield
 
 
-def correct(
-    equations: Equations, guess: np.ndarray, heading: np.ndarray, reach: float = np.inf, slack: float = 0.0
-) -> Root | None:
-    """The root on the plane through `guess` across `heading`, if Newton's method finds one within `reach`.
-
-    A step below `slack` is taken on trust, if the iteration converges fast.
-    """
+def correct(equations: Equations, guess: np.ndarray, heading: np.ndarray, reach: float = np.inf) -> Root | None:
+    """The root on the plane through `guess` across `heading`, if Newton's method finds one within `reach`."""
     z, weights, previous = guess, equations.weights(guess), reach
     right, border = np.zeros((len(z), 2), order="F"), heading * weights**2
     right[-1, 1] = 1
@@ -74,12 +68,9 @@ def correct(
         if not math.isfinite(size + length):
             return None
         stalled = iteration > 0 and size > 0.6 * previous
-        converged = size < (max(_STALLING * local.tolerance, _ROUNDING) if stalled else local.tolerance)
-        converged = converged or _is_quiet(local)
-        if converged or size < min(slack, previous / 10):
+        if size < (max(_STALLING * local.tolerance, _ROUNDING) if stalled else local.tolerance) or _is_quiet(local):
             swaps = np.count_nonzero(pivots != np.arange(len(z))) + np.count_nonzero(factors.diagonal() < 0)
-            z, iterations, offset = (z, iteration, 0.0) if converged else (z + step, iteration + 1, size)
-            return Root(z, tangent / length, weights, (-1.0) ** swaps, iterations, offset, local)
+            return Root(z, tangent / length, weights, (-1.0) ** swaps, iteration, local)
         if size > reach or (stalled and (iteration > 1 or size > 1.5 * previous)):
             return None
         z, previous = z + step, size

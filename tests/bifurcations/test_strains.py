@@ -38,3 +38,17 @@ def test_a_seasonal_strain_with_secondary_infections_branches_off_forwards():
     )  # fmt: skip
     (threshold,) = ej.thresholds(model, "b", (10, 50))
     assert threshold.value == pytest.approx(20.2) and threshold.details["direction"] == "forward"
+
+
+def test_weakly_coupled_patches_keep_their_pitchforks_of_cycles_on_any_range():
+    """Newton's method fails right beside such a point. A stable branch begins at the one near 4.58."""
+    equations = "; ".join(
+        f"new{i} = 2*S{i}*(I{i} + e*I{j})*(1 + a*I{i}); S{i}' = 0.02*(1 - S{i}) - new{i}; I{i}' = new{i} - I{i}"
+        for i, j in ("12", "21")
+    )
+    start = {"S1": 0.5, "I1": 0.01, "S2": 0.6, "I2": 0.005}
+    model = ej.Model.from_equations(equations, ["I1", "I2"], {"e": 1e-3, "a": 5}, start)
+    wide, narrow = ([one for one in ej.thresholds(model, "a", ends) if one.value < 5] for ends in ((0, 12), (4, 6)))
+    kinds = ["hopf", "pitchfork", "fold_of_cycles", "torus", "hopf", "pitchfork"]
+    assert [one.kind for one in wide] == [one.kind for one in narrow] == kinds
+    assert [one.value for one in wide] == pytest.approx([one.value for one in narrow], rel=1e-6)

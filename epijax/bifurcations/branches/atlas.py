@@ -43,7 +43,6 @@ class Atlas:
         self.chart = Chart(line, np.zeros(line.point.system.size, bool))
         self._traces: dict[Branch, Trace] = {}
         self._solved: dict[tuple[int, float], Sample | None] = {}  # by the id of a leg, and the place
-        self._changes = np.zeros(0)
         self._waiting: deque[tuple[Branch, ...]] = deque()
 
     @property
@@ -53,9 +52,6 @@ class Atlas:
     def add_equilibria(self, values: np.ndarray, found: Equilibria) -> None:
         """Follows those that lie on no branch yet. `values` has the parameter of each cell."""
         system = self.line.point.system
-        counts = [np.bincount(found.cell, own, len(values)) for own in (found.endemic, _unstable(found))]
-        gaps = np.flatnonzero(np.diff(counts, axis=1).any(axis=0))
-        self._changes = np.r_[self._changes, self.chart.place(values[np.r_[gaps, gaps + 1]])]
         rows = np.flatnonzero(found.hyperbolic | ~found.endemic)
         # Those at an end of the range come last, since a term may vanish there.
         at_end = np.isin(values[found.cell[rows]], [self.line.low, self.line.high])
@@ -106,10 +102,6 @@ class Atlas:
     def _is_known(self, sample: Sample) -> bool:
         return bool(self._holds(sample.family, sample.measures.features[None], np.array([sample.unstable]))[0])
 
-    def _calm(self, sample: Sample) -> float:
-        """The way to the nearest place at which a search saw the equilibria change."""
-        return 0.0 if sample.family.is_cycle else np.abs(self._changes - sample.place).min(initial=np.inf)
-
     def _is_reached(self, start: Sample) -> bool:
         """Whether a branch from one Hopf point has ended at this other one."""
         places = np.array([event.crossing.sample.place for event in self.events if event.kind == "hopf"])
@@ -122,7 +114,7 @@ class Atlas:
 
     def _follow(self, branch: Branch) -> None:
         self.branches.append(branch)
-        follow(branch, self._is_known, self._calm)
+        follow(branch, self._is_known)
         self._report_fn()
         short = not branch.legs or sum(leg.length for leg in branch.legs) < CLEAR
         if (

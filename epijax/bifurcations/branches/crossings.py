@@ -15,6 +15,8 @@ from scipy.optimize import brentq
 from epijax.bifurcations.branches.family import Leg, Sample
 
 _MOST_HALVINGS = 12  # of a leg in which several rates cross
+_WIDENINGS = np.array([1, 4, 16, 64, 256])  # of the gap round a crossing of two branches, until both sides solve
+_PASSING = 0.05  # the parameter's part of the tangent, which vanishes at a fold
 _REAL = 1e-7  # A double real eigenvalue can come out with an imaginary part of the square root of rounding.
 
 
@@ -97,15 +99,19 @@ def _located(leg: Leg, index: int, stable: bool) -> Crossing:
     def test(share: float) -> float:
         if share not in seen:
             seen[share] = leg.at(share) or leg.at(share + family.rounds[0][0] / length)  # type: ignore[assignment]
+        if seen[share] is None and leg.meets_another:  # Newton's method fails just where two branches cross.
+            return 0.0
         rate = growth(seen[share])
         return rate if share in (0, 1) or abs(rate) > 1e-2 * seen[share].measures.noise else 0.0
 
     slope = test(1.0) - test(0.0)
     share = brentq(test, 0, 1, xtol=family.rounds[0][0] / length, disp=False) if test(0.0) * test(1.0) < 0 else 0.0
-    values, known = [seen[share].value], (share, seen[share])
+    values = []
     for gap, accuracy in family.rounds:
-        half, precise = gap / length, family.precise(accuracy)
-        low, high = (leg.at(share + side * half, precise, known) for side in (-1, 1))
+        for half in gap / length * _WIDENINGS:
+            low, high = (leg.at(share + side * half, family.precise(accuracy)) for side in (-1, 1))
+            if (low and high) or not leg.meets_another:
+                break
         rise = growth(high) - growth(low)
         assert low and high
         # At a kink the rate jumps across zero, and nothing is critical.
@@ -137,7 +143,8 @@ def _kind(leg: Leg, sample: Sample, index: int) -> str:
     if index >= _own_rates(sample):
         return "invasion"
     if shape == "real":
-        # Under a larger symmetry two rates cross at once, which leaves the orientation as it was.
-        crossed = leg.meets_another or (leg.first.unstable - leg.last.unstable in (-2, 2) and not leg.turns)
+        # The orientation stays as it was where two rates cross at once, or where noise gives its change to the next leg.
+        passes = min(abs(end.root.tangent[-1]) for end in leg) > _PASSING
+        crossed = leg.meets_another or ((passes or leg.first.unstable - leg.last.unstable in (-2, 2)) and not leg.turns)
         return "branching" if crossed else "fold_of_cycles" if is_cycle else "fold"
     return "period_doubling" if shape == "negative" else "torus" if is_cycle else "hopf"

@@ -176,7 +176,7 @@ class CycleFamily(Family):
         nodes, change = (own - own.mean(axis=0) for own in map(self.nodes, (root.z, root.tangent)))
         return float((nodes * change).sum() / (nodes**2).sum())
 
-    def longest_step(self, root: Root, calm: float) -> float:
+    def longest_step(self, root: Root) -> float:
         """A cycle must not shrink through its centre."""
         by_size = np.inf if self.system.forced else 0.7 / max(-self._growth(root), 1e-9)
         return min(0.4, 0.2 / max(abs(root.tangent[-1]), 1e-9), by_size)

@@ -85,8 +85,9 @@ class EquilibriumFamily(Family):
         """How the absent states grow, as a stack of one matrix."""
         return root.local.extra.jacobian[self._among[1]][None]
 
-    def longest_step(self, root: Root, calm: float) -> float:
-        return min(0.35, max(0.1, calm) / max(abs(root.tangent[-1]), 1e-9))
+    def longest_step(self, root: Root) -> float:
+        """Rates that stand still are no reason for longer steps: a window of transmission comes with no warning."""
+        return min(0.35, 0.1 / max(abs(root.tangent[-1]), 1e-9))
 
 
 def _eigenvalues(block: np.ndarray) -> np.ndarray:

@@ -10,8 +10,6 @@ import numpy as np
 from epijax.bifurcations.branches.line import Chart
 from epijax.numerics.continuation import Local, Root, along_chord, correct, norm
 
-_SENSITIVITY = 50  # of a rate to the unknowns, at most
-
 
 @dataclass(frozen=True)
 class Measures:
@@ -61,8 +59,7 @@ class Family:
         twin.accuracy = accuracy
         return twin
 
-    def longest_step(self, root: Root, calm: float) -> float:
-        """Nothing is expected to happen while the place changes by `calm`."""
+    def longest_step(self, root: Root) -> float:
         raise NotImplementedError
 
     def dips(self, rates: np.ndarray) -> np.ndarray:
@@ -80,22 +77,9 @@ class Family:
     def remeshed(self, sample: "Sample") -> "Sample":
         return sample
 
-    def solved(
-        self, guess: np.ndarray, heading: np.ndarray, reach: float = np.inf, slack: float = 0.0
-    ) -> "Sample | None":
-        """The `slack` of `correct` is used only where no rate is near zero."""
-        if (root := correct(self, guess, heading, reach, slack)) is None:
-            return None
-        measures = self.measures(root)
-        if root.offset and not self.clearance(measures.rates) > _SENSITIVITY * root.offset:
-            if (exact := correct(self, root.z, heading, reach)) is None:
-                return None
-            root, measures = exact._replace(iterations=root.iterations + exact.iterations), self.measures(exact)
-        return Sample(self, root, measures)
-
-    def clearance(self, rates: np.ndarray) -> float:
-        """Of the rate that is nearest to zero, with no unit."""
-        return np.abs(rates.real).min(initial=np.inf) / (1 if self.is_cycle else np.abs(rates).max(initial=0))
+    def solved(self, guess: np.ndarray, heading: np.ndarray, reach: float = np.inf) -> "Sample | None":
+        root = correct(self, guess, heading, reach)
+        return root and Sample(self, root, self.measures(root))
 
     def solved_in_place(self, guess: np.ndarray, sign: float = 1.0, reach: float = 1.0) -> "Sample | None":
         """At the parameter of the guess, with a tangent along which its change has this sign."""
@@ -150,14 +134,8 @@ class Leg(NamedTuple):
     def guess(self, share: float) -> tuple[np.ndarray, np.ndarray]:
         return along_chord(self.first.root, self.last.root, share)
 
-    def at(
-        self, share: float, family: Family | None = None, known: tuple[float, Sample] | None = None
-    ) -> Sample | None:
-        """A `known` share nearby, with its sample, shows by how much the guess misses."""
-        guess, heading = self.guess(share)
-        if known:
-            guess = guess + known[1].root.z - self.guess(known[0])[0]
-        return (family or self.first.family).solved(guess, heading, max(self.length, 1e-4))
+    def at(self, share: float, family: Family | None = None) -> Sample | None:
+        return (family or self.first.family).solved(*self.guess(share), max(self.length, 1e-4))
 
     def split(self) -> tuple["Leg", "Leg"] | None:
         """In the middle, unless the branch runs across the leg there."""

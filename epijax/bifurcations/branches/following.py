@@ -16,13 +16,10 @@ CLEAR = 0.2  # the distance at which a branch can be told from the one that it l
 _CRAWL = 60  # steps, which must get that far
 _ANGLE = 0.25  # by which the tangent should turn in a step, at most; twice this is refused
 _CORNER = 1e-5  # A branch that still turns in a step this short has a corner, where the equations have a kink.
-_SLACK = 5e-3  # the share of a step below which a correction needs no check
-_MOVING = 0.1  # the parameter's part of the tangent, below which a fold or a loop may be near, and each is checked
 _REMESH_AFTER = 6  # steps
 _FORGOTTEN = 6.0  # the logarithm of the multiplier at which a doubled cycle is just one of many in chaos
 _DIP = 0.5  # the share of its distance from zero by which a test function must rise again to be looked at closely
 _DIP_ROUNDS = 30
-_DRIFT = 0.3  # the share by which a rate may change in a long step
 
 
 @dataclass(eq=False)
@@ -43,16 +40,13 @@ class Branch:
         return self.legs[-1].last if self.legs else self.first
 
 
-def follow(branch: Branch, is_known_fn: Callable[[Sample], bool], calm_fn: Callable[[Sample], float]) -> None:
-    """Fills in the legs and the ending. Once it is clear of where it began, it may prove to be "known".
-
-    `calm_fn` says how far ahead of a sample the parameter's place is known to hold no surprise.
-    """
+def follow(branch: Branch, is_known_fn: Callable[[Sample], bool]) -> None:
+    """Fills in the legs and the ending. Once it is clear of where it began, it may prove to be "known"."""
     here, legs, chart = branch.first, branch.legs, branch.first.family.chart
     step, on_this_mesh, refused, travelled = _FIRST, 0, "lost", 0.0
     while len(legs) < _MOST_STEPS and step > _SHORTEST and not _crawls(legs):
         root, family = here.root, here.family
-        step = min(step, family.longest_step(root, min(calm_fn(here), _foreseen(legs[-1])) if legs else 0))
+        step = min(step, family.longest_step(root))
         room = ((chart.high if root.tangent[-1] > 0 else chart.low) - here.place) / (root.tangent[-1] or -1e-300)
         if room < 1e-9 or not chart.low <= here.place <= chart.high:
             branch.ending = "range"
@@ -88,13 +82,6 @@ def follow(branch: Branch, is_known_fn: Callable[[Sample], bool], calm_fn: Calla
     branch.ending = refused
 
 
-def _foreseen(leg: Leg) -> float:
-    """The change of place over which every rate should keep most of its distance from zero."""
-    before, after = leg.first.measures.rates.real, leg.last.measures.rates.real
-    pace = (np.abs(after - before) / np.abs(after)).max(initial=0)
-    return abs(leg.last.place - leg.first.place) * _DRIFT / pace if pace >= 0 else 0
-
-
 def _crawls(legs: list[Leg]) -> bool:
     """As on a canard, whose tangent is lost in the error of its orbits."""
     return len(legs) % _CRAWL == 0 < len(legs) and sum(leg.length for leg in legs[-_CRAWL:]) < CLEAR
@@ -107,8 +94,7 @@ def _stepped(here: Sample, before: Leg | None, step: float, room: float) -> Samp
     if before and step > _CORNER and (length := before.length) > step / 3:
         guess += (root.tangent - before.first.root.tangent) * (step**2 / (2 * length))
     if step < room and chart.low < guess[-1] < chart.high:
-        slack = _SLACK * step if abs(root.tangent[-1]) > _MOVING else 0
-        there = here.family.solved(guess, root.tangent, step + 1e-4, slack)
+        there = here.family.solved(guess, root.tangent, step + 1e-4)
         return there if there and chart.low <= there.place <= chart.high else None
     guess[-1] = chart.high if root.tangent[-1] > 0 else chart.low
     return here.family.solved_in_place(guess, np.sign(root.tangent[-1]), step + 1e-4)

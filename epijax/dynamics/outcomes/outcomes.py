@@ -302,8 +302,8 @@ def _close_cycles(attempt: _Attempt, progress: Progress) -> Progress:
 
 def _follow(attempt: _Attempt, lag: np.ndarray, progress: Progress) -> Progress:
     system, orbit = attempt.system, progress.orbit
-    how = {"first_try": attempt.number == 0, "exploring": attempt.exploring}
-    found = periodic.follow(system, attempt.fine, attempt.on_section(progress), lag, **how)
+    orbits = attempt.on_section(progress)
+    found = periodic.follow(system, attempt.fine, orbits, lag, tries=attempt.number, exploring=attempt.exploring)
     trough = np.fmin(orbit.log10_trough, np.where(found.converged, found.last.orbit.log10_trough, np.nan))
     orbit = orbit._replace(
         x=found.x,

@@ -37,7 +37,7 @@ _SAME_JACOBIAN = 1e-3  # the distance within which one is kept, as a share of th
 _COSTLY = 3  # runs for a Jacobian, from which keeping it pays
 _LOST = 0.1  # digits by which a magnified state falls in a turn, if it is not on the cycle
 _TRAP_SWING = 0.5  # The reach of a focus grows with the share by which it contracts in a turn.
-_SHRUNK = 0.1  # of its swing, after which a trap is tried again
+_SMALLER = 0.1
 
 
 class OnSection(NamedTuple):
@@ -60,13 +60,12 @@ class Followed(NamedTuple):
 
 
 def follow(
-    system: System, settings: Settings, orbits: OnSection, lag: np.ndarray, *, first_try: bool, exploring: bool
+    system: System, settings: Settings, orbits: OnSection, lag: np.ndarray, *, tries: int, exploring: bool
 ) -> Followed:
     """Iterates the return map over `lag` returns, as far as that makes progress.
 
     `settings` are those for the last turns. While a turn still moves the orbit far, it is computed more roughly.
-    A spiral is left as soon as it looks small enough for its centre to trap it. After the `first_try` that has failed
-    once, so it must have shrunk too.
+    A spiral is left as soon as it looks small enough for its centre to trap it, and smaller for each of its `tries`.
     """
 
     def evaluate(keeps: bool, rows: np.ndarray, x: np.ndarray, magnified: Any, looser: Any, jacobian: Any) -> Return:
@@ -88,14 +87,13 @@ def follow(
     runs = system.size - (not system.forced)  # for a Jacobian, and the dimension of the map
     waste, stale = max(2 * runs - 1, 1), np.zeros(count)
     care = jumps.EXPLORING if exploring else jumps.ON_A_LINE if runs <= 1 else jumps.BEYOND
-    small = np.where(first_try, np.inf, _SHRUNK * last.swing)
     for _ in range(_MAX_JUMPS):
         here = take(last, rows)
         plan = jumps.plan_jump(system, x[rows], here, turns[rows], settings.rtol * here.orbit.steps, care.share)
         usable = here.arrived & np.isfinite(plan.step).all(axis=1)
         converged[rows] = usable & plan.converged & (looser[rows] == 1)
         going = usable & ~converged[rows] & (setbacks[rows] < _MAX_SETBACKS) & (steps[rows] < budget[rows])
-        within_reach = np.minimum(small[rows], _TRAP_SWING * plan.contraction)
+        within_reach = _TRAP_SWING * _SMALLER**tries * plan.contraction
         going &= system.forced | (here.swing > np.maximum(FLAT / 4, within_reach))
         rows, here, plan = only((rows, here, plan), going)
         if not len(rows):

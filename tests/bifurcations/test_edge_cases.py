@@ -81,9 +81,12 @@ def test_a_cover_eradicates_although_the_range_goes_on_past_one():
     assert found.eradication.value == pytest.approx(0.75) and "wherever the regime is decided" in str(found)
 
 
-def test_long_steps_do_not_pass_over_a_narrow_window_of_transmission():
+def test_a_narrow_window_of_transmission_has_both_its_thresholds_wherever_it_lies():
+    """It is wider than the gaps of the search for equilibria, but in places narrower than a step."""
     model = sir("b*exp(-((T - best)/0.3)^2)*S*I", T=20, best=25)
     half = 0.3 * np.sqrt(np.log(0.5 / 0.21))
-    for best in (17.3, 22.1, 24.4, 29.0):
+    for best in np.linspace(12, 39, 14):
         found = ej.thresholds(model, "T", (10, 40), params={"best": best})
-        assert [one.value for one in found] == pytest.approx([best - half, best + half], rel=1e-10)
+        assert [(one.kind, one.value) for one in found] == [
+            ("transcritical", pytest.approx(best + side * half, rel=1e-10)) for side in (-1, 1)
+        ]

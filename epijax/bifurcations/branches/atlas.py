@@ -21,6 +21,7 @@ from epijax.numerics.tables import take
 MOST_DOUBLINGS = 3  # of a cascade. The next would lie within a twentieth of the way from the first.
 _MOST_BRANCHES = {False: 200, True: 6}
 _COLLAPSED = 1e-6  # of the population
+_BESIDE = 0.02  # the share of a leg
 _MOST_SWITCHES = 1  # in a row between cycles that are unstable throughout, of which chaos has no end
 
 
@@ -132,10 +133,27 @@ class Atlas:
             self.events.append(
                 Event(crossing.kind, crossing, branch, {"grows": "above" if crossing.rising else "below"})
             )
-        if branch.ending == "face":
-            self._both_ways(switching.on_face(branch.last))
+        if branch.ending == "face" and (on_face := switching.on_face(branch.last)):
+            self._reopen(on_face)
+            self._both_ways(on_face)
         if branch.ending == "parent":
             self._both_ways(switching.parent_at(branch.legs[-1]))
+
+    def _reopen(self, met: Sample) -> None:
+        """Another branch ends on a face here, so a step on that face which saw no change has passed over two."""
+        for branch, trace in self._traces.items():
+            family = branch.first.family
+            if family.is_cycle != met.family.is_cycle or (family.chart.absent != met.family.chart.absent).any():
+                continue
+            for index, share in reversed(list(trace.passing(met.place))):
+                leg = branch.legs[index]
+                beside = (leg.at(own) for own in (share - _BESIDE, share + _BESIDE) if 0 < own < 1)
+                others = (inner for inner in beside if inner and inner.unstable != leg.first.unstable)
+                if leg.first.unstable == leg.last.unstable and (inner := next(others, None)):
+                    branch.legs[index : index + 1] = halves = [Leg(leg.first, inner), Leg(inner, leg.last)]
+                    self._traces[branch] = Trace(branch.legs)
+                    for crossing in crossings_on(halves):
+                        self._note(branch, crossing)
 
     def _note(self, branch: Branch, crossing: Crossing) -> None:
         """Records the threshold, and puts the branches that begin there in the queue."""
@@ -170,10 +188,8 @@ class Atlas:
     def _legs_at(self, place: float, *, of_cycles: bool = True) -> Iterator[tuple[Leg, float]]:
         """Those that pass a place, each with the share of its length at which it does."""
         for branch, trace in self._traces.items():
-            first, last = trace.ends[..., -1].T
-            passes = (first <= place) != (last <= place)
-            for index in np.flatnonzero(passes & (branch.first.family.is_cycle == of_cycles)):
-                yield branch.legs[index], (place - first[index]) / (last[index] - first[index])
+            if branch.first.family.is_cycle == of_cycles:
+                yield from ((branch.legs[index], share) for index, share in trace.passing(place))
 
     def cycles_at(self, value: float) -> Iterator[Sample]:
         place = self.chart.place(value)

@@ -143,7 +143,7 @@ def _kind(leg: Leg, sample: Sample, index: int) -> str:
     if index >= _own_rates(sample):
         return "invasion"
     if shape == "real":
-        # The orientation stays as it was where two rates cross at once, or where noise gives its change to the next leg.
+        # The orientation stays where two rates cross at once, or where noise gives its change to the next leg.
         passes = min(abs(end.root.tangent[-1]) for end in leg) > _PASSING
         crossed = leg.meets_another or ((passes or leg.first.unstable - leg.last.unstable in (-2, 2)) and not leg.turns)
         return "branching" if crossed else "fold_of_cycles" if is_cycle else "fold"

@@ -1,7 +1,7 @@
 """Follows a branch from one of its points until it ends."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -176,6 +176,12 @@ class Trace:
         self.lengths = np.array([leg.length for leg in legs])
         bulge = self.lengths * [leg.turns * max(abs(end.root.tangent[-1]) for end in leg) for leg in legs] + 1e-4
         self.low, self.high = self.ends[..., -1].min(axis=1) - bulge, self.ends[..., -1].max(axis=1) + bulge
+
+    def passing(self, place: float) -> Iterator[tuple[int, float]]:
+        """The index of each leg that passes a place, and the share of its length at which it does."""
+        first, last = self.ends[..., -1].T
+        for index in np.flatnonzero((first <= place) != (last <= place)):
+            yield int(index), (place - first[index]) / (last[index] - first[index])
 
     def holds(self, features: np.ndarray, unstable: np.ndarray) -> np.ndarray:
         """`unstable` is the number of such directions, or -1 for any but none."""

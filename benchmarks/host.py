@@ -32,7 +32,7 @@ from epijax.kernels.devices import GPU_BLOCKS
 from epijax.kernels.host.queues import Queue
 from epijax.kernels.kernel import Kernel
 from epijax.kernels.native.pool import NativePool
-from epijax.kernels.xla.link import Link, kinds_of, padded
+from epijax.kernels.xla.link import Link, padded
 from epijax.maps.execution.job import Job
 
 
@@ -86,13 +86,12 @@ def traffic(call, name):
     def counted(pool, tasks, results):
         kernel, count = kernels[-1], len(results[0])
         if count >= GPU_BLOCKS.fewest:
-            kinds = kinds_of(kernel.stages.result)
             for low in range(0, count, GPU_BLOCKS.capacity):
                 size = padded(len(rows := range(count)[low : low + GPU_BLOCKS.capacity]))
                 link.sent(tasks, rows, size)
-                totals.update(launches=1, bytes=size * sum(width * dtype.itemsize for width, dtype in kinds))
-            for table, (_, dtype) in zip(results, kinds, strict=True):
-                if kernel.feeds_kernels and dtype.kind == "f":
+                totals.update(launches=1, bytes=size * sum(table[0].nbytes for table in results))
+            for table in results:
+                if kernel.feeds_kernels and table.dtype.kind == "f":
                     table.flags.writeable = False
                     link.keep(table, partial(OnDevice, 8 * padded(count) * table.shape[1]))
         return bind(pool, tasks, results)
@@ -100,6 +99,7 @@ def traffic(call, name):
     link = Link(put)
     with (
         patch.object(NativePool, "bind", counted),
+        patch("epijax.kernels.packing._FEW", 0),
         patch.object(Kernel, "__call__", lambda kernel, *tasks: kernels.append(kernel) or run(kernel, *tasks)),
     ):
         seconds(call, name, threads=1, chunk=10**6)
@@ -161,6 +161,8 @@ def main():
                 *moved, *shares, *gains(call, name, strangers, repeats)
             )
             print(f"| {name}, {call.__name__} | {figures} |", flush=True)
+    for process in strangers.values():
+        process.shutdown()
 
 
 if __name__ == "__main__":

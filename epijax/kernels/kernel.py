@@ -1,6 +1,5 @@
 """The engine: a block of lanes that works through a queue of tasks, refilling each lane as it finishes."""
 
-import math
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -18,7 +17,8 @@ from epijax.kernels.graph.scalar_graph import NotUnrollable
 from epijax.kernels.host.queues import Queue
 from epijax.kernels.native import machine_code
 from epijax.kernels.native.pool import NativePool
-from epijax.kernels.products import Picked, Product, Rows, written_out
+from epijax.kernels.packing import Packer
+from epijax.kernels.products import Rows
 from epijax.kernels.routines import unrolled_size
 from epijax.kernels.stages import Stages, trace_stages
 from epijax.kernels.tape.pool import TapePool
@@ -26,6 +26,7 @@ from epijax.kernels.waiting import compiling, stop_if_cancelled
 from epijax.kernels.xla.pool import XlaPool
 
 Result = TypeVar("Result")
+flatten = jax.tree_util.default_registry.flatten  # On a few rows, the layers of `jax.tree` take longer than the work.
 
 LARGEST_UNROLLED = 20_000  # operations in a stage; a larger kernel goes on a tape
 _PLAIN_BLOCKS = 8  # in one go for a kernel with no rounds, whose tasks are all short
@@ -57,8 +58,8 @@ class Pool(Protocol):
     def bind(self, tasks: Sequence[Rows], results: Sequence[np.ndarray]) -> Callable[[Queue], np.ndarray]:
         """A function that takes some tasks from a queue, and fills their rows of `results`.
 
-        Both are float64 matrices with a row for each task; in `tasks`, one row stands for all. The function returns
-        the rounds that lanes spent on a task, and in all.
+        Both are matrices of `ELEMENTS` with a row for each task; in `tasks`, one row stands for all. The function
+        returns the rounds that lanes spent on a task, and in all.
         """
 
 
@@ -73,12 +74,6 @@ class Origin(NamedTuple):
 class _Compiled(NamedTuple):
     pool: Pool
     blank: Any  # a result with no rows
-
-
-class _Loaded(NamedTuple):
-    pool: Pool
-    kinds: list[tuple[int, tuple[int, ...], np.dtype]]  # of the results: the size, shape and type of a row
-    tree: Any
 
 
 class Kernel(Generic[Result]):
@@ -104,7 +99,7 @@ class Kernel(Generic[Result]):
     ) -> None:
         self._start_fn, self._round_fns, self._exact, self.feeds_kernels = start_fn, round_fns, exact, feeds_kernels
         self._finish_fn = lambda state: (done_fn(state), finish_fn(state))
-        self._pools: dict[tuple[Any, Blocks], _Loaded] = {}
+        self._pools: dict[tuple[Any, Blocks], Pool] = {}
         self._lock = threading.Lock()
         self._seconds_each = 1e-3  # that a task is expected to take, by the last calls
 
@@ -114,14 +109,12 @@ class Kernel(Generic[Result]):
         An array of tasks may be `Picked`, and a matrix may be a `Product`.
         """
         stop_if_cancelled()
-        leaves, tree = jax.tree_util.default_registry.flatten(tasks)
-        arrays = _as_floats(leaves)
+        leaves, tree = flatten(tasks)
         # Machine code trusts these sizes, so arrays of unequal lengths must fail here.
-        (count,) = {len(array) for array in arrays if array.ndim}
+        (count,) = {len(leaf) for leaf in leaves if getattr(leaf, "ndim", 0)}
         device, blocks, idle_cores = placement(count)
-        pool, kinds, result_tree = self._pools.get((device, blocks)) or self._compiled(tree, arrays, device, blocks)
-        tables = list(map(_as_matrix, arrays, self._widths))
-        results = [np.empty((count, width)) for width, _, _ in kinds]
+        pool = self._pools.get((device, blocks)) or self._compiled(tree, leaves, device, blocks)
+        tables, results, unpack_fn = self._packer.packed(leaves, count, may_copy=blocks.cpu)
         queue = Queue(count, blocks.capacity * (1 if self._round_fns else _PLAIN_BLOCKS))
         run_fn, began = pool.bind(tables, results), time.perf_counter()
         if idle_cores and count > _FEWEST_SHARED:
@@ -129,10 +122,7 @@ class Kernel(Generic[Result]):
             self._seconds_each = max((time.perf_counter() - began) / count, self._seconds_each / 4)
         else:
             queue.empty_with(run_fn)
-        parts = zip(results, kinds, strict=True)
-        return result_tree.unflatten(
-            [part.reshape(count, *shape).astype(dtype, copy=False) for part, (_, shape, dtype) in parts]
-        )
+        return self._result_tree.unflatten(unpack_fn())
 
     @cached_property
     def stages(self) -> Stages:
@@ -141,7 +131,7 @@ class Kernel(Generic[Result]):
             task = self._tree.unflatten(jax.ShapeDtypeStruct(shape, float) for shape in self._shapes)
             return trace_stages(task, self._start_fn, self._round_fns, self._finish_fn, self._exact, self.feeds_kernels)
 
-    def _compiled(self, tree: Any, arrays: list[Rows], device: Any, blocks: Blocks) -> _Loaded:
+    def _compiled(self, tree: Any, leaves: list[Any], device: Any, blocks: Blocks) -> Pool:
         def compile_anew() -> _Compiled:
             with float64(), compiling(self.origin.name):
                 pool = compile_pool(self.stages, self.origin.fallback_fn, device, blocks)
@@ -151,40 +141,15 @@ class Kernel(Generic[Result]):
 
         with self._lock:
             if not self._pools:
-                self._tree, self._shapes = tree, [array.shape[1:] for array in arrays]
-                self._widths = list(map(math.prod, self._shapes))
+                self._tree, self._shapes = tree, [getattr(leaf, "shape", ())[1:] for leaf in leaves]
             if (device, blocks) not in self._pools:
                 kept = self.origin.key and blocks.cpu and machine_code.SUPPORTED
                 key = f"{self.origin.key} {self._shapes} {machine_code.this_processor()}" if kept else None
                 pool, blank = remembered(key, compile_anew, lambda new: isinstance(new.pool, NativePool))
-                leaves, result_tree = jax.tree.flatten(blank)
-                kinds = [(math.prod(leaf.shape[1:]), leaf.shape[1:], leaf.dtype) for leaf in leaves]
-                self._pools[device, blocks] = _Loaded(pool, kinds, result_tree)
+                blanks, self._result_tree = flatten(blank)
+                self._packer = Packer(self._shapes, blanks)
+                self._pools[device, blocks] = pool
             return self._pools[device, blocks]
-
-
-def _as_floats(leaves: list[Any]) -> list[Rows]:
-    arrays, checked = [], set()
-    for leaf in leaves:
-        if not isinstance(leaf, (Picked, Product)):
-            leaf = np.asarray(leaf, float)
-        elif isinstance(leaf, Picked) and leaf.dtype == float and leaf.rows.dtype == np.int64 and len(leaf):
-            # Machine code trusts the rows. Without their sign, negative ones are too large.
-            if (use := (id(leaf.rows), len(leaf.table))) not in checked and leaf.rows.view(np.uint64).max() >= use[1]:
-                raise IndexError("A picked row is outside its table.")
-            checked.add(use)
-        elif not isinstance(leaf, Product):
-            leaf = np.asarray(written_out(leaf), float)
-        arrays.append(leaf)
-    return arrays
-
-
-def _as_matrix(array: Rows, width: int) -> Rows:
-    if isinstance(array, np.ndarray):
-        return array.reshape(len(array) if array.ndim else 1, width)
-    if isinstance(array, Picked):
-        return Picked(array.table.reshape(len(array.table), width), np.ascontiguousarray(array.rows))
-    return array
 
 
 def compile_pool(stages: Stages, fallback_fn: Callable[[str], None], device: Any, blocks: Blocks) -> Pool:

@@ -6,6 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+# The types that a kernel reads and writes in place, and their codes. In a lane all are float64.
+ELEMENTS = {np.dtype(kind): code for code, kind in enumerate((np.float64, np.int64, bool))}
+
 
 @dataclass(frozen=True, eq=False)
 class Product:
@@ -88,9 +91,7 @@ def written_out(rows: Rows) -> np.ndarray:
         return rows.table.take(rows.rows, 0)
     if not isinstance(rows, Product):
         return rows
-    table = np.empty((len(rows.base), *(len(values) for _, values in rows.axes)))
-    table.T[...] = rows.base
-    for number, (column, values) in enumerate(rows.axes):
-        if column is not None:
-            table[column] = values.reshape(-1, *[1] * (len(rows.axes) - number - 1))
-    return table.reshape(len(rows.base), len(rows)).T
+    table = rows.base[None].repeat(len(rows), axis=0)
+    for column, (values, lasting) in rows.varied.items():
+        table.reshape(-1, len(values), lasting, len(rows.base))[..., column] = values[:, None]
+    return table

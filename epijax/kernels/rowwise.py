@@ -9,11 +9,10 @@ from collections.abc import Callable
 from functools import lru_cache, wraps
 from typing import Any, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.kernels.kernel import Kernel, Origin
+from epijax.kernels.kernel import Kernel, Origin, flatten
 from epijax.kernels.products import Picked, written_out
 
 Result = TypeVar("Result")
@@ -32,7 +31,7 @@ def rowwise(row_fn: Callable[..., Result]) -> Callable[..., Result]:
 
     @wraps(row_fn)
     def apply(*tables: Any, **constants: Any) -> Result:
-        leaves, tree = jax.tree_util.default_registry.flatten(tables)
+        leaves, tree = flatten(tables)
         leaves = [leaf if isinstance(leaf, Picked) else np.asarray(leaf) for leaf in leaves]
         if len(leaves[0]) < FEWEST or sum(math.prod(leaf.shape[1:]) for leaf in leaves) > _WIDEST:
             with np.errstate(all="ignore"):  # as in a kernel

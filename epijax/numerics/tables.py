@@ -6,30 +6,30 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from epijax.kernels.kernel import flatten
 from epijax.kernels.products import Picked
 from epijax.kernels.rowwise import rowwise
 
 Table = TypeVar("Table")
-_flatten = jax.tree_util.default_registry.flatten  # On a few rows, the layers of `jax.tree` take longer than the work.
 
 
 def take(table: Table, rows: Any) -> Table:
     """The rows picked by a mask or by indices."""
     if isinstance(rows, np.ndarray) and rows.dtype == bool:
         rows = np.flatnonzero(rows)
-    columns, tree = _flatten(table)
+    columns, tree = flatten(table)
     return tree.unflatten([column.take(rows, 0) for column in columns])
 
 
 def picked(table: Table, rows: np.ndarray) -> Table:
     """`take` for a kernel, which then fetches the rows for itself."""
-    columns, tree = _flatten(table)
+    columns, tree = flatten(table)
     return tree.unflatten([Picked(column, rows) for column in columns])
 
 
 def frozen(table: Table) -> Table:
     """Read-only from now on, so that a GPU is sent it once for all kernels. A view is copied first."""
-    columns, tree = _flatten(table)
+    columns, tree = flatten(table)
     columns = [column if column.flags.owndata else column.copy() for column in columns]
     for column in columns:
         column.flags.writeable = False
@@ -43,7 +43,7 @@ def only(table: Table, chosen: np.ndarray) -> Table:
 
 def put(table: Table, rows: Any, values: Table) -> None:
     """Overwrites rows in place."""
-    for column, value in zip(_flatten(table)[0], _flatten(values)[0], strict=True):
+    for column, value in zip(flatten(table)[0], flatten(values)[0], strict=True):
         column[rows] = value
 
 
@@ -78,7 +78,7 @@ def join(tables: Sequence[Table]) -> Table:
 
 def with_room(table: Table, used: int, needed: int) -> Table:
     """A table that begins with the same `used` rows, and has at least the `needed` ones. It grows by doubling."""
-    if needed <= len(_flatten(table)[0][0]):
+    if needed <= len(flatten(table)[0][0]):
         return table
     larger = jax.tree.map(lambda column: np.empty((2 * needed, *column.shape[1:]), column.dtype), table)
     put(larger, slice(used), jax.tree.map(lambda column: column[:used], table))
@@ -113,8 +113,12 @@ def alike(left: Any, right: Any, tolerance: Any, floor: Any = 0.0) -> np.ndarray
 
 @rowwise
 def _likeness(xp: Any, left: Any, right: Any, tolerance: Any, *, floor: Any) -> Any:
-    allowed = tolerance[..., None] * (xp.maximum(abs(left), abs(right)) + floor)
-    return (abs(left - right) <= allowed).all(axis=-1)
+    return agree(xp, left, right, tolerance[..., None], floor)
+
+
+def agree(xp: Any, left: Any, right: Any, tolerance: Any, floor: Any) -> Any:
+    """`alike` inside a `rowwise` function."""
+    return (abs(left - right) <= tolerance * (xp.maximum(abs(left), abs(right)) + floor)).all(axis=-1)
 
 
 def all_columns(flags: np.ndarray) -> np.ndarray:

@@ -82,13 +82,29 @@ def test_a_kernel_computes_what_vmap_does(name, compiler):
 @pytest.mark.skipif(not machine_code.SUPPORTED, reason="XLA runs the kernels here")
 def test_each_compiler_is_the_one_that_its_tests_run(compiler):
     (kernel := Kernel(jnp.exp))(np.ones(1))
-    assert [type(compiled.pool).__name__.lower() for compiled in kernel._pools.values()] == [f"{compiler}pool"]
+    assert [type(pool).__name__.lower() for pool in kernel._pools.values()] == [f"{compiler}pool"]
 
 
 def test_work_that_only_some_lanes_want_changes_only_those(compiler):
     x = np.r_[np.zeros(40), np.ones(40), np.random.default_rng(0).random(100)]
     found = Kernel(lambda x: only_if(x > 0.5, lambda: jnp.log(x - 0.5), -x))(x)
     np.testing.assert_allclose(found, [np.log(own - 0.5) if own > 0.5 else -own for own in x], rtol=1e-14)
+
+
+@pytest.mark.parametrize("copied", [0, 10**6])
+def test_flags_and_whole_numbers_go_in_and_out_beside_rows_that_all_tasks_share(compiler, copied, monkeypatch):
+    monkeypatch.setattr("epijax.kernels.packing._FEW", copied)
+    rng = np.random.default_rng(2)
+    flags, numbers, rows = rng.random((90, 3)) < 0.5, rng.integers(-(2**40), 2**40, (70, 4)), rng.integers(0, 70, 90)
+    shared, small = np.broadcast_to([2.0, -3.0], (90, 2)), rng.integers(-9, 9, 90, np.int8)
+
+    def mixed(flags, numbers, shared, small, scalar):
+        return flags == 0, (numbers * shared).astype(int), (small + scalar).astype(np.int32), flags.sum() / 2
+
+    found = Kernel(mixed)(flags[:, ::-1], picked(numbers[:, ::2], rows), shared, small, 4)
+    expected = ~flags[:, ::-1], numbers[rows, ::2] * [2, -3], small + np.int32(4), flags.sum(axis=1) / 2
+    for own, other in zip(found, expected, strict=True):
+        np.testing.assert_array_equal(own, other, strict=True)
 
 
 def test_lanes_are_refilled_and_each_result_goes_to_its_own_task(compiler):
@@ -117,8 +133,8 @@ def test_threads_that_share_a_call_do_each_task_once(compiler, count, monkeypatc
 @pytest.mark.skipif(not machine_code.SUPPORTED, reason="there is no machine code here")
 def test_machine_code_keeps_its_matrices_alive_for_a_helper_that_outlasts_the_caller():
     (kernel := Kernel(lambda x: 2 * x))(np.ones(1))
-    (compiled,), tasks, results = kernel._pools.values(), np.ones((5, 1)), np.zeros((5, 1))
-    run_fn, alive = compiled.pool.bind([tasks], [results]), [weakref.ref(tasks), weakref.ref(results)]
+    (pool,), tasks, results = kernel._pools.values(), np.ones((5, 1)), np.zeros((5, 1))
+    run_fn, alive = pool.bind([tasks], [results]), [weakref.ref(tasks), weakref.ref(results)]
     del tasks, results
     assert all(own() is not None for own in alive)
     Queue(5, 5).empty_with(run_fn)

@@ -19,7 +19,7 @@ EDGES = np.array([0.0, -0.0, 1, -1, 2, -2, 0.5, -3, 1e-300, 1e300, 600, 709, 720
 def natively(fn, *arguments):
     kernel = Kernel(fn)
     result = kernel(*arguments)
-    assert [type(compiled.pool) for compiled in kernel._pools.values()] == [pool.NativePool]
+    assert list(map(type, kernel._pools.values())) == [pool.NativePool]
     return result
 
 

@@ -39,7 +39,7 @@ def test_a_lookup_finds_the_last_like_row_of_the_group(count):
 
 @pytest.mark.parametrize("size", [1, 2, 3])
 def test_eigenvalues_are_lapacks_and_the_same_to_the_bit_for_few_rows_and_for_many(size):
-    matrices = np.random.default_rng(size).normal(size=(rowwise.FEWEST, size, size))
+    matrices = np.random.default_rng(size).normal(size=(max(rowwise.FEWEST, 1000), size, size))
     matrices[0, 0, 0], matrices[1] = np.inf, np.tril(matrices[1])
     values = eigenvalues(matrices)
     assert np.isnan(values[0]).all()

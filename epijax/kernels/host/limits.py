@@ -28,10 +28,9 @@ def thread_count() -> int:
 
 def memory_limit() -> float:
     """In bytes, and infinite if it is not known."""
-    limits = [words[0] for words in _group_files(_ROOT, "memory", ["memory.max"], ["memory.limit_in_bytes"])]
     whole = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else math.inf
     by_slurm = _from_slurm("SLURM_MEM_PER_NODE") or _from_slurm("SLURM_MEM_PER_CPU") * _from_slurm("SLURM_CPUS_ON_NODE")
-    return min(whole, by_slurm * 2**20 or math.inf, *(int(limit) for limit in limits if limit.isdecimal()))
+    return min(whole, by_slurm * 2**20 or math.inf, _memory_of_groups(_ROOT))
 
 
 def _from_slurm(name: str) -> int:
@@ -43,6 +42,12 @@ def _quota(root: Path) -> float:
     """In cores, rounded up."""
     quotas = _group_files(root, "cpu", ["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"])
     return min((math.ceil(int(own) / int(period)) for own, period in quotas if own.isdecimal()), default=math.inf)
+
+
+@cache
+def _memory_of_groups(root: Path) -> float:
+    limits = _group_files(root, "memory", ["memory.max"], ["memory.limit_in_bytes"])
+    return min((int(limit) for limit, *_ in limits if limit.isdecimal()), default=math.inf)
 
 
 def _group_files(root: Path, controller: str, in_version_2: list[str], in_version_1: list[str]) -> Iterator[list[str]]:

@@ -1,7 +1,6 @@
 """A pool of lanes as one function of machine code, which reads its tasks and writes its results in place."""
 
 import ctypes
-from array import array
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -10,10 +9,11 @@ import numpy as np
 
 from epijax.kernels.graph.unrolling import unroll
 from epijax.kernels.host.queues import Queue
+from epijax.kernels.native.copying import copying_assembly, described
 from epijax.kernels.native.machine_code import Processor, linked, object_code, this_processor
 from epijax.kernels.native.translation import translate
 from epijax.kernels.native.vectors import ATTRIBUTES
-from epijax.kernels.products import Picked, Rows
+from epijax.kernels.products import Rows
 from epijax.kernels.stages import Stages
 
 # A small kernel on one register of lanes mostly waits for its last result, so it works on two. A large one has
@@ -21,7 +21,7 @@ from epijax.kernels.stages import Stages
 _SMALL = 7000  # operations
 _LARGEST = 80_000  # Each operation takes about 18 bytes of stack, and a thread may have no more than 2 MiB.
 _SHORT_LOOP = 6000  # operations in all turns
-_ARGUMENTS = *[ctypes.c_int64] * 3, *[ctypes.c_void_p] * 5
+_ARGUMENTS = *[ctypes.c_int64] * 3, *[ctypes.c_void_p] * 6
 
 
 class NativePool:
@@ -38,15 +38,14 @@ class NativePool:
 
     def bind(self, tasks: Sequence[Rows], results: Sequence[np.ndarray]) -> Callable[[Queue], np.ndarray]:
         """See `Pool`."""
-        sources, sinks, pool_fn = _columns(tasks), _columns(results), self._function(self._code, "pool", *_ARGUMENTS)
+        columns = *described(tasks), described(results)[0]
+        pool_fn = self._function(self._code, "pool", *_ARGUMENTS)
 
         # It keeps the matrices alive, since after Ctrl-C a helping thread can outlast the caller.
         def run(queue: Queue, matrices: Any = (tasks, results)) -> np.ndarray:
             usage = (ctypes.c_int64 * 2)()
             with self._context() as context:
-                pool_fn(
-                    queue.count, queue.claim, queue.most, ctypes.byref(queue.cursor), sources, sinks, usage, context
-                )
+                pool_fn(queue.count, queue.claim, queue.most, ctypes.byref(queue.cursor), *columns, usage, context)
             return np.array(usage[:])
 
         return run
@@ -54,40 +53,6 @@ class NativePool:
     def _context(self) -> AbstractContextManager[int]:
         """The address of what the code needs beside its stack."""
         return nullcontext(0)
-
-
-def _columns(tables: Sequence[Rows]) -> bytes:
-    """Four words for each column, of which the first two are its address and its stride in bytes.
-
-    For an axis follow how long each value lasts, and their number; for picked rows, the address of those, and -1.
-    """
-    words: list[int] = []
-    for table in tables:
-        if isinstance(table, np.ndarray):
-            words += _strided(table, 0, 0)
-        elif isinstance(table, Picked):
-            words += _strided(table.table, _address(table.rows), -1)
-        else:
-            own = _strided(table.base[None], 0, 0)
-            for column, (values, lasting) in table.varied.items():
-                own[4 * column : 4 * column + 4] = _address(values), values.strides[0], lasting, len(values)
-            words += own
-    return array("q", words).tobytes()
-
-
-def _strided(matrix: np.ndarray, third: int, fourth: int) -> list[int]:
-    (rows, width), (down, across), address = matrix.shape, matrix.strides, _address(matrix)
-    words = [address, down * (rows > 1), third, fourth] * width
-    if width > 1 and across:
-        words[::4] = range(address, address + across * width, across)
-    return words
-
-
-def _address(values: Any) -> int:
-    try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(values))  # in a third of the time, where it is allowed
-    except (TypeError, ValueError):
-        return values.ctypes.data
 
 
 def assembly(stages: Stages, processor: Processor) -> str:
@@ -104,23 +69,19 @@ def assembly(stages: Stages, processor: Processor) -> str:
     work = "".join(f"  call void @{name}(ptr %state, ptr %state, ptr null)\n" for name in rounds_by_name)
     work += "  call void @finish(ptr %state, ptr %free, ptr null)"
     begin = "  call void @start(ptr %task, ptr %state, ptr %free)"
-    loop = pool_assembly(processor, lanes, setup, begin, work, str(sizes["task"]), str(sizes["free"] - 1))
+    loop = pool_assembly(processor, lanes, setup, begin, work)
     needs = sorted(set().union(*(needs for _, needs in functions)))
     return "\n".join([*needs, *(text for text, _ in functions), loop])
 
 
-def pool_assembly(
-    processor: Processor, lanes: int, setup: str, start: str, work: str, task_size: str, result_size: str
-) -> str:
+def pool_assembly(processor: Processor, lanes: int, setup: str, start: str, work: str) -> str:
     """The loop round the code that starts the free lanes, and that of a round's `work`.
 
     `setup` defines two arrays of vectors: %task, and %free, which says whether each lane is done, and then its result.
     """
     enter, leave = (_FLUSH_SUBNORMALS, _RESTORE_SUBNORMALS) if processor.is_x86 else ("", "")
-    return ATTRIBUTES + _LOOP.format(
-        lanes=lanes, vector=f"<{lanes} x double>", setup=setup, start=start, work=work, task_size=task_size,
-        result_size=result_size, enter=enter, leave=leave,
-    )  # fmt: skip
+    parts = {"setup": setup, "start": start, "work": work, "enter": enter, "leave": leave}
+    return ATTRIBUTES + copying_assembly(lanes) + _LOOP.format(lanes=lanes, vector=f"<{lanes} x double>", **parts)
 
 
 # Some x86 processors take a hundred times as long over subnormal numbers, so they count as zero, as they do in XLA.
@@ -135,54 +96,8 @@ _FLUSH_SUBNORMALS = """
 _RESTORE_SUBNORMALS = "  call void @llvm.x86.sse.ldmxcsr(ptr %callers_mode)"
 
 _LOOP = """
-; Copies between one lane of `size` vectors and one row of as many columns.
-define internal void @copy(ptr %vectors, i64 %lane, ptr %columns, i64 %row, i64 %size, i1 %into_lane) #0 {{
-entry:
-  br label %test
-test:
-  %index = phi i64 [0, %entry], [%following, %move]
-  %more = icmp slt i64 %index, %size
-  br i1 %more, label %one, label %end
-one:
-  %length_at = getelementptr [4 x i64], ptr %columns, i64 %index, i64 3
-  %length = load i64, ptr %length_at, align 1
-  %lasting_at = getelementptr [4 x i64], ptr %columns, i64 %index, i64 2
-  %is_plain = icmp eq i64 %length, 0
-  br i1 %is_plain, label %move, label %indirect
-indirect:
-  %is_axis = icmp sgt i64 %length, 0
-  br i1 %is_axis, label %axis, label %pick
-pick:
-  %rows = load ptr, ptr %lasting_at, align 1
-  %picked_at = getelementptr i64, ptr %rows, i64 %row
-  %picked = load i64, ptr %picked_at, align 1
-  br label %move
-axis:
-  %lasting = load i64, ptr %lasting_at, align 1
-  %passed = udiv i64 %row, %lasting
-  %on_axis = urem i64 %passed, %length
-  br label %move
-move:
-  %place = phi i64 [%row, %one], [%picked, %pick], [%on_axis, %axis]
-  %address_at = getelementptr [4 x i64], ptr %columns, i64 %index, i64 0
-  %stride_at = getelementptr [4 x i64], ptr %columns, i64 %index, i64 1
-  %address = load ptr, ptr %address_at, align 1
-  %stride = load i64, ptr %stride_at, align 1
-  %offset = mul i64 %place, %stride
-  %in_row = getelementptr i8, ptr %address, i64 %offset
-  %in_lane = getelementptr [{lanes} x double], ptr %vectors, i64 %index, i64 %lane
-  %from = select i1 %into_lane, ptr %in_row, ptr %in_lane
-  %to = select i1 %into_lane, ptr %in_lane, ptr %in_row
-  %value = load double, ptr %from, align 1
-  store double %value, ptr %to, align 1
-  %following = add i64 %index, 1
-  br label %test
-end:
-  ret void
-}}
-
 define void @pool(i64 %count, i64 %claim, i64 %most, ptr %cursor,
-                  ptr %sources, ptr %sinks, ptr %usage, ptr %context) #0 {{
+                  ptr %all_sources, ptr %varying_sources, ptr %sinks, ptr %usage, ptr %context) #0 {{
 entry:
 {setup}
   %result = getelementptr {vector}, ptr %free, i64 1
@@ -203,6 +118,8 @@ round:
   %busy_before = phi i64 [0, %entry], [%busy, %work]
   %useful = phi i64 [0, %entry], [%useful_after, %work]
   %spent = phi i64 [0, %entry], [%spent_after, %work]
+  %is_first = icmp eq i64 %spent, 0  ; What all tasks have in common stays in the lanes from then on.
+  %sources = select i1 %is_first, ptr %all_sources, ptr %varying_sources
   %flags = load {vector}, ptr %free
   %is_free = fcmp one {vector} %flags, zeroinitializer
   %free_bits = bitcast <{lanes} x i1> %is_free to i{lanes}
@@ -225,7 +142,7 @@ serve:
   br i1 %had_task, label %store, label %claim_if_needed
 
 store:
-  call void @copy(ptr %result, i64 %lane, ptr %sinks, i64 %old_row, i64 {result_size}, i1 false)
+  call void @into_row(ptr %result, i64 %lane, ptr %sinks, i64 %old_row)
   br label %claim_if_needed
 
 claim_if_needed:
@@ -254,7 +171,7 @@ take:  ; Lanes with nothing left to do repeat a task, and their results are drop
   %stop = load i64, ptr %stop_at
   %has_task = icmp slt i64 %next, %stop
   %new_row = call i64 @llvm.smin.i64(i64 %next, i64 %last_row)
-  call void @copy(ptr %task, i64 %lane, ptr %sources, i64 %new_row, i64 {task_size}, i1 true)
+  call void @into_lane(ptr %task, i64 %lane, ptr %sources, i64 %new_row)
   %now_held = select i1 %has_task, i64 %next, i64 -1
   store i64 %now_held, ptr %held_at
   %one_more = zext i1 %has_task to i64

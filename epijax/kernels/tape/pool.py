@@ -18,7 +18,6 @@ from epijax.kernels.tape.recording import Recorder, flat, shaped
 _ALIGNMENT = 64
 # The pool's own code is the same for every kernel, and reads these from its context.
 _CONTEXT = ("memory", "handlers", "start", "round", "task", "state", "free")
-_SIZES = ("task_size", "result_size")
 
 
 class TapePool(NativePool):
@@ -45,18 +44,18 @@ class TapePool(NativePool):
 
     def _new_block(self) -> np.ndarray:
         """The context, the addresses of the handlers, and then the memory."""
-        tape, lanes, (task, _, result) = self._tape, self._lanes, self._sizes
+        tape, lanes = self._tape, self._lanes
         addresses: list[Any] = [
             ctypes.cast(self._function(code, "run"), ctypes.c_void_p).value for code in self._handler_codes
         ]
-        head = len(_CONTEXT) + len(_SIZES)
+        head = len(_CONTEXT)
         block = np.zeros(head + len(addresses) + _ALIGNMENT // 8 + tape.vectors * lanes, np.int64)
         first = head + len(addresses)
         first += -(block.ctypes.data + 8 * first) % _ALIGNMENT // 8
         memory, fixed = block.ctypes.data + 8 * first, sum(self._sizes)
         programs = [tape.words.ctypes.data + 4 * entry for entry in tape.entries]
         parts = memory + 8 * lanes * np.cumsum([0, *self._sizes[:2]])
-        block[:head] = [memory, block.ctypes.data + 8 * head, *programs, *parts, task, result - 1]
+        block[:head] = [memory, block.ctypes.data + 8 * head, *programs, *parts]
         block[head : head + len(addresses)] = addresses
         block[first + fixed * lanes :][: len(tape.constants) * lanes] = np.repeat(tape.constants, lanes)
         return block
@@ -83,10 +82,9 @@ def record(stages: Stages, lanes: int) -> tuple[Tape, list[int]]:
 
 
 def assembly(processor: Processor) -> str:
-    fields = [*((name, "ptr") for name in _CONTEXT), *((name, "i64") for name in _SIZES)]
     setup = "\n".join(
-        f"  %{name}_at = getelementptr i64, ptr %context, i64 {index}\n  %{name}_given = load {kind}, ptr %{name}_at"
-        for index, (name, kind) in enumerate(fields)
+        f"  %{name}_at = getelementptr i64, ptr %context, i64 {index}\n  %{name}_given = load ptr, ptr %{name}_at"
+        for index, name in enumerate(_CONTEXT)
     )
     setup += "".join(f"\n  %{name} = getelementptr i8, ptr %{name}_given, i64 0" for name in ("task", "free"))
     start, work = (
@@ -94,5 +92,5 @@ def assembly(processor: Processor) -> str:
         for name in ("start", "round")
     )
     lanes = processor.doubles_in_register
-    loop = pool_assembly(processor, lanes, setup, start, work, "%task_size_given", "%result_size_given")
+    loop = pool_assembly(processor, lanes, setup, start, work)
     return handlers.interpreter(lanes) + loop

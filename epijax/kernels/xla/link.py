@@ -1,6 +1,5 @@
 """The way of tables to a device and back. A read-only one cannot go stale, so it stays there for later kernels."""
 
-import math
 import weakref
 from collections.abc import Callable, Sequence
 from functools import cache, partial
@@ -99,6 +98,7 @@ def as_columns(sent: list[Sent], low: Array, capacity: int) -> Array:
     for rows, varied, picks, is_whole in sent:
         shape, picks = (capacity, rows.shape[1]), picks if is_whole is None else numbers
         rows = rows if picks is None else rows.at[picks].get(mode="clip")
+        rows = rows.astype(float)
         part = (jnp.broadcast_to(rows, shape) if len(rows) == 1 else jnp.zeros(shape).at[: len(rows)].set(rows)).T
         for column, (values, lasting) in varied.items():
             part = part.at[column].set(values[numbers // lasting % len(values)])
@@ -111,11 +111,6 @@ def as_tables(results: Array, size: int, kinds: tuple[tuple[int, np.dtype], ...]
     """The first rows of a launch, as a matrix for each width and type in `kinds`. A flag then takes one byte."""
     parts = jnp.split(results[:size], np.cumsum([width for width, _ in kinds])[:-1], axis=1)
     return [part.astype(dtype) for part, (_, dtype) in zip(parts, kinds, strict=True)]
-
-
-def kinds_of(result: Any) -> tuple[tuple[int, np.dtype], ...]:
-    """For the shapes of a kernel's result."""
-    return tuple((math.prod(leaf.shape), leaf.dtype) for leaf in jax.tree.leaves(result))
 
 
 @partial(jax.jit, static_argnums=1)

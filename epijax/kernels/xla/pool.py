@@ -15,7 +15,7 @@ from epijax.kernels.host.queues import Queue
 from epijax.kernels.products import Rows
 from epijax.kernels.stages import Stages
 from epijax.kernels.xla.lanes import Style, merged, over_lanes, over_rows
-from epijax.kernels.xla.link import MOST_KEPT, Link, as_columns, as_tables, joined, kinds_of, link_to, padded
+from epijax.kernels.xla.link import MOST_KEPT, Link, as_columns, as_tables, joined, link_to, padded
 
 _MOST_COLUMNS = 300  # scalars into and out of a stage. XLA needs a minute to compile thousands, so those stay arrays.
 _MOST_BYTES = 4 * 2**30  # of a launch. Two threads feed a card, and JAX takes 12 GB of one that has 16.
@@ -25,7 +25,7 @@ _LIVE_ARRAYS = 16  # as large as the largest of a lane; `benchmarks/gpu_compile.
 class XlaPool:
     def __init__(self, stages: Stages, device: Any, blocks: Blocks) -> None:
         self._device, self._blocks = device, fitted(stages, blocks)
-        self._kinds, self._leaves_results = kinds_of(stages.result), stages.feeds_kernels and not blocks.cpu
+        self._leaves_results = stages.feeds_kernels and not blocks.cpu
         self._ones = jax.device_put(np.ones(self._blocks.lanes), device)
         run, arguments = program(stages, self._blocks, device.platform)
         placed = [jax.ShapeDtypeStruct(own.shape, own.dtype, sharding=self._ones.sharding) for own in arguments]
@@ -43,7 +43,7 @@ class XlaPool:
             with float64():
                 columns = as_columns(link.sent(tasks, taken, size), np.int64(taken.start), blocks.capacity)
                 rows, usage = self._run(columns, np.int32(len(taken)), self._ones)
-                parts = as_tables(rows, size, self._kinds)
+                parts = as_tables(rows, size, tuple((table.shape[1], table.dtype) for table in results))
                 for table, part in zip(results, jax.device_get(parts), strict=True):
                     table[taken.start : taken.stop] = part[: len(taken)]
                 if self._leaves_results and sum(table.nbytes for table in results) <= MOST_KEPT:

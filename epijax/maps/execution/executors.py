@@ -13,7 +13,7 @@ import numpy as np
 from epijax.kernels.devices import find_devices, placed_on
 from epijax.kernels.host.idle_cores import IdleCores
 from epijax.kernels.host.limits import allowed_cores, thread_count
-from epijax.kernels.host.threads import confined, keep_freed_pages, shared_threads
+from epijax.kernels.host.threads import blas_on_one_thread, confined, keep_freed_pages, shared_threads
 from epijax.maps.execution.job import Job
 from epijax.results.boxes import Box
 from epijax.results.store import Store
@@ -99,7 +99,7 @@ def _run(job: Job, sink: Sink, todo: Iterable[Box], threads: list[Any]) -> Itera
         return future
 
     try:
-        with closing(windowed(submit, wait, chain(first, todo), 2 * len(threads))) as finished:
+        with blas_on_one_thread(), closing(windowed(submit, wait, chain(first, todo), 2 * len(threads))) as finished:
             for future in finished:
                 yield future.result()
     finally:

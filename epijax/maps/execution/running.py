@@ -86,7 +86,8 @@ def _run(execution: "_Execution", summarise: Callable[[xr.Dataset], dict[str, An
         estimate.require_memory(job)
         execution.announce(None)
         result = execution.into_memory()
-        return result.assign_attrs(summarise(result))
+        result.attrs |= summarise(result)
+        return result
     path = Path(out).expanduser()
     path = path.resolve() if path.is_symlink() or path.name in ("", "..") else path
     execution.announce(path)

@@ -3,16 +3,18 @@ import re
 import subprocess
 import sys
 import threading
+from contextlib import ExitStack
 
 import jax
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import epijax as ej
 from epijax.kernels import devices
 from epijax.kernels import kernel as pool
 from epijax.kernels.host import limits
-from epijax.kernels.host.threads import confined
+from epijax.kernels.host.threads import blas_on_one_thread, confined
 from epijax.kernels.native import machine_code
 from epijax.kernels.xla import pool as xla_pool
 from epijax.maps.execution.job import Job
@@ -34,7 +36,7 @@ def test_every_hot_kernel_has_machine_code_and_lowers_for_cuda_with_nothing_on_t
     assert len(kernels) >= 11
     for kernel in kernels:
         # One operation with no scalar form would quietly make a whole kernel several times slower.
-        on_cpu = {type(compiled.pool) for (_, blocks), compiled in kernel._pools.items() if blocks.cpu}
+        on_cpu = {type(pool) for (_, blocks), pool in kernel._pools.items() if blocks.cpu}
         assert on_cpu == {pool.NativePool if machine_code.SUPPORTED else pool.XlaPool}
         with jax.enable_x64(True):
             program, arguments = xla_pool.program(kernel.stages, devices.GPU_BLOCKS)
@@ -130,6 +132,19 @@ def test_one_thread_is_used_if_that_is_all_there_may_be_and_it_is_not_confined(h
     monkeypatch.setenv(how, "1")
     ej.sweep(wang, AXES, chunk=200, device="cpu", threads=1 if how == "argument" else None)
     assert [cores for _, cores in seen] == [len(allowed)]
+
+
+def test_blas_keeps_to_one_thread_until_the_last_of_two_overlapping_callers_has_left():
+    def counts():
+        return {own["num_threads"] for own in threadpool_info() if own["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"), ExitStack() as first, ExitStack() as second:
+        for caller in (first, second):
+            caller.enter_context(blas_on_one_thread())
+        first.close()
+        assert counts() == {1}
+        second.close()
+        assert counts() == {2}
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,84 @@
+"""How the arrays of a kernel's call become the matrices that a pool reads and fills."""
+
+import math
+from collections.abc import Callable, Sequence
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from epijax.kernels.products import ELEMENTS, Picked, Product, Rows, written_out
+
+_FEW = 16384  # numbers, which take less time to copy into one matrix than to describe where they are
+
+
+class Packed(NamedTuple):
+    tasks: list[Rows]
+    results: list[np.ndarray]
+    unpack_fn: Callable[[], list[np.ndarray]]  # gives the arrays of the result, once those matrices are filled
+
+
+class Packer:
+    """For the shape of a row of each task, and for results with no rows."""
+
+    def __init__(self, shapes: Sequence[tuple[int, ...]], blanks: Sequence[np.ndarray]) -> None:
+        # NumPy's quick loops do not know a dtype that has come from the cache, so this goes by its scalar type.
+        self._shapes, self._kinds = shapes, [(blank.shape[1:], np.dtype(blank.dtype.type)) for blank in blanks]
+        self._task_columns, self._task_width = _columns(shapes)
+        self._result_columns, self._result_width = _columns([shape for shape, _ in self._kinds])
+
+    def packed(self, leaves: list[Any], count: int, *, may_copy: bool) -> Packed:
+        is_small = count * (self._task_width + self._result_width) <= _FEW
+        return self._copied(leaves, count) if is_small and may_copy else self._in_place(leaves, count)
+
+    def _copied(self, leaves: list[Any], count: int) -> Packed:
+        tasks, results = np.empty((count, self._task_width)), np.empty((count, self._result_width))
+        for leaf, columns, shape in zip(leaves, self._task_columns, self._shapes, strict=True):
+            if isinstance(leaf, (Picked, Product)):
+                leaf = written_out(_checked([leaf])[0])
+            tasks[:, columns] = leaf if len(shape) < 2 else leaf.reshape(count, math.prod(shape))
+
+        def unpack() -> list[np.ndarray]:
+            parts = zip(self._result_columns, self._kinds, strict=True)
+            return [results[:, columns].astype(dtype).reshape(count, *shape) for columns, (shape, dtype) in parts]
+
+        return Packed([tasks], [results], unpack)
+
+    def _in_place(self, leaves: list[Any], count: int) -> Packed:
+        results = [np.empty((count, math.prod(shape)), own if own in ELEMENTS else float) for shape, own in self._kinds]
+
+        def unpack() -> list[np.ndarray]:
+            parts = zip(results, self._kinds, strict=True)
+            return [part.reshape(count, *shape).astype(dtype, copy=False) for part, (shape, dtype) in parts]
+
+        return Packed(list(map(_as_matrix, _checked(list(map(_readable, leaves))), self._shapes)), results, unpack)
+
+
+def _columns(shapes: Sequence[tuple[int, ...]]) -> tuple[list[int | slice], int]:
+    """Those of each array in one matrix, and its width."""
+    ends = [0, *accumulate(map(math.prod, shapes))]
+    return [slice(*ends[k : k + 2]) if shape else ends[k] for k, shape in enumerate(shapes)], ends[-1]
+
+
+def _readable(leaf: Any) -> Rows:
+    if isinstance(leaf, Picked) and not (leaf.dtype in ELEMENTS and leaf.rows.dtype == np.int64 and len(leaf)):
+        leaf = written_out(leaf)
+    if isinstance(leaf, (Picked, Product)) or (isinstance(leaf, np.ndarray) and leaf.dtype in ELEMENTS):
+        return leaf
+    return np.asarray(leaf, float)
+
+
+def _checked(arrays: list[Rows]) -> list[Rows]:
+    """Machine code trusts the rows that are picked. Without their sign, negative ones are too large."""
+    uses = {(id(own.rows), len(own.table)): own for own in arrays if isinstance(own, Picked) and len(own)}
+    if any(own.rows.view(f"u{own.rows.itemsize}").max() >= len(own.table) for own in uses.values()):
+        raise IndexError("A picked row is outside its table.")
+    return arrays
+
+
+def _as_matrix(array: Any, row_shape: tuple[int, ...]) -> Any:
+    if isinstance(array, np.ndarray):
+        return array.reshape(len(array) if array.ndim else 1, math.prod(row_shape))
+    if isinstance(array, Picked):
+        return Picked(_as_matrix(array.table, row_shape), np.ascontiguousarray(array.rows))
+    return array

@@ -50,6 +50,7 @@ class System:
         self.pulsed = model._pulses is not None
         self.forced = model._is_forced and (structure.timed or self.pulsed or not model._period_was_found)
         self.planar = self.size <= 2 and not self.forced
+        self.skips_work = self.size > _SMALL  # In a small one, the work costs less than asking whether it is needed.
         self.autonomous = not (structure.timed or self.pulsed)
         self.switches = Switches(whole_program(model), count) if structure.timed else None
         self._compiled: dict[Any, Any] = {}
@@ -62,7 +63,7 @@ class System:
         """From parameters and starts in the model's order; pure JAX if they are JAX arrays."""
         xp = jnp if isinstance(params, Array) else np
         p = xp.concatenate([params, starts @ self.laws.T], axis=-1) if len(self.laws) else params
-        return Cells(p, starts[..., self.kept], starts @ self._cure()[:, self.kept])
+        return Cells(p, starts.take(self.kept, axis=-1), starts @ self._cure()[:, self.kept])
 
     def _cure(self) -> np.ndarray:
         """The matrix that puts infectives back where they came from. A conserved sum tells if their units differ."""
@@ -142,8 +143,8 @@ class System:
         return xp.maximum(size + share * xp.where(self.infected, self.infection(size)[..., None], self.scale), 1e-300)
 
     def if_needed(self, needed: Array, compute_fn: Callable[[], Any], otherwise: Any) -> Any:
-        """In a kernel, for work that gives `otherwise` where it is not needed. A small system does it all the same."""
-        return compute_fn() if self.size <= _SMALL else only_if(needed, compute_fn, otherwise)
+        """In a kernel, for work that gives `otherwise` where it is not needed."""
+        return only_if(needed, compute_fn, otherwise) if self.skips_work else compute_fn()
 
     def forcing_period(self, p: Any) -> Any:
         return common_period(self.model, p)

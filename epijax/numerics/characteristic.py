@@ -19,6 +19,7 @@ _ROUNDING = 2e-15  # of a polynomial, as a share of the sum of its terms' sizes
 _UNDERFLOW = 1e-140  # below which a square is lost
 _ACCURACY = 1e-11  # relative
 _CLEAR = 1e-4  # the share of the terms' sizes that a minor must keep
+_THIRDS = 2 * np.pi / 3 * np.arange(3)  # of a turn
 
 
 def planar_values(xp: Any, a: Any, b: Any, c: Any, d: Any) -> list[tuple[Any, Any]]:
@@ -32,6 +33,19 @@ def planar_values(xp: Any, a: Any, b: Any, c: Any, d: Any) -> list[tuple[Any, An
         (xp.where(turning, mean, xp.maximum(large, small)), xp.where(turning, root, 0)),
         (xp.where(turning, mean, xp.minimum(large, small)), xp.where(turning, -root, 0)),
     ]
+
+
+def three_values(matrices: np.ndarray) -> np.ndarray:
+    """Of matrices whose other eigenvalues are zero, from the traces of their powers, by Cardano's and Viète's rules."""
+    square = matrices @ matrices
+    first, second = np.einsum("kii->k", matrices)[:, None], np.einsum("kii->k", square)[:, None]
+    third, mean = np.einsum("kij,kji->k", square, matrices)[:, None], first / 3
+    p, q = (second - first * mean) / 6, (third - mean * (3 * second - 2 * first * mean)) / 6
+    excess = q * q - p * p * p
+    u = np.cbrt(q + np.copysign(np.sqrt(excess), q))
+    with_a_pair = u * np.exp(1j * _THIRDS) + p / u * np.exp(-1j * _THIRDS)
+    all_real = 2 * np.sqrt(p) * np.cos(np.arctan2(np.sqrt(-excess), q) / 3 + _THIRDS)
+    return mean + np.where(excess > 0, with_a_pair, all_real)
 
 
 @rowwise

@@ -10,6 +10,10 @@ import numpy as np
 from epijax.kernels.rowwise import rowwise
 from epijax.numerics import characteristic
 
+_MILD = 100  # entries up to so many times an eigenvalue, whose cubes leave ten digits of it
+_LARGEST_PRODUCT = 1e6  # whose rounding leaves ten digits of an eigenvalue near 1
+_LARGEST_LOGARITHM = 690  # of a float
+
 
 def eigenvalues(matrices: np.ndarray) -> np.ndarray:
     """By falling real part, and NaN where a matrix is not finite."""
@@ -53,11 +57,15 @@ def as_pairs(values: np.ndarray) -> np.ndarray:
 
 def largest_eigenvalue(matrices: np.ndarray, *, singular: bool) -> np.ndarray:
     """By modulus. The matrices may be known to be `singular`."""
-    if singular and matrices.shape[1] == 3:  # The other two solve a quadratic, which is far quicker than LAPACK.
-        (a, b, c), (d, e, f), (g, h, i) = matrices.transpose(1, 2, 0)
-        minors = a * e - b * d + a * i - c * g + e * i - f * h
-        matrices = np.stack([a + e + i, -minors, np.ones_like(a), np.zeros_like(a)], axis=1).reshape(-1, 2, 2)
-    values = eigenvalues(matrices)
+    if not 2 < matrices.shape[1] <= 3 + singular:
+        return _largest(eigenvalues(matrices))
+    with np.errstate(all="ignore"):  # A cubic is far quicker than LAPACK.
+        values = _largest(characteristic.three_values(matrices))
+    vouched = np.abs(matrices).max(axis=(1, 2)) < _MILD * np.abs(values)
+    return _mended(values, vouched, lambda own: _largest(eigenvalues(own)), matrices)
+
+
+def _largest(values: np.ndarray) -> np.ndarray:
     return values[np.arange(len(values)), np.abs(values).argmax(axis=1)]
 
 
@@ -148,12 +156,13 @@ def largest_of_product(factors: np.ndarray) -> np.ndarray:
     """As `eigenvalues_of_product`, and quicker, but those far below 1 may be lost to rounding."""
     if not factors.shape[1] or not np.isfinite(factors).all():
         return np.full(factors.shape[1], np.nan, complex)
-    product = factors
-    while len(product) > 1:
-        product = np.concatenate([product[1::2] @ product[:-1:2], product[len(product) & ~1 :]])
     if factors.shape[1] == 1:
-        return np.clip(product[0, 0], -1e300, 1e300).astype(complex)
-    if not np.abs(product).max() < 1e6:
-        return eigenvalues_of_product(factors, 3, _quick_qr)
-    values = quick_eigenvalues(product[0])
+        logarithm = np.minimum(np.log(np.abs(factors[:, 0])).sum(axis=0), _LARGEST_LOGARITHM)
+        return (np.sign(factors[:, 0]).prod(axis=0) * np.exp(logarithm)).astype(complex)
+    while len(factors) > 1:
+        longer = np.concatenate([factors[1::2] @ factors[:-1:2], factors[len(factors) & ~1 :]])
+        if not np.abs(longer).max() < _LARGEST_PRODUCT:
+            return eigenvalues_of_product(factors, 3, _quick_qr)
+        factors = longer
+    values = quick_eigenvalues(factors[0])
     return values[np.lexsort((-values.imag, -np.abs(values)))]

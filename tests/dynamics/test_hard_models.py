@@ -143,6 +143,10 @@ def test_a_backward_bifurcation_at_small_prevalence():
     # Next to the loop, two runs give the one cycle rather different periods.
     near_loop = ej.regime_map(model, {"b": found[2].value - np.geomspace(1e-8, 1e-5, 12)})
     assert (near_loop.stable_cycles == 1).all()
+    # Nor is the error of a rough turn past the saddle any chaos, or a second cycle.
+    nearer = {"b": found[2].value - np.geomspace(1e-9, 1e-7, 17)}
+    assert not (ej.regime_map(model, nearer).regime == ej.Regime.multistable).any()
+    assert not (ej.sweep(model, nearer, start={"S": 195.5, "I": 0.0398, "R": 4.03}).reason == ej.Reason.no_period).any()
 
 
 def test_a_state_that_reaches_zero_in_finite_time():

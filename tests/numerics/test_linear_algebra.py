@@ -72,3 +72,17 @@ def test_eigenvalues_of_a_product_keep_their_relative_accuracy():
     bases = np.random.default_rng(2).normal(size=(20, 3, 3))
     factors = np.roll(bases, -1, axis=0) @ np.diag([10, 1.0, 0.01]) @ np.linalg.inv(bases)
     np.testing.assert_allclose(stacks.eigenvalues_of_product(factors), [1e20, 1, 1e-40], rtol=1e-7)
+
+
+@pytest.mark.parametrize(("size", "singular"), [(3, False), (3, True), (4, True)])
+@pytest.mark.parametrize("skew", [1, 1e3])
+def test_the_largest_eigenvalue_is_the_one_that_a_matrix_was_built_with(size, singular, skew):
+    rng, turn = np.random.default_rng(size), 0.9 * np.array([[0.6, -0.8], [0.8, 0.6]])
+    cases = [(np.diag([0.999, 0.5]), 0.999), (np.diag([-1.2, 0]), -1.2), (turn, 0.54 + 0.72j), (0 * turn, 0)]
+    for block, largest in cases:
+        plain, bases = np.zeros((size, size)), np.linalg.qr(rng.normal(size=(50, size, size)))[0]
+        plain[:2, :2], plain[2, 2] = block, 0.3 * abs(largest) * (size > 2 + singular)
+        plain[0, 2] = skew * abs(largest)
+        found = stacks.largest_eigenvalue(bases @ plain @ bases.transpose(0, 2, 1), singular=singular)
+        np.testing.assert_allclose(found.real + 1j * abs(found.imag), largest, atol=1e-9)
+        assert ((found.imag == 0) == np.isreal(largest)).all()

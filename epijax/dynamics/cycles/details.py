@@ -1,6 +1,7 @@
 """The cycles of one point, refined and described."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -67,7 +68,7 @@ def polished(point: Point, settings: Settings, rough: Cycles) -> tuple[Cycles, n
         cycle, factors, converged = take(multiple_shooting.refine(system, exact, p, guess), 0)
         if converged and abs(cycle.highest / rough.highest[0] - 1) < 1e-3:
             return cycle, multiple_shooting.multipliers(system, point.p, cycle.nodes, factors), True
-    how = {"stiff": rough.stiff, "budget": exact.max_steps, "direction": rough.direction}
+    how: dict[str, Any] = {"stiff": rough.stiff, "budget": exact.max_steps, "direction": rough.direction}
     turn = return_with_jacobian(
         system, settings.tightened(RETURN_TIGHTENING), p, rough.x, Target(rough.section, rough.lag), **how
     )

@@ -31,6 +31,7 @@ class Rays(NamedTuple):
     heading: np.ndarray  # the change in the logarithm of each state with the position, at the centre
     gain: np.ndarray  # the slope of the return map at the centre
     stiff: np.ndarray
+    may_be_stiff: np.ndarray  # a node whose rates are far apart, which beside a fold seldom slows an orbit
 
 
 class Samples(NamedTuple):
@@ -70,8 +71,10 @@ def rays_from(system: System, p: np.ndarray, centres: Equilibria) -> Rays:
         lowered = merit.argmax(axis=1)
         heading = np.nan_to_num(-across / across[rows, lowered][:, None])
         gain = np.exp(np.clip(2 * np.pi * value.real / np.abs(value.imag), -50, 50))
-    stiff = (value.imag > 0) & (np.abs(values).max(axis=1) > _STIFF_RATIO * np.abs(value))
-    return Rays(centres.cell, p[centres.cell], centres.x, held, lowered, heading, gain, stiff)
+    sizes, focus = np.abs(values), value.imag > 0
+    fastest = sizes.max(axis=1)
+    stiff, apart = focus & (fastest > _STIFF_RATIO * np.abs(value)), fastest > _STIFF_RATIO * sizes.min(axis=1)
+    return Rays(centres.cell, p[centres.cell], centres.x, held, lowered, heading, gain, stiff, apart & ~focus)
 
 
 def centre_samples(rays: Rays) -> Samples:
@@ -104,7 +107,10 @@ def sample(
     direction: np.ndarray,
     guess: np.ndarray,
 ) -> Samples:
-    """One turn from `position` on each `ray`. `guess` is for the states that are solved for."""
+    """One turn from `position` on each `ray`. `guess` is for the states that are solved for.
+
+    A ray that proves to be stiff is marked so.
+    """
     own, x = take(rays, ray), guess.copy()
     held, lowered = (system.size * np.arange(len(ray)) + state for state in (own.held, own.lowered))  # in flat arrays
     length = own.centre.take(lowered)
@@ -116,6 +122,9 @@ def sample(
         turn = return_along(
             system, settings, own.p, x, along, Target(own.held, 1), stiff=own.stiff, budget=budget, direction=direction
         )
+        if (crawls := (turn.orbit.status == RUNNING) & own.may_be_stiff & ~own.stiff).any():
+            rays.stiff[ray[crawls]] = True
+            return sample(system, settings, rays, ray, position, direction, guess)
         gain, heading, solved = turn.tangent.take(lowered) / length, own.heading, turn.arrived
     else:
         turn, gain, heading, solved = _solve_others(system, settings, own, x)

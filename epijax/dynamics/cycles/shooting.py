@@ -9,7 +9,7 @@ from epijax.dynamics.orbits.returns import FLAT, Target, return_with_jacobian, u
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import System
 from epijax.numerics.stacks import eigenvalues, solve_each
-from epijax.numerics.tables import alike, pairs_in_group, put, take
+from epijax.numerics.tables import alike, distinct, pairs_in_group, put, take
 
 _CONVERGED = 300  # tolerances: the error that the steps of one turn add up to
 _TURN_ERROR = 10  # tolerances: its usual error, which a multiplier near 1 magnifies at the fixed point
@@ -78,4 +78,7 @@ def distinct_when_converged(
     settled = shot.converged & (shot.cycles.stable == cycles.stable[rows])
     errors = np.zeros(len(group))
     put((cycles, errors), rows[settled], take((shot.cycles, shot.error), settled))
-    return without_repeats(cycles, np.minimum(errors, _ALIKE)), cycles.cell[rows[~settled & cycles.stable[rows]]]
+    # Right beside a loop, no tolerance gives one cycle the same period twice. Its point is still the same.
+    kept = distinct(group, cycles.x, _CONVERGED * settings.rtol)
+    unsettled = cycles.cell[rows[~settled & cycles.stable[rows]]]
+    return without_repeats(*take((cycles, np.minimum(errors, _ALIKE)), kept)), unsettled

@@ -26,6 +26,7 @@ _FASTEST = 1e6
 _MAX_ROOTS, _MAX_LEVELS = 12, 600  # several times what published models need; past these the regime is undecided
 _SLOTS = 3  # for roots, in one scan. The few cells that have more are scanned again.
 _CONVERGED = 1e-9  # a relative Newton step, after which the error is rounding
+_SAME_DEFICIT = 1e-2  # Two steps that aim at the same negative states, from twenty times apart, will not be bettered.
 _FINEST = 1e-10  # stride
 _STEEP = 2  # the ratio of two relative changes, of another state and of the level, that suggests a bend
 _MOST_BLUR = 1e-3  # A root that rounding alone would move by more than this share is an artefact of R0 = 1.
@@ -81,7 +82,8 @@ class Scanned(NamedTuple):
 def scan(system: System, p: np.ndarray, disease_free: np.ndarray, population: np.ndarray) -> Scanned:
     """Holds each infected state in turn, from the disease-free state `disease_free` upwards."""
     holds = np.eye(system.size)[system.infected]
-    cell, held = np.repeat(np.arange(len(p)), len(holds)), np.tile(np.arange(len(holds)), len(p))
+    # Lanes wait for each other's Newton steps, so those side by side hold the same state.
+    cell, held = np.tile(np.arange(len(p)), len(holds)), np.repeat(np.arange(len(holds)), len(p))
     complete, rare_growth = np.ones(len(p), bool), np.full(len(p), -np.inf)
     roots, near_miss, nothing = [], np.full(len(p), np.inf), (cell[:0], disease_free[:0])
     jumps, past_bends = [nothing], [nothing]
@@ -128,8 +130,9 @@ def even_balances(
 def _solve_level(system: System, p: Array, held: Array, lead: Array | None, guess: Array) -> _Level:
     is_held = held > 0
 
-    def improve(level: _Level) -> _Level:
-        x = level.x
+    def improve(state: tuple[_Level, Array, Array]) -> tuple[_Level, Array, Array]:
+        """With the sum of what the step would take below zero, and whether that shows a negative solution."""
+        x, old_deficit = state[0].x, state[1]
         unit = system.weights(x, 1e-3)
         slope, jacobian = system.rhs(x, p), jax.jacfwd(system.rhs)(x, p)
         jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
@@ -147,12 +150,14 @@ def _solve_level(system: System, p: Array, held: Array, lead: Array | None, gues
         rates = jnp.abs(jacobian * np.eye(system.size)).sum(axis=1)
         noise = _ROUNDING * (jnp.abs(row) @ x + jnp.minimum(rates.max(), _FASTEST * (rates @ x) / x.sum()))
         converged = (jnp.abs(step) <= _CONVERGED * unit).all() & jnp.isfinite(growth)
-        return _Level(
-            jnp.maximum(x + step, 0.05 * x), drift, growth, row @ drift - growth * rise, noise, converged.astype(float)
-        )
+        deficit = jnp.maximum(-x - step, 0).sum()
+        is_negative = (deficit > 1e-3 * (held @ x)) & (jnp.abs(deficit - old_deficit) < _SAME_DEFICIT * deficit)
+        x, rises = jnp.maximum(x + step, 0.05 * x), row @ drift - growth * rise
+        return _Level(x, drift, growth, rises, noise, converged.astype(float)), deficit, is_negative
 
     zero = jnp.zeros(())
-    return iterate(14, improve, _Level(guess, 0 * guess, zero, zero, zero, zero), until=lambda level: level.valid > 0)
+    first = _Level(guess, 0 * guess, zero, zero, zero, zero), zero, jnp.array(False)
+    return iterate(14, improve, first, until=lambda state: (state[0].valid > 0) | state[2])[0]
 
 
 @kernel_for("the scan for equilibria")

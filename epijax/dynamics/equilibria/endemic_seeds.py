@@ -22,7 +22,7 @@ def scattered(system: System, disease_free: np.ndarray, population: np.ndarray) 
     present = np.array([system.infected] * (2 * system.size) + faces * _ON_A_FACE)
     points = quasi_random(len(present), system.size)
     shares = np.where(system.infected, 10 ** (-4 * points) * present / system.infected.sum(), 0.02 + points)
-    cell, kind = np.repeat(np.arange(len(population)), len(shares)), np.tile(np.arange(len(shares)), len(population))
+    cell, kind = np.tile(np.arange(len(population)), len(shares)), np.repeat(np.arange(len(shares)), len(population))
     return cell, _seeds(*picked((disease_free, population), cell), picked(shares, kind), infected=system.infected)
 
 
@@ -41,6 +41,7 @@ def from_known(
     Where two hardly touch, as in patches with little travel, their changes to the disease-free state nearly add up.
     """
     rows = np.flatnonzero(is_new & (np.bincount(cell).take(cell) <= MOST_BUILT_ON))
+    rows = rows.take(np.argsort(rows - np.searchsorted(cell, cell.take(rows)), kind="stable"))  # like beside like
     own = cell.take(rows)
     above = scan(system, take(p, own), take(x, rows) * (1 + _ABOVE * system.infected), population.take(own))
     i, j = pairs_in_group(own, cell)

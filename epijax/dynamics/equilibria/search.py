@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epijax.dynamics.equilibria import endemic
-from epijax.dynamics.equilibria.disease_free import relax_each, seeds
+from epijax.dynamics.equilibria.disease_free import Root, relax_each, seeds
 from epijax.dynamics.equilibria.endemic_seeds import from_known, scattered
 from epijax.dynamics.linearisation import linearise
 from epijax.dynamics.system import ROUNDING_SLACK, Cells, System
 from epijax.kernels.rowwise import row_sum, rowwise, sum_of
 from epijax.numerics.stacks import as_pairs, eigenvalues, simple_eigenvalues
-from epijax.numerics.tables import alike, all_columns, distinct, frozen, join, only, picked, take
+from epijax.numerics.tables import agree, alike, all_columns, distinct, frozen, join, only, picked, take
 
 SAME = 1e-6  # the relative distance below which two equilibria are one: the square root of `NEUTRAL`
 _BETWEEN = 1 / (1 + np.exp(np.linspace(-12, 12, 49)))  # shares of the way between two states, dense at both ends
@@ -68,11 +68,11 @@ def find_equilibria(system: System, cells: Cells) -> EquilibriumSearch:
         seeds_fn = partial(from_known, system, cells.p, base, population)
         cell, x, rows = _with_those_beyond(system, cells.p, seeds_fn, cell, x, rows)
     # The scan may tell apart two roots that are too close to be listed as two.
-    cell, x = take((cell, x), rows)
-    crossings, listed = (np.bincount(cells_of, minlength=count) for cells_of in (scanned.cell, cell))
+    crossings, listed = (np.bincount(cells_of, minlength=count) for cells_of in (scanned.cell, cell.take(rows)))
     complete = scanned.complete & ((listed == 0) | (crossings <= listed * system.infected.sum()))
-    every = join([(free.cell, free.x, np.zeros(len(free.cell), bool)), (cell, x, rows < len(folds[0]))])
-    found = describe(system, cells.p, *take(every, np.argsort(every[0], kind="stable")))
+    rows, (cell, x) = np.r_[len(cell) : len(cell) + len(free.cell), rows], join([(cell, x), (free.cell, free.x)])
+    rows = rows.take(np.argsort(cell.take(rows), kind="stable"))
+    found = describe(system, cells.p, *take((cell, x), rows), rows < len(folds[0]))
     return EquilibriumSearch(found, scanned.jumps, complete, disease_free, base, population, scanned.near_miss)
 
 
@@ -90,13 +90,16 @@ def _further_roots(
     system: System, p: np.ndarray, cell: np.ndarray, seed: np.ndarray, known_cell: np.ndarray, known: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """`_polished` without the first and the last known root of each cell, to which most seeds lead."""
-    roots, rows = endemic.polish(system, picked(p, cell), seed), np.arange(len(known))
-    wanted, known = roots.found, frozen(np.concatenate([known, np.full((1, system.size), np.nan)]))
-    for order in (slice(None), slice(None, None, -1)):
-        last = np.full(len(p), len(rows))
-        last[known_cell[order]] = rows[order]
-        wanted = wanted & ~alike(roots.x, picked(known, last.take(cell)), SAME, same_floor(system))
-    return take((cell, roots.x), wanted)
+    roots = endemic.polish(system, picked(p, cell), seed)
+    ends = np.full((2, len(p)), len(known))
+    ends[0, known_cell], ends[1, known_cell[::-1]] = np.arange(len(known)), np.arange(len(known))[::-1]
+    known = np.concatenate([known, np.full((1, system.size), np.nan)]).take(ends.T, 0)
+    return take((cell, roots.x), _is_unknown(roots, picked(frozen(known), cell), floor=same_floor(system)))
+
+
+@rowwise
+def _is_unknown(xp: Any, root: Root, known: Any, *, floor: np.ndarray) -> Any:
+    return root.found & ~agree(xp, root.x[..., None, :], known, SAME, floor).any(axis=-1)
 
 
 def _with_those_beyond(
@@ -195,7 +198,9 @@ class _FreeStates(NamedTuple):
 
 
 def _free_states(system: System, p: np.ndarray, cell: np.ndarray, x: np.ndarray) -> _FreeStates:
-    cell, x, jacobian = _feasible(system, p, *take((cell, x), distinct(cell, x, SAME, same_floor(system))))
+    if not (cell[1:] > cell[:-1]).all():
+        cell, x = take((cell, x), distinct(cell, x, SAME, same_floor(system)))
+    cell, x, jacobian = _feasible(system, p, cell, x)
     return _FreeStates(cell, x, jacobian, uninfected_growth(system, jacobian))
 
 

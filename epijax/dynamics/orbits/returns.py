@@ -13,9 +13,9 @@ from epijax.dynamics.orbits.magnification import at_true_size, depth, log10_infe
 from epijax.dynamics.orbits.table import ARRIVED, AT_REST, RUNNING, Options, Orbit, options, unstarted
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import System, kernel_for
-from epijax.kernels.kernel import Kernel, iterate, select
+from epijax.kernels.kernel import Kernel, flatten, iterate, select
 from epijax.kernels.routines import subroutine
-from epijax.numerics.tables import all_columns, by_kind, take
+from epijax.numerics.tables import by_kind, take
 
 PEAKS = -1  # as a section: the peaks of infection, in which its states may count unequally
 CLOCK = -2  # as a section: a fixed time
@@ -84,29 +84,39 @@ def next_return(
 
 
 def return_with_jacobian(
-    system: System, settings: Settings, p: np.ndarray, x: np.ndarray, target: Target, *, along: Any = True, **how: Any
-) -> Return:
-    """As `return_along`. The `tangent` is the Jacobian, in units of `unit_of(x)`, and zero but `along` some states."""
+    system: System, settings: Settings, p: np.ndarray, x: np.ndarray, target: Target, *, along: Any = True,
+    spared: np.ndarray | None = None, **how: Any,
+) -> Return:  # fmt: skip
+    """As `return_along`. The `tangent` is the Jacobian, in units of `unit_of(x)`, and zero but `along` some states.
+
+    Rows that are `spared` have one run and no Jacobian. Its tangent still keeps the steps short for a small spiral.
+    """
     (count, size), unit = x.shape, unit_of(system, x)
-    rows, axes, flow = np.arange(count)[:, None], np.broadcast_to(np.arange(size), x.shape), None
-    if size > 1 and not system.forced and target.times is None:
+    rows, taken, flow = np.arange(count), np.ones(x.shape, bool), None
+    spared = np.zeros(count, bool) if spared is None else spared
+    if size > 1 and not system.forced and target.times is None and not spared.all():
         # A shift along the flow does not move the crossing, so the fastest axis needs no run of its own.
         flow = linearise(system, p, x).slope / unit
-        fastest = np.abs(flow).argmax(axis=1)[:, None]
-        axes = axes[:, :-1] + (axes[:, :-1] >= fastest)
-    runs = axes.shape[1]
-    p, x, target, how = jax.tree.map(
-        lambda leaf: np.repeat(leaf, runs, axis=0) if isinstance(leaf, np.ndarray) else leaf, (p, x, target, how)
+        fastest = np.abs(flow).argmax(axis=1)
+        taken[rows, fastest] = False
+    taken[spared] = np.arange(size) == 0
+    row, axis = taken.nonzero()
+    tangents = (unit * along)[row] * np.where(
+        spared[row, None], any_direction(system), axis[:, None] == np.arange(size)
     )
-    tangents = ((unit * along)[:, None] * (axes[:, :, None] == np.arange(size))).reshape(-1, size)
-    result = return_along(system, settings, p, x, tangents, target, **how)
-    images = np.zeros((count, size, size))
-    images[rows, axes] = result.tangent.reshape(count, runs, size) / unit[:, None]
+    leaves, tree = flatten((p, x, target, how))
+    p, x, target, how = tree.unflatten([leaf.take(row, 0) if isinstance(leaf, np.ndarray) else leaf for leaf in leaves])
+    result, images = return_along(system, settings, p, x, tangents, target, **how), np.zeros((count, size, size))
+    images[row, axis] = result.tangent / unit[row]
     if flow is not None:
         with np.errstate(all="ignore"):  # An orbit that is at rest does not arrive.
-            images[rows, fastest] = -np.einsum("kj,kji->ki", flow / flow[rows, fastest], images)[:, None]
-    images[~all_columns(result.orbit.status.reshape(count, runs) == ARRIVED)] = np.nan
-    return take(result, np.arange(count) * runs)._replace(tangent=images.transpose(0, 2, 1))
+            images[rows, fastest] = -np.einsum("kj,kji->ki", flow / flow[rows, fastest, None], images)
+    images[row[result.orbit.status != ARRIVED]] = images[spared] = np.nan
+    return take(result, row.searchsorted(rows))._replace(tangent=images.transpose(0, 2, 1))
+
+
+def any_direction(system: System) -> np.ndarray:
+    return np.cos(1.0 + np.arange(system.size))
 
 
 def within_face(system: System, x: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epijax.dynamics.orbits.returns import Return, unit_of
+from epijax.dynamics.orbits.returns import Return, any_direction, unit_of
 from epijax.dynamics.system import System
 
 _TURNS = 1500  # longer than most chaotic transients, and the exponent is then good to a few per cent
@@ -27,10 +27,6 @@ class Record(NamedTuple):
     first_range: np.ndarray
     last_highest: np.ndarray  # in the last stretch
     last_rate: np.ndarray  # of growth, in one turn
-
-
-def any_direction(system: System) -> np.ndarray:
-    return np.cos(1.0 + np.arange(system.size))
 
 
 def blank_record(system: System, count: int) -> Record:

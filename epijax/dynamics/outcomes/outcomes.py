@@ -19,6 +19,7 @@ from epijax.dynamics.orbits.returns import (
     RETURN_TIGHTENING,
     Return,
     Target,
+    any_direction,
     return_along,
     unit_of,
     within_face,
@@ -56,7 +57,7 @@ _WARM_UP = 4  # attempts, whose turns are a transient and stay out of the record
 _LAGS_PER_ATTEMPT = 4  # Long periods are rare and costly to look for, so they come late.
 # How near to itself an orbit must come to be followed to a fixed point. After the warm-up, few that miss have one.
 _RECURRENT_EARLY, _RECURRENT_LATE = 0.3, 0.03
-_ROUGH = 1e-7  # tolerance
+_ROUGH = 1e-7  # a tolerance at which the error of a few turns stays below `periodic.SAME_RETURN`
 _QUICK_JACOBIAN = 3  # states, up to which it costs no more than a look at whether the orbit comes near itself
 _SLOW_SPIRAL = 1e-3  # An orbit that returns this near to itself may look steady, but it is still on its way.
 _TRIAL_STEPS = 64  # in which the step size of a forced orbit finds its level
@@ -229,12 +230,13 @@ def _check_starts(attempt: _Attempt, progress: Progress) -> Progress:
 def _turn(attempt: _Attempt, progress: Progress) -> Progress:
     """No label by itself: takes each orbit some turns further, onto its section."""
     system, settings, number, _ = attempt
+    # Few at first: rough turns can carry an orbit across a saddle's manifold, from a cycle that jumps would find.
     count = min(4**number * (8 if system.forced else 1), _MOST_TURNS)
     (p, x, stiff, budget, *_), before, recording = attempt.on_section(progress), progress.orbit, number >= _WARM_UP
     twins = twins_in(x, progress.twins)
     x = set_apart(system, x, twins)
     # The tangent's error control also keeps the steps short enough to resolve a spiral of any size.
-    tangent = unit_of(system, x) * (progress.record.tangent if recording else aperiodic.any_direction(system))
+    tangent = unit_of(system, x) * (progress.record.tangent if recording else any_direction(system))
     tangent = alike_in_twins(tangent, twins) * within_face(system, x)
     fine = np.full(len(x), system.forced and not attempt.exploring)
     if recording:
@@ -274,11 +276,13 @@ def _record(attempt: _Attempt, stretch: Return, progress: Progress) -> Progress:
         rates = np.abs(eigenvalues(linearise(system, progress.p, progress.orbit.x).jacobian)).max(axis=1)
         persists &= np.maximum(record.growth, record.turns) < rates * record.time
     if persists.any():
-        waiting = take(attempt.on_section(progress)._replace(budget=left), persists)
+        waiting = take(attempt.on_section(progress)._replace(budget=np.maximum(left, stretch.orbit.steps)), persists)
         distances = periodic.distances_by_lag(system, attempt.fine, waiting, periodic.MAX_LAG)
         # Beside an unstable cycle the tangent grows too. A torus near a resonance comes back close at some longer lag.
         least = np.where(aperiodic.is_stretching(record)[persists], _SLOW_SPIRAL, periodic.SAME_RETURN)
-        persists[persists] = (distances[:, 0] > _SLOW_SPIRAL) & (distances.min(axis=1) > least)
+        # Beside a saddle, rough turns can make chaos of an orbit that does not return at all.
+        returns = np.isfinite(distances[:, 0]) | system.forced
+        persists[persists] = returns & (distances[:, 0] > _SLOW_SPIRAL) & (distances.min(axis=1) > least)
     return progress._replace(record=record).labelled(
         persists, Outcome.oscillating, Reason.no_period, exponent=record.growth / record.time,
         mean=record.integral / record.time, lowest=record.lowest, highest=record.highest,

@@ -14,18 +14,16 @@ from epijax.dynamics.orbits.returns import (
     Return,
     Target,
     next_return,
-    return_along,
     return_with_jacobian,
     unit_of,
     within_face,
 )
 from epijax.dynamics.outcomes import jumps
-from epijax.dynamics.outcomes.aperiodic import any_direction
 from epijax.dynamics.outcomes.jumps import applied, lengths
 from epijax.dynamics.outcomes.twins import alike_in_twins, among_twins
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import System
-from epijax.numerics.tables import by_kind, only, put, take
+from epijax.numerics.tables import only, put, take
 
 MAX_LAG = 32  # five period doublings
 _AFFORDED_TURNS = 60  # of the first, rough kind, for which an orbit that does return gets the steps
@@ -37,7 +35,7 @@ _SAME_JACOBIAN = 1e-3  # the distance within which one is kept, as a share of th
 _COSTLY = 3  # runs for a Jacobian, from which keeping it pays
 _LOST = 0.1  # digits by which a magnified state falls in a turn, if it is not on the cycle
 _TRAP_SWING = 0.5  # The reach of a focus grows with the share by which it contracts in a turn.
-_SMALLER = 0.1
+_SMALLER = 0.1  # for each try, since a spiral that was left too soon would be left there again
 
 
 class OnSection(NamedTuple):
@@ -68,19 +66,16 @@ def follow(
     A spiral is left as soon as it looks small enough for its centre to trap it, and smaller for each of its `tries`.
     """
 
-    def evaluate(keeps: bool, rows: np.ndarray, x: np.ndarray, magnified: Any, looser: Any, jacobian: Any) -> Return:
+    def evaluate(rows: np.ndarray, x: np.ndarray, magnified: Any, looser: Any, keeps: Any = None) -> Return:
         how = {"stiff": orbits.stiff[rows], "budget": budget[rows], "looser": looser, "magnified": magnified}
-        p, target, along, unit = orbits.p[rows], Target(PEAKS, lag[rows]), within_face(system, x), unit_of(system, x)
-        if keeps:  # A tangent still keeps the steps short enough for a small spiral.
-            tangent = along * unit * any_direction(system)
-            return return_along(system, settings, p, x, tangent, target, **how)._replace(tangent=jacobian)
-        turn = return_with_jacobian(system, settings, p, x, target, along=along, **how)
-        return turn._replace(tangent=among_twins(turn.tangent, unit, orbits.twins[rows]))
+        target, along = Target(PEAKS, lag[rows]), within_face(system, x)
+        turn = return_with_jacobian(system, settings, orbits.p[rows], x, target, along=along, spared=keeps, **how)
+        return turn._replace(tangent=among_twins(system, turn.tangent, x, orbits.twins[rows]))
 
     count, budget = len(orbits.x), orbits.budget
     rows, x, looser = np.arange(count), orbits.x.copy(), np.full(count, 1 / RETURN_TIGHTENING)
     magnified = orbits.magnified.copy()
-    last = evaluate(False, rows, x, magnified, looser, None)
+    last = evaluate(rows, x, magnified, looser)
     converged, time, steps = np.zeros(count, bool), np.zeros(count), last.orbit.steps.copy()
     budget = np.clip(_AFFORDED_TURNS * steps / lag, budget, orbits.left)
     turns, setbacks = np.full(count, jumps.FIRST_JUMP), np.zeros(count)
@@ -111,10 +106,11 @@ def follow(
         # The last steps cost the most, and hardly change the Jacobian.
         stale[rows] = np.maximum(stale[rows], error / 10) + lengths(plan.step)
         keeps = (stale[rows] < _SAME_JACOBIAN * plan.contraction) & (runs >= _COSTLY)
-        there = by_kind(keeps, evaluate, (rows, trial, here.orbit.magnified, finer, here.tangent))
+        there = evaluate(rows, trial, here.orbit.magnified, finer, keeps)
+        there.tangent[keeps] = here.tangent[keeps]
         surprise = (there.orbit.x - here.orbit.x) / unit - applied(here.tangent, plan.step)
         # What the next turn damps does not count, if it does so at both ends of the jump.
-        ratio = unit_of(system, trial) / unit
+        ratio = (trial_unit := unit_of(system, trial)) / unit
         lasting = np.maximum(
             lengths(applied(here.tangent, surprise)), lengths(ratio * applied(there.tangent, surprise / ratio))
         )
@@ -123,7 +119,7 @@ def follow(
         steps[rows] += there.orbit.steps
         time[rows] += np.where(accepted, here.orbit.t * np.where(plain, 1, plan.turns), 0)
         # Plain turns that lead no nearer are better left to those that take no Jacobian.
-        in_vain = plan.creeps & (lengths((there.orbit.x - trial) / unit_of(system, trial)) > _NEARER * plan.miss)
+        in_vain = plan.creeps & (lengths((there.orbit.x - trial) / trial_unit) > _NEARER * plan.miss)
         setbacks[rows] += np.where(in_vain, waste, plan.plain | ~accepted & (turns[rows] < jumps.JUMP_GROWTH))
         turns[rows] = jumps.next_turns(
             turns[rows], plan, np.where(plain & (turns[rows] >= 1), 0, excess) / care.aim, accepted

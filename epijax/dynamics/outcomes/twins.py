@@ -5,7 +5,7 @@ As with an absent strain, stability against that difference does not count for s
 
 import numpy as np
 
-from epijax.dynamics.outcomes.aperiodic import any_direction
+from epijax.dynamics.orbits.returns import any_direction, unit_of
 from epijax.dynamics.system import System
 
 _APART = 1e-9  # relative, and so within the error of a turn
@@ -23,14 +23,15 @@ def twins_in(x: np.ndarray, before: np.ndarray | None = None) -> np.ndarray:
 
 
 def alike_in_twins(vectors: np.ndarray, twins: np.ndarray) -> np.ndarray:
-    return np.take_along_axis(vectors, twins, axis=1)
+    return vectors[np.arange(len(twins))[:, None], twins]
 
 
-def among_twins(jacobian: np.ndarray, unit: np.ndarray, twins: np.ndarray) -> np.ndarray:
-    """The Jacobian, in these units, of a map that first gives each state the value of its twin."""
+def among_twins(system: System, jacobian: np.ndarray, x: np.ndarray, twins: np.ndarray) -> np.ndarray:
+    """The Jacobian, in the units of `x`, of a map that first gives each state the value of its twin."""
     states = np.arange(twins.shape[1])
     if (twins == states).all():
         return jacobian
+    unit = unit_of(system, x)
     return jacobian @ ((twins[:, :, None] == states) * unit[:, None] / unit[:, :, None])
 
 

@@ -221,10 +221,12 @@ def _census(
     died_out, aperiodic = ends.outcome == Outcome.extinct, ends.reason == Reason.no_period
     exponent = np.full(len(p), np.nan)
     np.fmax.at(exponent, cell[aperiodic], ends.exponent[aperiodic])
+    kinds = 4 * equilibria.cell + (2 * equilibria.endemic.view(np.int8) + equilibria.stable)
+    _, attracting_free, unsteady, steady = np.bincount(kinds, minlength=4 * len(p)).reshape(-1, 4).T
     return Census(
-        extinction=_any(p, equilibria.cell, ~equilibria.endemic & equilibria.stable) | _any(p, cell, died_out),
-        endemic_equilibria=_count(p, equilibria.cell, equilibria.endemic),
-        steady=_count(p, equilibria.cell, equilibria.endemic & equilibria.stable),
+        extinction=(attracting_free > 0) | _any(p, cell, died_out),
+        endemic_equilibria=unsteady + steady,
+        steady=steady,
         stable_cycles=_count(p, cycles.cell, cycles.stable),
         unstable_cycles=_count(p, cycles.cell, ~cycles.stable),
         exponent=exponent,

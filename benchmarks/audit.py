@@ -143,6 +143,9 @@ class Audit:
             invasions += not x[oracle.infected].any() and abs(oracle.r0() - 1) < 1e-7
             if "period" in threshold.details:
                 confirmed = oracle.has_critical_cycle(x, threshold.details["period"], threshold.kind)
+            elif shares := threshold.details.get("shares"):
+                few = np.array([shares.get(name, 0) for name in self.flows.start]) * 1e-20
+                confirmed = (np.abs(oracle.slopes(x + few)) <= 1e-7 * oracle.fastest * (x + few))[x + few > 0].all()
             elif threshold.kind.endswith("clinic"):
                 self.counts["thresholds of which only the saddle is checked"] += 1
                 confirmed = self.is_at_rest(oracle, x)

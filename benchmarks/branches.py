@@ -117,7 +117,7 @@ def race(name, repeats):
     ]
     own, peer = np.median(turns, axis=0)
     print(
-        f"| {name} | {len(named)} | {cold:.1f} | {own:.2f} | {peer:.2f} | {own / peer:.1f} | {max(misses):.0e} |",
+        f"| {name} | {len(named)} | {cold:.1f} | {own:.3g} | {peer:.3g} | {own / peer:.1f} | {max(misses):.0e} |",
         flush=True,
     )
     return max(misses) < 1e-4

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetrs
-from threadpoolctl import ThreadpoolController
+
+from epijax.kernels.host.threads import blas_on_one_thread
+from epijax.numerics.bordered import Banded, Dense
 
 _MOST_ITERATIONS = 9
 _STALLING, _ROUNDING = 30, 1e-8  # Steps that no longer shrink are noise below so many tolerances, or below this.
@@ -18,7 +19,7 @@ class Local(NamedTuple):
     """The equations at one point."""
 
     residual: np.ndarray
-    matrix: np.ndarray
+    matrix: Dense | Banded
     tolerance: float  # on a weighted Newton step
     noise: float  # of a residual, as a share of its row of the matrix
     extra: Any  # whatever else came of computing them
@@ -40,37 +41,27 @@ class Root(NamedTuple):
     local: Local
 
 
-_libraries = cache(ThreadpoolController)
-
-
 @contextmanager
 def many_small_solves() -> Iterator[None]:
-    """With no warning for a guess that goes astray, which is dropped for not converging.
-
-    BLAS keeps to one thread: its others gain nothing here, and on a busy machine make a search five times as slow.
-    """
-    with np.errstate(all="ignore"), _libraries().limit(limits=1, user_api="blas"):
+    """With no warning for a guess that goes astray, which is dropped for not converging."""
+    with np.errstate(all="ignore"), blas_on_one_thread():
         yield
 
 
 def correct(equations: Equations, guess: np.ndarray, heading: np.ndarray, reach: float = np.inf) -> Root | None:
     """The root on the plane through `guess` across `heading`, if Newton's method finds one within `reach`."""
     z, weights, previous = guess, equations.weights(guess), reach
-    right, border = np.zeros((len(z), 2), order="F"), heading * weights**2
-    right[-1, 1] = 1
+    border = heading * weights**2
     for iteration in range(_MOST_ITERATIONS):
-        if (local := equations.at(z)) is None:
+        if (local := equations.at(z)) is None or (solved := local.matrix.solved(border, -local.residual)) is None:
             return None
-        factors, pivots, _ = dgetrf(_bordered(local.matrix, border), overwrite_a=True)
-        right[:-1, 0] = -local.residual
-        step, tangent = dgetrs(factors, pivots, right)[0].T
+        step, tangent, _ = solved
         size, length = norm(step * weights), norm(tangent * weights)
         if not math.isfinite(size + length):
             return None
         stalled = iteration > 0 and size > 0.6 * previous
         if size < (max(_STALLING * local.tolerance, _ROUNDING) if stalled else local.tolerance) or _is_quiet(local):
-            swaps = np.count_nonzero(pivots != np.arange(len(z))) + np.count_nonzero(factors.diagonal() < 0)
-            return Root(z, tangent / length, weights, (-1.0) ** swaps, iteration, local)
+            return Root(z, tangent / length, weights, solved.sign, iteration, local)
         if size > reach or (stalled and (iteration > 1 or size > 1.5 * previous)):
             return None
         z, previous = z + step, size
@@ -83,17 +74,7 @@ def norm(vector: np.ndarray) -> float:
 
 def _is_quiet(local: Local) -> bool:
     """Next to a crossing of two curves, a step would only magnify the noise."""
-    misses = np.abs(local.residual)
-    if not len(misses):
-        return True
-    worst = misses.argmax()  # Its row alone nearly always decides.
-    return all((misses[rows] <= local.noise * np.abs(local.matrix[rows]).sum(axis=-1)).all() for rows in (worst, ...))
-
-
-def _bordered(matrix: np.ndarray, row: np.ndarray) -> np.ndarray:
-    square = np.empty((len(row), len(row)), order="F")
-    square[:-1], square[-1] = matrix, row
-    return square
+    return bool((np.abs(local.residual) <= local.noise * local.matrix.row_sizes()).all())
 
 
 def along_chord(first: Root, second: Root, share: float) -> tuple[np.ndarray, np.ndarray]:
@@ -107,7 +88,7 @@ def along_chord(first: Root, second: Root, share: float) -> tuple[np.ndarray, np
 
 def crossing_direction(local: Local, tangent: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Where two curves cross: the direction across the `tangent` of one in which the equations hold too."""
-    bordered = _bordered(local.matrix, tangent * weights**2)
+    bordered = np.vstack([local.matrix.whole, tangent * weights**2])
     factors, pivots, _ = dgetrf(bordered + np.diag(1e-13 * np.abs(bordered).max(axis=1)))
     vector = np.cos(np.arange(len(tangent)) ** 2)
     for _ in range(3):

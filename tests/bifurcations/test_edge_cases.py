@@ -81,12 +81,33 @@ def test_a_cover_eradicates_although_the_range_goes_on_past_one():
     assert found.eradication.value == pytest.approx(0.75) and "wherever the regime is decided" in str(found)
 
 
-def test_a_narrow_window_of_transmission_has_both_its_thresholds_wherever_it_lies():
-    """It is wider than the gaps of the search for equilibria, but in places narrower than a step."""
-    model = sir("b*exp(-((T - best)/0.3)^2)*S*I", T=20, best=25)
-    half = 0.3 * np.sqrt(np.log(0.5 / 0.21))
-    for best in np.linspace(12, 39, 14):
+@pytest.mark.parametrize(
+    ("shape", "width", "half_width"),
+    [
+        ("exp(-((T - best)/w)^2)", 0.003, np.sqrt(np.log(0.5 / 0.21))),
+        ("max(0, 1 - ((T - best)/w)^2)", 0.003, np.sqrt(1 - 0.21 / 0.5)),
+        ("(tanh((T - best)/w + 3) - tanh((T - best)/w - 3))/2", 0.003, np.arccosh(np.sinh(6) / 0.42 - np.cosh(6)) / 2),
+        # Its centre cannot be read off, but it is wider than the gaps of the search for equilibria.
+        ("exp(-((T - best - I/100)/w)^2)", 0.3, np.sqrt(np.log(0.5 / 0.21))),
+    ],
+)
+def test_a_narrow_window_of_transmission_has_both_its_thresholds_wherever_it_lies(shape, width, half_width):
+    model = sir(f"b*{shape}*S*I", T=20, best=25, w=width)
+    for best in np.linspace(12, 39, 7):
         found = ej.thresholds(model, "T", (10, 40), params={"best": best})
         assert [(one.kind, one.value) for one in found] == [
-            ("transcritical", pytest.approx(best + side * half, rel=1e-10)) for side in (-1, 1)
+            ("transcritical", pytest.approx(best + side * width * half_width, rel=1e-10)) for side in (-1, 1)
         ]
+
+
+def test_both_edges_of_a_narrow_box_are_bracketed():
+    found = ej.thresholds(sir("b*if(abs(T - 23) < 0.003, 1, 0.1)*S*I", T=20), "T", (10, 40))
+    assert [(one.value, one.above.name) for one in found] == [
+        (pytest.approx(22.997, abs=1e-4), "endemic"),
+        (pytest.approx(23.003, abs=1e-4), "disease_free"),
+    ]
+
+
+def test_more_switches_than_are_read_get_a_note():
+    (note,) = ej.thresholds(sir("b*(1 + sin(T)^2/999)*S*I", T=20), "T", (1, 200)).notes
+    assert "narrow window past T = 100.5" in note

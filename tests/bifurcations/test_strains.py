@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 from scipy.optimize import minimize_scalar
 
 import epijax as ej
+from tests.oracles import jacobian
 
 
 def test_the_smallest_intervention_lies_where_the_thresholds_of_both_strains_meet():
@@ -40,15 +42,46 @@ def test_a_seasonal_strain_with_secondary_infections_branches_off_forwards():
     assert threshold.value == pytest.approx(20.2) and threshold.details["direction"] == "forward"
 
 
-def test_weakly_coupled_patches_keep_their_pitchforks_of_cycles_on_any_range():
-    """Newton's method fails right beside such a point. A stable branch begins at the one near 4.58."""
+@pytest.fixture(scope="module")
+def patches():
     equations = "; ".join(
         f"new{i} = 2*S{i}*(I{i} + e*I{j})*(1 + a*I{i}); S{i}' = 0.02*(1 - S{i}) - new{i}; I{i}' = new{i} - I{i}"
         for i, j in ("12", "21")
     )
     start = {"S1": 0.5, "I1": 0.01, "S2": 0.6, "I2": 0.005}
-    model = ej.Model.from_equations(equations, ["I1", "I2"], {"e": 1e-3, "a": 5}, start)
-    wide, narrow = ([one for one in ej.thresholds(model, "a", ends) if one.value < 5] for ends in ((0, 12), (4, 6)))
+    return ej.Model.from_equations(equations, ["I1", "I2"], {"e": 1e-3, "a": 5}, start)
+
+
+def assert_critical_in_scipy(pitchfork, coupling):
+    def slopes(t, y, a):
+        S, I = y[::2], y[1::2]
+        new = 2 * S * (I + coupling * I[::-1]) * (1 + a * I)
+        return np.column_stack([0.02 * (1 - S) - new, new - I]).ravel()
+
+    def with_tangents(t, both, a):
+        return np.r_[slopes(t, both[:4], a), (jacobian(slopes, both[:4], a) @ both[4:].reshape(4, 4)).ravel()]
+
+    first, span = np.r_[list(pitchfork.state.values()), np.eye(4).ravel()], (0, pitchfork.details["period"])
+    last = solve_ivp(with_tangents, span, first, "DOP853", args=(pitchfork.value,), rtol=1e-12, atol=1e-14).y[:, -1]
+    assert last[:4] == pytest.approx(first[:4], rel=1e-6)
+    assert np.sum(np.abs(np.linalg.eigvals(last[4:].reshape(4, 4)) - 1) < 1e-6) == 2  # One multiplier is always 1.
+
+
+def test_weakly_coupled_patches_keep_their_pitchforks_of_cycles_on_any_range(patches):
+    """Newton's method fails right beside such a point. A stable branch begins at the one near 4.58."""
+    wide, narrow = ([one for one in ej.thresholds(patches, "a", ends) if one.value < 5] for ends in ((0, 12), (4, 6)))
     kinds = ["hopf", "pitchfork", "fold_of_cycles", "torus", "hopf", "pitchfork"]
     assert [one.kind for one in wide] == [one.kind for one in narrow] == kinds
     assert [one.value for one in wide] == pytest.approx([one.value for one in narrow], rel=1e-6)
+    for pitchfork in (wide[1], wide[5]):
+        assert_critical_in_scipy(pitchfork, 1e-3)
+
+
+def test_a_pitchfork_that_the_error_of_orbits_unfolds_is_neither_a_fold_nor_an_exchange(patches):
+    """On the cycle in which the patches take turns. Its symmetry allows no other crossing."""
+    found = [one for one in ej.thresholds(patches, "a", (1, 8), params={"e": 1e-4}) if 4.25 < one.value < 5.5]
+    assert [(one.kind, one.details["criticality"]) for one in found] == [
+        ("pitchfork", "supercritical"), ("pitchfork", "subcritical"), ("pitchfork", "supercritical")
+    ]  # fmt: skip
+    for pitchfork in found:
+        assert_critical_in_scipy(pitchfork, 1e-4)

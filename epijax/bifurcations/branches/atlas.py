@@ -10,10 +10,10 @@ from epijax.bifurcations.branches import switching
 from epijax.bifurcations.branches.crossings import Crossing, crossings_on
 from epijax.bifurcations.branches.cycles import cycle_features
 from epijax.bifurcations.branches.equilibria import equilibrium_guess
-from epijax.bifurcations.branches.family import Leg, Sample
-from epijax.bifurcations.branches.following import CLEAR, Branch, Trace, follow, resolve_dips
+from epijax.bifurcations.branches.family import Family, Leg, Sample
+from epijax.bifurcations.branches.following import CLEAR, Branch, Trace, follow, resolve_dips, vanishing
 from epijax.bifurcations.branches.line import Chart, Line
-from epijax.bifurcations.branches.zero_growth import turns_of_growth
+from epijax.bifurcations.branches.zero_growth import collapse_on, turns_of_growth
 from epijax.dynamics.cycles.table import Cycles
 from epijax.dynamics.equilibria.search import Equilibria
 from epijax.numerics.tables import take
@@ -33,6 +33,7 @@ class Event(NamedTuple):
     branch: Branch
     details: dict[str, Any]
     invader: np.ndarray | None = None
+    collapsing: np.ndarray | None = None  # the states that vanish there together
 
 
 class Atlas:
@@ -43,7 +44,7 @@ class Atlas:
         self.events: list[Event] = []
         self.chart = Chart(line, np.zeros(line.point.system.size, bool))
         self._traces: dict[Branch, Trace] = {}
-        self._solved: dict[tuple[int, float], Sample | None] = {}  # by the id of a leg, and the place
+        self._solved: dict[bytes, Sample | None] = {}  # by the guess
         self._waiting: deque[tuple[Branch, ...]] = deque()
 
     @property
@@ -76,13 +77,21 @@ class Atlas:
             self._from_seed(switching.from_cycle(self.line, values[cycles.cell[0]], take(cycles, 0)))
             cycles = take(cycles, np.arange(1, len(cycles.cell)))
 
-    def _holds(self, family: Any, features: np.ndarray, unstable: np.ndarray) -> np.ndarray:
+    def _traces_like(self, family: Family | None) -> list[tuple[Branch, Trace]]:
+        """Of the branches of its kind on its face. With no family, of all cycles."""
+
+        def is_like(own: Family) -> bool:
+            if family is None:
+                return own.is_cycle
+            return own.is_cycle == family.is_cycle and bool((own.chart.absent == family.chart.absent).all())
+
+        return [(branch, trace) for branch, trace in self._traces.items() if is_like(branch.first.family)]
+
+    def _holds(self, family: Family | None, features: np.ndarray, unstable: np.ndarray) -> np.ndarray:
         """On a branch of equilibria on the face of `family`, or else on any branch of cycles."""
-        is_cycle, held = family is None or family.is_cycle, np.zeros(len(features), bool)
-        for branch, trace in self._traces.items():
-            own = branch.first.family
-            if own.is_cycle == is_cycle and (is_cycle or (own.chart.absent == family.chart.absent).all()):
-                held |= trace.holds(features, unstable)
+        held = np.zeros(len(features), bool)
+        for _, trace in self._traces_like(None if family is None or family.is_cycle else family):
+            held |= trace.holds(features, unstable)
         return held
 
     def _from_seed(self, seed: Sample | None) -> None:
@@ -130,21 +139,18 @@ class Atlas:
         for crossing in crossings_on(branch.legs):
             self._note(branch, crossing)
         for crossing in turns_of_growth(branch.legs) if self.line.point.reduction.hosts else ():
-            self.events.append(
-                Event(crossing.kind, crossing, branch, {"grows": "above" if crossing.rising else "below"})
-            )
+            self.events.append(_zero_growth(crossing, branch))
         if branch.ending == "face" and (on_face := switching.on_face(branch.last)):
             self._reopen(on_face)
             self._both_ways(on_face)
+        elif branch.ending == "face" and (collapse := collapse_on(branch.legs[-1])):
+            self.events.append(_zero_growth(collapse, branch)._replace(collapsing=vanishing(branch.last)))
         if branch.ending == "parent":
             self._both_ways(switching.parent_at(branch.legs[-1]))
 
     def _reopen(self, met: Sample) -> None:
         """Another branch ends on a face here, so a step on that face which saw no change has passed over two."""
-        for branch, trace in self._traces.items():
-            family = branch.first.family
-            if family.is_cycle != met.family.is_cycle or (family.chart.absent != met.family.chart.absent).any():
-                continue
+        for branch, trace in self._traces_like(met.family):
             for index, share in reversed(list(trace.passing(met.place))):
                 leg = branch.legs[index]
                 beside = (leg.at(own) for own in (share - _BESIDE, share + _BESIDE) if 0 < own < 1)
@@ -209,9 +215,15 @@ class Atlas:
                 yield from [own] * (not own.unstable)
 
     def _solved_at(self, leg: Leg, share: float, place: float) -> Sample | None:
-        if (key := (id(leg), place)) not in self._solved:
-            self._solved[key] = leg.first.family.solved_in_place(np.r_[leg.guess(share)[0][:-1], place])
+        guess = np.r_[leg.guess(share)[0][:-1], place]
+        if (key := guess.tobytes()) not in self._solved:
+            self._solved[key] = leg.first.family.solved_in_place(guess)
         return self._solved[key]
+
+
+def _zero_growth(crossing: Crossing, branch: Branch) -> Event:
+    details = {"grows": "above" if crossing.rising else "below"} if crossing.stable else {}
+    return Event(crossing.kind, crossing, branch, details)
 
 
 def _unstable(found: Equilibria) -> np.ndarray:
@@ -230,7 +242,10 @@ def _strains_of(chart: Chart, profiles: list[np.ndarray]) -> list[str]:
 
 
 def _branching(crossing: Crossing, sides: list[Sample]) -> tuple[str, dict[str, Any]]:
-    """A pitchfork has both halves of its new branch on one side."""
+    """A pitchfork has both halves of its new branch on one side. The usual error of orbits can move one across."""
+    family, z = crossing.sample.family, crossing.sample.root.z
+    if family.is_cycle:
+        sides = switching.from_branching(family.precise(family.rounds[-1][1]), z, crossing.heading, (1, -1))
     shifts = [(side.place - crossing.sample.place) * (1 if crossing.rising else -1) for side in sides]
     if len(shifts) == 2 and shifts[0] * shifts[1] < 0 and min(map(abs, shifts)) > 1e-5:
         return "transcritical", {"direction": "both"}

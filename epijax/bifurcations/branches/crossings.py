@@ -5,6 +5,7 @@ them alone.
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
@@ -28,7 +29,7 @@ class Crossing(NamedTuple):
     rising: bool  # whether that rate grows with the parameter
     value: float
     error: float
-    stable: bool  # whether the branch is, on one side
+    stable: bool = False  # whether the branch is, on one side
 
     @property
     def rate(self) -> complex:
@@ -70,10 +71,10 @@ def _crossings_in(leg: Leg, before: np.ndarray, after: np.ndarray, halvings: int
         yield from _crossings_in(halves[1], between, after, halvings + 1)
         return
     for index in changed[:1] if together else changed:
-        try:
-            yield _located(leg, int(index), bool((before <= 0).all() or (after <= 0).all()))
-        except _Unsolved:
-            continue
+        with suppress(_Unsolved):
+            if index not in leg.located:
+                leg.located[index] = _located(leg, int(index))
+            yield leg.located[index]._replace(stable=bool((before <= 0).all() or (after <= 0).all()))
 
 
 def _own_rates(sample: Sample) -> int:
@@ -86,7 +87,7 @@ def _shape(sample: Sample, rate: complex) -> str:
     return "real" if abs(rate.imag) < 1e-3 else "negative" if abs(rate.imag) > np.pi - 1e-3 else "complex"
 
 
-def _located(leg: Leg, index: int, stable: bool) -> Crossing:
+def _located(leg: Leg, index: int) -> Crossing:
     """Brent's method, and then a secant between two precise roots, since the one in between may be singular."""
     family, length = leg.first.family, leg.length
     seen = {0.0: leg.first, 1.0: leg.last}
@@ -108,8 +109,9 @@ def _located(leg: Leg, index: int, stable: bool) -> Crossing:
     share = brentq(test, 0, 1, xtol=family.rounds[0][0] / length, disp=False) if test(0.0) * test(1.0) < 0 else 0.0
     values = []
     for gap, accuracy in family.rounds:
+        precise = family.precise(accuracy)
         for half in gap / length * _WIDENINGS:
-            low, high = (leg.at(share + side * half, family.precise(accuracy)) for side in (-1, 1))
+            low, high = (leg.at(share + side * half, precise) for side in (-1, 1))
             if (low and high) or not leg.meets_another:
                 break
         rise = growth(high) - growth(low)
@@ -134,7 +136,7 @@ def _located(leg: Leg, index: int, stable: bool) -> Crossing:
     rising = slope * (leg.last.place - leg.first.place) > 0
     return Crossing(
         _kind(leg, low, index), sample, leg.guess(share)[1], index, rising, values[-1],
-        float(abs(values[-1] - values[-2]) + rounding), stable,
+        float(abs(values[-1] - values[-2]) + rounding),
     )  # fmt: skip
 
 

@@ -4,15 +4,18 @@ Without forcing the duration of each segment is an unknown too, and each node ma
 as little as it can: where the flow is fast it keeps to a section, and near a saddle it keeps its share of the time.
 """
 
+import math
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from epijax.bifurcations.branches.family import Family, Measures, Sample
+from epijax.bifurcations.branches.family import Family, Leg, Measures, Sample
 from epijax.bifurcations.branches.line import Chart
 from epijax.bifurcations.branches.segments import Segment, Stretch, follow_segments
 from epijax.dynamics.linearisation import linearise
 from epijax.dynamics.periods import pulse_phases
+from epijax.numerics.bordered import Band, Banded
 from epijax.numerics.continuation import Local, Root
 from epijax.numerics.methods import EXPLICIT, IMPLICIT
 from epijax.numerics.stacks import largest_of_product
@@ -20,6 +23,9 @@ from epijax.numerics.stacks import largest_of_product
 _STIFF = 3e4  # the fastest rate times the period, from which the implicit solver is the faster
 _PARTS = 12  # of each segment, among whose ends the nodes of a new mesh are chosen
 _UNEVEN = 1.6  # times the mean, from which the longest segment calls for a new mesh
+# The amplitude below which durations count for less, since orbits fix them ever worse. With more, the nodes of a
+# growing cycle would slide so far that each step needed another correction.
+_SMALL = 0.1
 _SMALLEST = 5e-3  # the amplitude at which a shrinking cycle has reached its Hopf point
 _SLOWEST = 1e-3, 1e-6  # shares of its greatest speed: a cycle that lingers at an equilibrium, and one that ends there
 
@@ -30,23 +36,21 @@ class _Extra(NamedTuple):
     runs: Stretch
 
 
-class _Places(NamedTuple):
-    """In the matrix of a family, counted down its columns. Each has a row for each segment."""
+@lru_cache(maxsize=64)
+def _band(count: int, width: int, forced: bool) -> Band:
+    """For each segment: its end by its node, by the next node and by its duration; and its node's sliding by that node,
+    its duration and the one before.
 
-    blocks: np.ndarray  # of its end by its node
-    following: np.ndarray  # and by the next node
-    times: np.ndarray  # and by its duration
-    sliding: np.ndarray  # of its node's sliding, by that node, its duration and the one before
-
-
-def _places(count: int, width: int, forced: bool) -> _Places:
+    Segments are taken from both ends in turn, so that the last is as near to the first as to its other neighbour.
+    """
     node, time = np.arange(count * width).reshape(count, width), count * width + np.arange(count)[:, None]
-    height = count * (width + (not forced))
     pairs = [
         (node[:, :, None], node[:, None]), (node, np.roll(node, -1, axis=0)), (node, time),
         (time, np.hstack([node, time, np.roll(time, 1)])),
-    ]  # fmt: skip
-    return _Places(*(row + height * column for row, column in pairs))
+    ][: 2 if forced else 4]  # fmt: skip
+    rows, columns = np.hstack([np.reshape(np.broadcast_arrays(*pair), (2, -1)) for pair in pairs])
+    folded = np.column_stack([np.arange(count), np.arange(count)[::-1]]).ravel()[:count]
+    return Band(rows, columns, (node if forced else np.hstack([node, time]))[folded].ravel())
 
 
 class CycleFamily(Family):
@@ -66,7 +70,9 @@ class CycleFamily(Family):
         self.count, self.width = len(shares), len(chart.present)
         self.size = self.count * self.width
         self._next, self._previous = ((np.arange(self.count) + shift) % self.count for shift in (1, -1))
-        self._places = _places(self.count, self.width, self.system.forced)
+        self._band = _band(self.count, self.width, self.system.forced)
+        self._is_nudged = np.arange(self.system.size + 1) == self.system.size
+        self._by_next = np.full(self.size, -1.0)
         self._directions = np.eye(self.system.size)[np.arange(self.system.size + 1) % self.system.size]
 
     def nodes(self, z: np.ndarray) -> np.ndarray:
@@ -101,44 +107,48 @@ class CycleFamily(Family):
         )
 
     def at(self, z: np.ndarray) -> Local | None:
-        chart, size = self.chart, self.system.size
-        nodes, nudged, amplitude = self.nodes(z), z.copy(), self.amplitude(z)
+        chart, forced, nodes = self.chart, self.system.forced, self.nodes(z)
+        weights, amplitude = self._weights_and_amplitude(z)
         # After a deep trough, a small change of the parameter moves the next outbreak by much of its width.
-        nudged[-1] += (nudge := chart.nudge(z[-1], 1e-5 / (1 + amplitude / 10)))
+        nudge, durations = chart.nudge(z[-1], 1e-5 / (1 + amplitude / 10)), self.durations(z)
         # The last run repeats the first at another parameter. With the same tangent it takes nearly the same steps.
-        is_last, durations = np.arange(size + 1) == size, self.durations(z)
-        spans = np.where(is_last, self.durations(nudged)[:, None], durations[:, None])
-        values = chart.value(z[-1] + nudge * is_last)
-        rtol = max(self.accuracy * (1 if self.system.forced else min(3 * amplitude, 1)), 3e-14)
-        runs = self._run(values, nodes[:, None], self._directions, spans.cumsum(axis=0) - spans, spans, rtol)
-        if not np.isfinite(runs.y).all():
+        spans, begin = durations[:, None], 0.0
+        if forced:
+            spans = np.where(self._is_nudged, self.durations(np.append(z[:-1], z[-1] + nudge))[:, None], spans)
+            begin = spans.cumsum(axis=0) - spans
+        rtol = max(self.accuracy * (1 if forced else min(3 * amplitude, 1)), 3e-14)
+        runs = self._run(
+            chart.value(z[-1] + nudge * self._is_nudged), nodes[:, None], self._directions, begin, spans, rtol
+        )
+        if not math.isfinite(runs.y.sum()):
             return None
-        factors, own = runs.tangent[:, :size].transpose(0, 2, 1), Stretch(*(part[:, 0] for part in runs))
-        matrix, residual = np.zeros((len(z) - 1, len(z)), order="F"), np.zeros(len(z) - 1)
-        entries, places = matrix.ravel(order="F"), self._places
-        entries[places.blocks] = self._among_present(factors)
-        entries[places.following] -= 1
-        matrix[: self.size, -1] = (runs.y[:, -1] - own.y).ravel() / nudge
+        factors, own = runs.tangent[:, :-1].transpose(0, 2, 1), Stretch(*[part[:, 0] for part in runs])
+        entries = [self._among_present(factors), self._by_next]
+        residual, by_place = np.zeros(len(z) - 1), np.zeros(len(z) - 1)
+        by_place[: self.size] = (runs.y[:, -1] - own.y).ravel() / nudge
         residual[: self.size] = (own.y - nodes.take(self._next, 0)).ravel()
-        if not self.system.forced:
-            weights, times = self.weights(z) ** 2, durations[:, None]
-            entries[places.times] = own.slope * times
-            of_time = weights[-2] * np.array([np.full(self.count, -1), durations / durations.take(self._previous)]).T
-            sliding = np.concatenate([own.first_slope * self.nodes(weights) * times, of_time], axis=1)
-            entries[places.sliding] = sliding / np.abs(sliding).max(axis=1, keepdims=True)
+        if not forced:
+            sliding = np.empty((self.count, self.width + 2))
+            sliding[:, :-2] = own.first_slope * (self.nodes(weights) / weights[-2]) ** 2 * spans
+            sliding[:, -2], sliding[:, -1] = -1, durations / durations.take(self._previous)
+            entries += [own.slope * spans, sliding / np.abs(sliding).max(axis=1, keepdims=True)]
+        matrix = Banded(self._band, np.concatenate(entries, axis=None), by_place)
         return Local(residual, matrix, 200 * rtol, rtol / 3, _Extra(factors, own.first_slope, own))
 
     def weights(self, z: np.ndarray) -> np.ndarray:
-        """Deep in a trough, a change counts by its share of the depth."""
-        nodes, weights = self.nodes(z), np.ones(len(z))
-        depths = nodes.max(axis=0) - nodes
-        weights[: self.size] = 0.5 / np.sqrt(self.size or 1) / (1 + depths.ravel() / 3)
-        weights[self.size : -1] = 0.3 * min(depths.max(initial=0) / 2, 1) / np.sqrt(self.count)
-        return weights
+        return self._weights_and_amplitude(z)[0]
 
     def amplitude(self, z: np.ndarray) -> float:
-        nodes = self.nodes(z)
-        return float((nodes.max(axis=0) - nodes).max(initial=0)) / 2
+        return self._weights_and_amplitude(z)[1]
+
+    def _weights_and_amplitude(self, z: np.ndarray) -> tuple[np.ndarray, float]:
+        """Deep in a trough, a change counts by its share of the depth."""
+        nodes, weights = self.nodes(z), np.empty(len(z))
+        depths = (nodes.max(axis=0) - nodes).ravel()
+        amplitude = float(depths.max(initial=0)) / 2
+        weights[: self.size] = 1.5 / math.sqrt(self.size or 1) / (3 + depths)
+        weights[self.size : -1], weights[-1] = 0.3 * min(amplitude / _SMALL, 1) / math.sqrt(self.count), 1
+        return weights, amplitude
 
     def _among_present(self, factors: np.ndarray) -> np.ndarray:
         present = self.chart.present
@@ -176,7 +186,7 @@ class CycleFamily(Family):
         nodes, change = (own - own.mean(axis=0) for own in map(self.nodes, (root.z, root.tangent)))
         return float((nodes * change).sum() / (nodes**2).sum())
 
-    def longest_step(self, root: Root) -> float:
+    def longest_step(self, root: Root, before: Leg | None) -> float:
         """A cycle must not shrink through its centre."""
         by_size = np.inf if self.system.forced else 0.7 / max(-self._growth(root), 1e-9)
         return min(0.4, 0.2 / max(abs(root.tangent[-1]), 1e-9), by_size)

@@ -5,15 +5,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import null_space
 
-from epijax.bifurcations.branches.family import Family, Measures
+from epijax.bifurcations.branches.family import Family, Leg, Measures
 from epijax.bifurcations.branches.line import Chart, Line
 from epijax.dynamics.equilibria.search import NEUTRAL
 from epijax.dynamics.linearisation import linearise
 from epijax.dynamics.system import ROUNDING_SLACK
+from epijax.numerics.bordered import Dense
 from epijax.numerics.continuation import Local, Root
 from epijax.numerics.stacks import quick_eigenvalues
 
 _LARGEST = 1e8  # times the population: the branch has left for infinity
+_DRIFT = 0.3  # the share by which a rate may change in a long step
 
 
 class Pin(NamedTuple):
@@ -59,7 +61,9 @@ class EquilibriumFamily(Family):
         matrix[:, :-1] = scaled[self._among[0]] - np.diag(growth * self._logged)
         matrix[:, -1] = (nudged - growth) / nudge
         # A power below one has no derivative at zero.
-        return Local(growth, np.where(np.isfinite(matrix), matrix, 0), self.accuracy, 2e-16, _Extra(x, scaled, margin))
+        return Local(
+            growth, Dense(np.where(np.isfinite(matrix), matrix, 0)), self.accuracy, 2e-16, _Extra(x, scaled, margin)
+        )
 
     def weights(self, z: np.ndarray) -> np.ndarray:
         return self._weights
@@ -85,9 +89,13 @@ class EquilibriumFamily(Family):
         """How the absent states grow, as a stack of one matrix."""
         return root.local.extra.jacobian[self._among[1]][None]
 
-    def longest_step(self, root: Root) -> float:
-        """Rates that stand still are no reason for longer steps: a window of transmission comes with no warning."""
-        return min(0.35, 0.1 / max(abs(root.tangent[-1]), 1e-9))
+    def longest_step(self, root: Root, before: Leg | None) -> float:
+        """The parameter moves further where every rate should keep most of its distance from zero."""
+        calm = 0.0
+        if before:
+            old, new = (end.measures.rates.real for end in before)
+            calm = _DRIFT * abs(before.last.place - before.first.place) / np.abs(old / new - 1).max(initial=0)
+        return min(0.35, float(np.fmax(calm, 0.1)) / max(abs(root.tangent[-1]), 1e-9))
 
 
 def _eigenvalues(block: np.ndarray) -> np.ndarray:

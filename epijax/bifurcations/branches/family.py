@@ -59,7 +59,7 @@ class Family:
         twin.accuracy = accuracy
         return twin
 
-    def longest_step(self, root: Root) -> float:
+    def longest_step(self, root: Root, before: "Leg | None") -> float:
         raise NotImplementedError
 
     def dips(self, rates: np.ndarray) -> np.ndarray:
@@ -113,13 +113,20 @@ class Sample(NamedTuple):
         return self._replace(root=self.root._replace(tangent=-self.root.tangent, orientation=-self.root.orientation))
 
 
-class Leg(NamedTuple):
-    """One step along a branch. Both ends have the same family."""
-
+class _Ends(NamedTuple):
     first: Sample
     last: Sample
 
-    @property
+
+class Leg(_Ends):
+    """One step along a branch. Both ends have the same family."""
+
+    @cached_property
+    def located(self) -> dict[int, Any]:
+        """The crossings that have been found on it, by the rank of their rate."""
+        return {}
+
+    @cached_property
     def length(self) -> float:
         return norm((self.last.root.z - self.first.root.z) * self.first.root.weights)
 

@@ -33,7 +33,6 @@ class Branch:
     from_hopf: bool = False
     legs: list[Leg] = field(default_factory=list)
     ending: str = "lost"
-    turns: int = 0  # of the parameter, while it is followed
 
     @property
     def last(self) -> Sample:
@@ -43,15 +42,16 @@ class Branch:
 def follow(branch: Branch, is_known_fn: Callable[[Sample], bool]) -> None:
     """Fills in the legs and the ending. Once it is clear of where it began, it may prove to be "known"."""
     here, legs, chart = branch.first, branch.legs, branch.first.family.chart
-    step, on_this_mesh, refused, travelled = _FIRST, 0, "lost", 0.0
+    step, on_this_mesh, refused, travelled, bend = _FIRST, 0, "lost", 0.0, np.inf
     while len(legs) < _MOST_STEPS and step > _SHORTEST and not _crawls(legs):
         root, family = here.root, here.family
-        step = min(step, family.longest_step(root))
-        room = ((chart.high if root.tangent[-1] > 0 else chart.low) - here.place) / (root.tangent[-1] or -1e-300)
+        step = min(step, family.longest_step(root, legs[-1] if legs else None))
+        stop = chart.next_stop(here.place, root.tangent[-1] > 0)
+        room = (stop - here.place) / (root.tangent[-1] or -1e-300)
         if room < 1e-9 or not chart.low <= here.place <= chart.high:
             branch.ending = "range"
             return
-        there = _stepped(here, legs[-1] if on_this_mesh else None, step, room)
+        there = _stepped(here, legs[-1] if on_this_mesh else None, min(step, room), stop)
         leg = Leg(here, there) if there else None
         stray, angle = _angles(leg) if leg else (np.inf, np.inf)
         refused = "infeasible" if there and not there.measures.feasible else "lost"
@@ -67,7 +67,6 @@ def follow(branch: Branch, is_known_fn: Callable[[Sample], bool]) -> None:
                 on_this_mesh *= here.family is family
             continue
         legs.append(leg)
-        branch.turns += leg.turns
         if travelled < CLEAR <= (travelled := travelled + leg.length) and is_known_fn(leg.last):
             branch.ending = "known"
             return
@@ -75,7 +74,9 @@ def follow(branch: Branch, is_known_fn: Callable[[Sample], bool]) -> None:
             branch.ending = ending
             return
         ease = (2.0, 2.0, 2.0, 1.5, 1.0, 0.7)[min(leg.last.root.iterations, 5)]
-        step *= min(ease, max(_ANGLE / max(angle, 1e-9), 0.6))
+        bend, last_bend = max(angle, 1e-9) / leg.length, bend
+        ahead = bend * min(max(bend / last_bend, 1), 2)  # A bend that has grown will grow further, as before a fold.
+        step = min(ease * step, max(_ANGLE / ahead, 0.4 * step))
         is_due = on_this_mesh % _REMESH_AFTER == _REMESH_AFTER - 1 and not family.suits(leg.last)
         here = family.remeshed(leg.last) if is_due else leg.last
         on_this_mesh = (on_this_mesh + 1) * (here.family is family)
@@ -87,16 +88,17 @@ def _crawls(legs: list[Leg]) -> bool:
     return len(legs) % _CRAWL == 0 < len(legs) and sum(leg.length for leg in legs[-_CRAWL:]) < CLEAR
 
 
-def _stepped(here: Sample, before: Leg | None, step: float, room: float) -> Sample | None:
+def _stepped(here: Sample, before: Leg | None, step: float, stop: float) -> Sample | None:
     """The last leg, if it is on the same mesh, gives the prediction its bend."""
-    root, chart, step = here.root, here.family.chart, min(step, room)
+    root, chart = here.root, here.family.chart
     guess = root.z + step * root.tangent
+    farthest = guess[-1]
     if before and step > _CORNER and (length := before.length) > step / 3:
         guess += (root.tangent - before.first.root.tangent) * (step**2 / (2 * length))
-    if step < room and chart.low < guess[-1] < chart.high:
+    if min((stop - place) * np.sign(stop - here.place) for place in (farthest, guess[-1])) > 1e-12:
         there = here.family.solved(guess, root.tangent, step + 1e-4)
         return there if there and chart.low <= there.place <= chart.high else None
-    guess[-1] = chart.high if root.tangent[-1] > 0 else chart.low
+    guess[-1] = stop
     return here.family.solved_in_place(guess, np.sign(root.tangent[-1]), step + 1e-4)
 
 
@@ -131,7 +133,8 @@ def _ending(branch: Branch) -> str | None:
         return "unstable"
     if vanishing(here).any():
         return "face"
-    returns = len(branch.legs) > 8 and leg.first.root.tangent[-1] * first.root.tangent[-1] > 0 and branch.turns >= 2
+    returns = len(branch.legs) > 8 and leg.first.root.tangent[-1] * first.root.tangent[-1] > 0
+    returns = returns and sum(own.turns for own in branch.legs) >= 2
     if returns and Trace(branch.legs[-1:]).holds(first.measures.features[None], np.array([first.unstable]))[0]:
         return "closed"
     return here.family.ending(here)
@@ -173,8 +176,11 @@ class Trace:
         self.ends = np.array([[end.measures.features for end in leg] for leg in legs])
         self.unstable = np.array([[end.unstable for end in leg] for leg in legs])
         self.neutral = np.array([sum((end.measures.signs == 0).sum() for end in leg) for leg in legs])
-        self.lengths = np.array([leg.length for leg in legs])
-        bulge = self.lengths * [leg.turns * max(abs(end.root.tangent[-1]) for end in leg) for leg in legs] + 1e-4
+        lengths, chords = np.array([leg.length for leg in legs]), self.ends[:, 1] - self.ends[:, 0]
+        self.reach = 0.08 * np.maximum(np.linalg.norm(chords, axis=1), lengths) + 2e-3
+        if not legs[0].first.family.is_cycle:  # Its features are its unknowns, so a straight leg keeps to its chord.
+            self.reach = np.minimum(self.reach, lengths * [max(_angles(leg)) / 3 for leg in legs] + 1e-2)
+        bulge = lengths * [leg.turns * max(abs(end.root.tangent[-1]) for end in leg) for leg in legs] + 1e-4
         self.low, self.high = self.ends[..., -1].min(axis=1) - bulge, self.ends[..., -1].max(axis=1) + bulge
 
     def passing(self, place: float) -> Iterator[tuple[int, float]]:
@@ -190,7 +196,7 @@ class Trace:
         misses = np.linalg.norm(offsets - shares[..., None] * chords, axis=2)
         least, most, count = self.unstable.min(axis=1), self.unstable.max(axis=1) + self.neutral, unstable[:, None]
         alike = np.where(count < 0, most > 0, (least <= count) & (count <= most))
-        near = misses <= 0.08 * np.maximum(np.linalg.norm(chords, axis=1), self.lengths) + 2e-3
+        near = misses <= self.reach
         return (near & alike & (self.low <= features[:, -1:]) & (features[:, -1:] <= self.high)).any(axis=1)
 
 

@@ -11,6 +11,7 @@ from epijax.numerics.tables import take
 
 _GOLDEN = 0.381966  # Samples are set off from round numbers, at which thresholds like to lie exactly.
 LINEAR_BELOW = 1e-4  # of a state's scale
+_AT_A_STOP = 1e-8  # the distance in place, within which Newton's method has landed on it
 
 
 class Line(NamedTuple):
@@ -19,6 +20,8 @@ class Line(NamedTuple):
     low: float
     high: float
     settings: Settings
+    landmarks: tuple[float, ...] = ()  # see `with_landmarks`
+    read_up_to: float = np.inf  # the value beyond which there may be more of them
 
     def cells(self, values: np.ndarray) -> Cells:
         cells = take(self.point.cells, np.zeros(len(values), int))
@@ -35,13 +38,13 @@ class Line(NamedTuple):
         return np.abs(value) + (0 if self.low > 0 else 1e-3 * (self.high - self.low))
 
     def grid(self, count: int) -> np.ndarray:
-        """Evenly spaced values, and evenly in the logarithm too if the range spans decades."""
+        """Evenly spaced values, and evenly in the logarithm too if the range spans decades; and the landmarks."""
         shares = np.r_[0, (np.arange(count) + _GOLDEN) / count, 1]
         values = self.low + shares * (self.high - self.low)
         floor = self.low if self.low > 0 else 1e-5 * self.high
         if self.low >= 0 and self.high > 20 * floor:
             values = np.r_[values, floor * (self.high / floor) ** shares[1:-1:2]]
-        return np.unique(np.clip(values, self.low, self.high))
+        return np.unique(np.clip(np.r_[values, self.landmarks], self.low, self.high))
 
 
 class Chart:
@@ -60,6 +63,13 @@ class Chart:
         span = np.diff(np.arcsinh(np.array([line.low, line.high]) / self._knee))[0]
         self._stretch = np.clip(6 / span, 1.5, 300)
         self.low, self.high = self.place(line.low), self.place(line.high)
+        self._stops = [self.low, *map(self.place, line.landmarks), self.high]
+
+    def next_stop(self, place: float, rising: bool) -> float:
+        """The landmark or the end of the range that no step from this place may pass."""
+        if rising:
+            return next((stop for stop in self._stops if stop > place + _AT_A_STOP), self.high)
+        return next((stop for stop in reversed(self._stops) if stop < place - _AT_A_STOP), self.low)
 
     def place(self, value: Any) -> Any:
         return self._stretch * np.arcsinh(value / self._knee)

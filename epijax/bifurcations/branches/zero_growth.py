@@ -1,15 +1,20 @@
-"""Where along a stable branch of shares the hosts turn from growth to decline."""
+"""Where the hosts turn from growth to decline: along a stable branch of shares, or where a branch ends with them."""
 
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 from scipy.optimize import brentq
 
 from epijax.bifurcations.branches.crossings import Crossing
 from epijax.bifurcations.branches.family import Family, Leg, Sample
+from epijax.bifurcations.branches.following import vanishing
 from epijax.dynamics.runs.growth import growth_rates
+from epijax.numerics.bordered import Dense
+from epijax.numerics.stacks import solve_each
 
 _ACCURACY = 1e-12
+_NEUTRAL = 1e-4  # of the fastest rate. At a collapse one rate vanishes with the hosts, or two with their square root.
 
 
 def _growth(samples: list[Sample], *, raw: bool = False) -> np.ndarray:
@@ -41,3 +46,26 @@ def _located(leg: Leg, before: float, after: float) -> Iterator[Crossing]:
         slope = (after - before) / (leg.last.value - leg.first.value)
         error = abs(rate(share) / slope) + 1e-9 * family.chart.line.scale_at(sample.value)
         yield Crossing("zero_growth", sample, leg.guess(share)[1], 0, slope > 0, sample.value, error, True)
+
+
+def collapse_on(leg: Leg) -> Crossing | None:
+    """At the end of a branch of equilibria whose hosts vanish together, and keep their shares as they do.
+
+    It is `rising` if the last few grow above it.
+    """
+    end, family = leg.last, leg.last.family
+    gone = vanishing(end)
+    if family.is_cycle or not family.system.structure.collapsible or not (gone & ~family.system.infected).any():
+        return None
+    before, after = (own.states[0, gone].sum() for own in leg)
+    # What is left of the way in the parameter goes with what is left of the hosts.
+    error = abs(end.value - leg.first.value) * after / (before - after)
+    jacobian, alike = cast(Dense, end.root.local.matrix).whole, gone[family.chart.present].astype(float)
+    # The change in the states, and in the rate at which all that vanish grow, for one in the parameter.
+    matrix = np.block([[jacobian[:, :-1], -alike[:, None]], [alike, 0]])
+    slope = solve_each(matrix[None], np.r_[-jacobian[:, -1], 0][None])[0, -1]
+    if not (np.isfinite(slope) and error >= 0):
+        return None
+    error = 2 * error + 1e-9 * family.chart.line.scale_at(end.value)
+    stable = (end.measures.rates.real < _NEUTRAL * np.abs(end.root.local.extra.jacobian).max()).all()
+    return Crossing("zero_growth", end, end.root.tangent, 0, slope > 0, end.value, error, bool(stable))

@@ -114,6 +114,16 @@ class ZeroGrowth(_AtEquilibrium):
         return jnp.append(slope, system.model._growth_fn(system.expand(x, p), p) / frame.rate)
 
 
+class Collapse(_AtEquilibrium):
+    """f = 0, with the moving states at a size so small that only their shares count."""
+
+    kind = "zero_growth"
+
+    def residual(self, z: Array, p: Array, frame: Frame) -> Array:
+        slope = jnp.where(frame.absent > 0, z, self.slope(self.state(z, frame) / frame.unit, p, frame))
+        return jnp.append(slope, frame.moving @ (z - 1))
+
+
 class Critical(NamedTuple):
     """An equilibrium at a threshold."""
 
@@ -145,6 +155,5 @@ def guess(system: System, kind: type[_AtEquilibrium], point: Critical) -> Soluti
         by_p = moving * (slopes[2] - slopes[0]) / (1e-7 * unit * rate)
         more = np.r_[np.linalg.lstsq(np.vstack([scaled, vector]), np.r_[-by_p, 0], rcond=1e-12)[0], 0]
     frame = Frame(unit, rate, absent, pull, x, moving, gauge, free)
-    return Solution(
-        problem_of(system, kind), x / unit if kind is ZeroGrowth else np.r_[x / unit, vector, more], p, frame
-    )
+    z = x / unit if kind in (ZeroGrowth, Collapse) else np.r_[x / unit, vector, more]
+    return Solution(problem_of(system, kind), z, p, frame)

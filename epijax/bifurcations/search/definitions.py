@@ -10,6 +10,7 @@ from epijax.bifurcations.defining.problem import Solution, solve
 from epijax.bifurcations.search.connections import path_of
 from epijax.numerics.continuation import many_small_solves
 
+_FEWER = 1e-10  # hosts than at the end of a branch, so that their number is lost in rounding
 _LOCAL: dict[str, Any] = {
     "fold": local.Fold,
     "hopf": local.Hopf,
@@ -37,11 +38,13 @@ def solution_of(event: Event) -> Solution | None:
                 system, kind, p, free, path_of(crossing.sample), family.lag, abs(crossing.rate.imag)
             )
         else:
-            kind = _LOCAL[event.kind] if event.invader is None else local.Transcritical
+            kind, x, moving = _LOCAL[event.kind], crossing.sample.states[0], ~absent
+            if event.invader is not None:
+                kind, moving = local.Transcritical, event.invader[0] > 0
+            if event.collapsing is not None:
+                kind, x, moving = local.Collapse, np.where(event.collapsing, _FEWER, 1) * x, event.collapsing
             pull = family.pin.pull if family.pin else np.zeros((system.size, system.size))
-            moving = ~absent if event.invader is None else event.invader[0] > 0
-            point = local.Critical(crossing.sample.states[0], p, free, pull, absent, moving, crossing.rate)
-            guess = local.guess(system, kind, point)
+            guess = local.guess(system, kind, local.Critical(x, p, free, pull, absent, moving, crossing.rate))
         solution = guess and solve(guess, line.column, scale)
     is_same = solution and abs(solution.p[line.column] - crossing.value) <= 1e-6 * scale + 10 * crossing.error
     return solution if is_same else None

@@ -17,6 +17,7 @@ def state_of(event: Event) -> np.ndarray:
     """The equilibrium, or of a cycle the point at time 0 if it is forced, and else a node near its peak."""
     x, system = event.crossing.sample.states, event.crossing.sample.family.system
     x = x[0 if system.forced else system.infection(x).argmax()]
+    x = x if event.collapsing is None else np.where(event.collapsing, 0, x)
     return np.where(~system.floorless & (np.abs(x) < 1e-13 * system.scale), 0, x)
 
 
@@ -28,6 +29,9 @@ def details_of(line: Line, event: Event) -> dict[str, Any]:
     if family.is_cycle:
         details["period"] = float(family.durations(crossing.sample.root.z).sum())
         return details | ({"angle": abs(crossing.rate.imag)} if event.kind == "torus" else {})
+    if event.collapsing is not None:  # The equations have no derivative there.
+        last = crossing.sample.states[0] * event.collapsing
+        return details | {"shares": by_state(system, last / last.sum())}
     expansion = Expansion(system, state_of(event), line.params(crossing.value)[0])
     details["eigenvalues"] = eigenvalues(expansion.jacobian[None])[0]
     if event.kind == "fold":

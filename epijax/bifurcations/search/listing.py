@@ -34,7 +34,7 @@ def entries_of(search: Search, decided: Survey | None) -> list[Entry]:
     """In ascending order. Mirror images have the same value, and count once."""
     line, of_regimes = search.line, search.values(of_regimes=True)
     entries: list[Entry] = []
-    for event in sorted(search.atlas.events, key=lambda event: not event.crossing.stable):
+    for event in sorted(search.atlas.events, key=lambda event: (event.kind != "pitchfork", not event.crossing.stable)):
         value, error = event.crossing.value, event.crossing.error
         if line.low <= value <= line.high and not _is_listed(line, entries, event.kind, value, error):
             described = line.point.state(state_of(event)), details_of(line, event), cache(partial(solution_of, event))
@@ -51,8 +51,10 @@ def _itself(solution: Solution | None) -> Solution | None:
 
 
 def _is_listed(line: Line, entries: list[Entry], kind: str, value: float, error: float) -> bool:
+    """The error of orbits can join an arm of a pitchfork to its parent, in what then looks like a fold."""
+    kinds = {kind, "pitchfork"} if kind == "fold_of_cycles" else {kind}
     return any(
-        entry.kind == kind and abs(entry.value - value) <= 10 * (entry.error + error) + 1e-10 * line.scale_at(value)
+        entry.kind in kinds and abs(entry.value - value) <= 10 * (entry.error + error) + 1e-10 * line.scale_at(value)
         for entry in entries
     )
 
@@ -173,5 +175,8 @@ def notes_on(search: Search, survey: Survey, name: str) -> Iterator[str]:
             continue
         for value in values:
             yield f"A branch of {what} could not be followed past {name} = {value:.6g}, so thresholds may be missing."
+    if line.read_up_to < line.high:
+        where = f"past {name} = {line.read_up_to:.6g}"
+        yield f"The equations switch so often that a narrow window {where} may be missed. Search a narrower range."
     if atlas.is_full:
         yield f"Only the first {len(atlas.branches)} branches were followed. Search a narrower range."

@@ -8,6 +8,7 @@ import numpy as np
 
 from epijax.bifurcations.branches.atlas import MOST_DOUBLINGS, Atlas, Event
 from epijax.bifurcations.branches.following import Branch
+from epijax.bifurcations.branches.landmarks import with_landmarks
 from epijax.bifurcations.branches.line import Line
 from epijax.bifurcations.defining.problem import Solution
 from epijax.bifurcations.search import connections
@@ -45,7 +46,7 @@ class Search:
     """It can be interrupted at any moment, and then holds what it has found."""
 
     def __init__(self, line: Line, report_fn: Callable[[str], None]) -> None:
-        self.line, self.system = line, line.point.system
+        self.line, self.system = (line := with_landmarks(line)), line.point.system
         self.planar = self.system.planar
         self._report_fn = report_fn
         self.atlas, self._survey = Atlas(line, self._report), no_survey()
@@ -116,7 +117,7 @@ class Search:
             values, runs = np.linspace(values[dips], values[dips + 2], 12, axis=1).ravel(), np.repeat(dips, 12)
 
     def _from_disease_free_orbits(self) -> None:
-        values = self.line.grid(4)[1:-1]
+        values = self.line._replace(landmarks=()).grid(4)[1:-1]
         cells = self.line.cells(values)
         found = find_outcomes(self.system, self.line.settings, cells.p, cells.cured)
         rows = np.flatnonzero((found.outcome == Outcome.extinct) & np.isnan(found.period))
@@ -188,7 +189,7 @@ class Search:
         """The middle of each stretch between thresholds that has no decided portrait, and the far side of cascades."""
         line, values = self.line, self.values(of_regimes=True)
         seen = np.setdiff1d(seen, self._survey.value[self._survey.regime == Regime.undecided])
-        wanted = [_just_past(*cascade) for cascade in self.cascades()]
+        wanted = [value for cascade in self.cascades() for value in self._past(*cascade)]
         # The regime may change unseen where a cycle was lost, and may have no meaning past an infeasible end.
         ends = [
             own.last.value
@@ -202,6 +203,22 @@ class Search:
         if self.planar:  # so that a connection cannot hide in the same gap
             wanted += list(np.ravel(values + np.outer([-1e-4, 1e-4], line.scale_at(values))))
         return np.array([value for value in wanted if line.low <= value <= line.high])
+
+    def _past(self, doubling: Event, limit: float) -> np.ndarray:
+        """Where its chaos begins. If the next portrait has none, it ends on the way there, and that gap is cut up too.
+
+        Chaos takes as long to tell at several values as at one.
+        """
+        past, line = _just_past(doubling, limit), self.line
+        beyond = take(self._survey, (self._survey.value - past) * (past - limit) >= 0)
+        gaps = np.abs(beyond.value - past)
+        if (
+            not len(gaps)
+            or beyond.aperiodic[gaps.argmin()]
+            or gaps.min() < _NARROWEST_APERIODIC * (line.high - line.low)
+        ):
+            return np.array([past])
+        return np.linspace(past, beyond.value[gaps.argmin()], 5)[:-1]
 
     def unexplained(self, decided: Survey) -> np.ndarray:
         """The gaps across which the portraits differ with no threshold in between."""

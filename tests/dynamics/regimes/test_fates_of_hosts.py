@@ -53,11 +53,27 @@ def test_hosts_come_back_from_a_trough_in_which_their_share_is_zero_over_zero():
     model = ej.Model.from_equations(
         "N = S + I; S' = S*(1 - N/100)/2 - b*S*I/N - 0.1*S; I' = b*S*I/N - 0.6*I", ["I"], {"b": 0.99}, {"S": 70, "I": 5}
     )
-    found = [(item.kind, item.value, item.above.name) for item in ej.thresholds(model, "b", (0.3, 2))]
-    assert found == [
-        ("transcritical", pytest.approx(0.6), "endemic"),
-        ("unidentified", pytest.approx(1, rel=1e-5), "disease_free"),
-    ]
+    invasion, collapse = ej.thresholds(model, "b", (0.3, 2))
+    assert (invasion.kind, invasion.value, invasion.above.name) == ("transcritical", pytest.approx(0.6), "endemic")
+    assert (collapse.kind, collapse.above.name, collapse.state) == ("zero_growth", "disease_free", {"S": 0, "I": 0})
+    assert abs(collapse.value - 1) < collapse.error < 1e-8
+    assert collapse.details == {"grows": "below", "shares": pytest.approx({"S": 0.6, "I": 0.4})}
+
+
+def test_a_collapse_has_derivatives_and_curves_and_a_decided_regime_beside_it():
+    """The last hosts have the shares a/b and 1 - a/b, so they stop growing at r = 0.1 a/b + a (1 - a/b)."""
+    model = ej.Model.from_equations(
+        "N = S + I; S' = r*N*(1 - N/100) - b*S*I/N - 0.1*S; I' = b*S*I/N - a*I",
+        ["I"], {"r": 0.5, "b": 1, "a": 0.6}, {"S": 70, "I": 5},
+    )  # fmt: skip
+    (collapse,) = ej.thresholds(model, "r", (0.2, 1))
+    assert abs(collapse.value - 0.3) < collapse.error and collapse.details["grows"] == "above"
+    assert collapse.sensitivity() == pytest.approx({"b": 0.3, "a": -0.1})
+    assert collapse.value_at({"a": 0.3}) == pytest.approx(0.24)
+    (curve,) = ej.bifurcation_curves(model, {"r": (0.2, 1), "b": (0.9, 3)}, lines=1).curves
+    np.testing.assert_allclose(curve.points["r"], 0.6 - 0.3 / curve.points["b"], rtol=1e-8)
+    near = ej.regime_map(model, {"r": 0.3 + np.geomspace(1e-6, 1e-2, 9)})
+    assert (near.regime == ej.Regime.endemic).all()
 
 
 def test_a_collapse_attracts_once_the_susceptibles_fall_faster_than_the_infected():
@@ -68,4 +84,6 @@ def test_a_collapse_attracts_once_the_susceptibles_fall_faster_than_the_infected
     )  # fmt: skip
     found = ej.thresholds(model, "b", (0.3, 3))
     assert [item.above.name for item in found[:4]] == ["endemic", "bistable", "bistable_oscillating", "dies_out"]
+    assert (found[4].kind, found[4].value) == ("zero_growth", pytest.approx(1.1 * 0.6 + 0.4 * 1.6))
+    assert "grows" not in found[4].details  # Those shares repel.
     assert found[1].value == pytest.approx(1, rel=1e-3) and 1.19 < found.eradication.value < 1.195

@@ -29,6 +29,7 @@ class Reduction(NamedTuple):
     limit: Limit | None
     counts: Structure  # at late times
     structure: Structure  # in shares, if it needs them
+    rows: np.ndarray  # the parameters for which all this was read
 
     @property
     def system_in_counts(self) -> System:
@@ -111,7 +112,7 @@ def reduce(model: Model, params: np.ndarray) -> Reduction:
     counts = reduced = read_structure(late, rows)
     if counts.hosts:
         reduced = read_structure(in_shares(late, counts.hosts, counts.idle), rows)._replace(strains=counts.strains)
-    return Reduction(model, whole, structure, limit, counts, reduced)
+    return Reduction(model, whole, structure, limit, counts, reduced, rows)
 
 
 def _tamed_model(system: System, limit: Limit, rows: np.ndarray) -> Model:

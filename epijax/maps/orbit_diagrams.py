@@ -3,14 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from epijax._errors import EpijaxError
-from epijax.dynamics.labels import Outcome
-from epijax.dynamics.orbits.returns import RETURN_TIGHTENING, next_return
 from epijax.dynamics.settings import ATOL, MAX_STEPS, RTOL, Settings
-from epijax.kernels.products import written_out
 from epijax.maps.execution.grid import make_grid
 from epijax.maps.sweeps import SweepJob
 from epijax.models.checks import whole_number
@@ -38,20 +34,11 @@ def orbit_diagram(
     if len(grid.axes) != 1:
         raise EpijaxError(f"An orbit diagram has one axis, not {len(grid.axes)}.")
     job = SweepJob(model, settings, grid)
-    system = job.system
-    runs = job.runs(*grid.points((slice(None),)))
-    p, found = written_out(runs.p), runs.outcomes
-    infection = np.tile(found.mean[:, None], whole_number(returns, "returns", 1))
-    rows = np.flatnonzero(found.outcome == Outcome.oscillating)
-    x = found.x[rows]
-    for visit in range(returns if len(rows) else 0):
-        turn = next_return(system, settings.tightened(RETURN_TIGHTENING), p[rows], x, found.stiff[rows], max_steps)
-        x = np.where(turn.arrived[:, None], turn.orbit.x, np.nan)
-        infection[rows, visit] = system.infection(x)
+    runs = job.runs(*grid.points((slice(None),)), visits=whole_number(returns, "returns", 1))
     columns, (axis,) = job.columns(runs), grid.axes
     data: dict[str, Any] = {
         name: (axis, columns[name].astype(variable.dtype), variable.attrs) for name, variable in job.variables().items()
     }
-    meaning = "infection at whole forcing periods" if system.forced else "infection at equilibrium or at peaks"
-    data["infection"] = ((axis, "visit"), infection, {"long_name": meaning})
+    meaning = "infection at whole forcing periods" if job.system.forced else "infection at equilibrium or at peaks"
+    data["infection"] = ((axis, "visit"), runs.visits, {"long_name": meaning})
     return xr.Dataset(data, grid.axes, job.attrs() | {"kind": "orbit_diagram"})

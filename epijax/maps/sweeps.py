@@ -121,8 +121,8 @@ class SweepJob(Job):
     def undecided(self, values: dict[str, np.ndarray]) -> np.ndarray:
         return values["outcome"] == Outcome.undecided
 
-    def runs(self, params: Rows, starts: Rows) -> Runs:
-        return find_runs(self.reduction, self.settings, params, starts, peak=self.has_peak)
+    def runs(self, params: Rows, starts: Rows, visits: int = 0) -> Runs:
+        return find_runs(self.reduction, self.settings, params, starts, peak=self.has_peak, visits=visits)
 
     def columns(self, runs: Runs) -> dict[str, Any]:
         system, found = self.system, runs.outcomes

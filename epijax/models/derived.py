@@ -150,6 +150,30 @@ def with_infections_counted(model: Model) -> Model:
 
 
 @compiled_once
+def with_twins_merged(model: Model, first: tuple[int, ...]) -> Model:
+    """With the sum of each set of equal states, under the name of the `first` of them."""
+    kept, sets, counts = np.unique(first, return_inverse=True, return_counts=True)
+    states = tuple(model.states[index] for index in kept)
+    infected = tuple(name for name in model.infected if name in states)
+    sets_of_infected = sets[[model.states.index(name) for name in model.infected]]
+
+    def summed(values: Any, among: np.ndarray, names: tuple[str, ...]) -> list[Any]:
+        return [sum(values[index] for index in np.flatnonzero(among == states.index(name)).tolist()) for name in names]
+
+    def merged(role: str, t: Any, y: Array, p: Any) -> Array:
+        values = _own(model, role, t, (y / counts)[sets], p)
+        if role == "feasible":
+            return values
+        if role == "new_infections":
+            return jnp.stack(summed(values, sets_of_infected, infected))
+        return jnp.stack([total for row in values.reshape(-1, len(sets)) for total in summed(row, sets, states)])
+
+    start = dict(zip(states, summed(list(model.start.values()), sets, states), strict=True))
+    functions = {role: partial(merged, role) for role in _roles(model)}
+    return with_functions(model, functions, states=states, infected=infected, _start=start)
+
+
+@compiled_once
 def invaded_by(model: Model, invaders: tuple[str, ...]) -> Model:
     """Where the text is left to tell the new infections, a host that is taken from another strain counts as one."""
     if not model._split_from_text or len(invaders) == len(model.infected):

@@ -18,6 +18,7 @@ from epijax.kernels.devices import float64
 from epijax.kernels.graph.scalar_graph import Graph, Node
 from epijax.kernels.graph.unrolling import read
 from epijax.kernels.kernel import Kernel, Origin
+from epijax.kernels.products import Rows
 from epijax.models.formats.equations import Formulas
 from epijax.models.model import ROLES, Model, argument_shapes, evaluate
 from epijax.numerics.sampling import quasi_random
@@ -169,7 +170,7 @@ def _equations_in(jaxpr: Any) -> int:
 
 
 @compiled_once
-def compiled_functions(model: Model) -> Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]:
+def compiled_functions(model: Model) -> Callable[[np.ndarray, np.ndarray, Rows], np.ndarray]:
     """`all_functions` for rows of times, states and parameters. It raises unless it agrees with `reference_values`.
 
     A function's derivative is compared with JAX's too. Text has only operations whose derivatives are among them.

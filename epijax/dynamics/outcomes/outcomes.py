@@ -38,7 +38,7 @@ from epijax.dynamics.orbits.table import (
 from epijax.dynamics.outcomes import aperiodic, fading, host_cycles, periodic, survivors
 from epijax.dynamics.outcomes.settling import Settled, settle, steps_per_search
 from epijax.dynamics.outcomes.table import Outcomes, Progress, of_trapped, outcomes_of, unlabelled
-from epijax.dynamics.outcomes.twins import alike_in_twins, set_apart, twins_in
+from epijax.dynamics.outcomes.ties import set_apart
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import System
 from epijax.kernels.products import Rows, written_out
@@ -72,22 +72,21 @@ def find_outcomes(
 ) -> Outcomes:
     """Follows each start until there is evidence of its fate, or its budget is spent.
 
-    Forcing tangles the basins, so its transients are followed finely, and states that start equal stay so, unless
-    `exploring` makes any start as good.
+    Forcing tangles the basins, so its transients are followed finely, unless `exploring` makes any start as good.
     `begun` has the orbits at those starts, if they have come some way already.
     """
     attempt = _Attempt(system, settings, 0, exploring)
     with np.errstate(all="ignore"):  # An orbit that fails holds NaN, and is labelled for it.
         if system.forced:
             stages = _check_starts, _turn, _fade, _fade_onto_cycle, _close_cycles
-            progress = unlabelled(written_out(p), written_out(starts), twinned=not exploring)
+            progress = unlabelled(written_out(p), written_out(starts))
             return _through(stages, stages, attempt, progress._replace(orbit=begun or progress.orbit))
         # Most orbits get their label from this one kernel. Only the others become a table on the host.
         limits = options(settings, min(attempt.settling_budget, settings.max_steps))
         settled = settle(system, settings.solver_for(False), p, begun or unstarted(starts), limits)
         outcomes = of_trapped(settled)
         if len(rows := np.flatnonzero(settled.orbit.status != ARRIVED)):
-            progress = unlabelled(p.take(rows, axis=0), starts.take(rows, axis=0), twinned=not exploring)
+            progress = unlabelled(p.take(rows, axis=0), starts.take(rows, axis=0))
             progress = _after_settling(attempt, progress, take(settled, rows), stiff=False)
             later = _settle_implicitly, _fade, _fade_onto_cycle, *([_turn, _close_cycles] if system.size > 1 else [])
             put(outcomes, rows, _through(later, (_settle_explicitly, *later), attempt, progress))
@@ -137,7 +136,7 @@ class _Attempt(NamedTuple):
         if not self.system.forced:  # An orbit that is not oscillating must not spend everything on a return.
             budget = np.minimum(budget, _RETURN_BUDGET * 2.0 ** min(self.number, 20))
         return periodic.OnSection(
-            progress.p, progress.orbit.x, progress.stiff_turns, budget, left, progress.orbit.magnified, progress.twins
+            progress.p, progress.orbit.x, progress.stiff_turns, budget, left, progress.orbit.magnified
         )
 
 
@@ -233,11 +232,10 @@ def _turn(attempt: _Attempt, progress: Progress) -> Progress:
     # Few at first: rough turns can carry an orbit across a saddle's manifold, from a cycle that jumps would find.
     count = min(4**number * (8 if system.forced else 1), _MOST_TURNS)
     (p, x, stiff, budget, *_), before, recording = attempt.on_section(progress), progress.orbit, number >= _WARM_UP
-    twins = twins_in(x, progress.twins)
-    x = set_apart(system, x, twins)
+    x = set_apart(system, x)
     # The tangent's error control also keeps the steps short enough to resolve a spiral of any size.
     tangent = unit_of(system, x) * (progress.record.tangent if recording else any_direction(system))
-    tangent = alike_in_twins(tangent, twins) * within_face(system, x)
+    tangent *= within_face(system, x)
     fine = np.full(len(x), system.forced and not attempt.exploring)
     if recording:
         fine = (fine | (progress.record.turns > 0)) & aperiodic.needs_accuracy(progress.record)
@@ -249,8 +247,7 @@ def _turn(attempt: _Attempt, progress: Progress) -> Progress:
     # A forced orbit must stay at whole periods.
     moved = (after.status == ARRIVED) | (after.status >= CUT_OFF) | (not system.forced)
     orbit = where(moved, continued(before, after), before)._replace(steps=before.steps + after.steps)
-    progress = progress._replace(orbit=orbit, on_section=after.status == ARRIVED, twins=twins_in(orbit.x, twins))
-    progress = progress.with_failures(after.status)
+    progress = progress._replace(orbit=orbit, on_section=after.status == ARRIVED).with_failures(after.status)
     if not system.forced and (timed := stiff & (after.status == ARRIVED)).any():
         gain = _gain_of_implicit(system, p[timed], take(after, timed))
         tighter = RETURN_TIGHTENING ** (-1 / IMPLICIT.order)  # times as many steps

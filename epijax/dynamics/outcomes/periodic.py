@@ -20,7 +20,6 @@ from epijax.dynamics.orbits.returns import (
 )
 from epijax.dynamics.outcomes import jumps
 from epijax.dynamics.outcomes.jumps import applied, lengths
-from epijax.dynamics.outcomes.twins import alike_in_twins, among_twins
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import System
 from epijax.numerics.tables import only, put, take
@@ -45,7 +44,6 @@ class OnSection(NamedTuple):
     budget: np.ndarray  # steps for one call, until the orbit has shown that it returns
     left: np.ndarray  # steps in all
     magnified: np.ndarray  # A strain far below the others must stay so, or it would come back within a turn.
-    twins: np.ndarray
 
 
 class Followed(NamedTuple):
@@ -69,8 +67,7 @@ def follow(
     def evaluate(rows: np.ndarray, x: np.ndarray, magnified: Any, looser: Any, keeps: Any = None) -> Return:
         how = {"stiff": orbits.stiff[rows], "budget": budget[rows], "looser": looser, "magnified": magnified}
         target, along = Target(PEAKS, lag[rows]), within_face(system, x)
-        turn = return_with_jacobian(system, settings, orbits.p[rows], x, target, along=along, spared=keeps, **how)
-        return turn._replace(tangent=among_twins(system, turn.tangent, x, orbits.twins[rows]))
+        return return_with_jacobian(system, settings, orbits.p[rows], x, target, along=along, spared=keeps, **how)
 
     count, budget = len(orbits.x), orbits.budget
     rows, x, looser = np.arange(count), orbits.x.copy(), np.full(count, 1 / RETURN_TIGHTENING)
@@ -102,7 +99,7 @@ def follow(
         trial = np.where(plain[:, None], here.orbit.x, np.maximum(x[rows] + unit * plan.step, least))
         finer = np.clip(1e-4 * plan.miss / settings.rtol, 1, 1 / RETURN_TIGHTENING)
         finer = np.where((finer < 3) | plan.converged, 1, finer)
-        trial = alike_in_twins(np.where(here.orbit.magnified > 0, here.orbit.x, trial), orbits.twins[rows])
+        trial = np.where(here.orbit.magnified > 0, here.orbit.x, trial)
         # The last steps cost the most, and hardly change the Jacobian.
         stale[rows] = np.maximum(stale[rows], error / 10) + lengths(plan.step)
         keeps = (stale[rows] < _SAME_JACOBIAN * plan.contraction) & (runs >= _COSTLY)

@@ -16,7 +16,6 @@ from epijax.dynamics.orbits.table import (
     orbits_from,
 )
 from epijax.dynamics.outcomes.settling import Settled
-from epijax.dynamics.outcomes.twins import twins_in
 
 _FAILURES = {
     LEFT: Reason.left_feasible_region,
@@ -49,7 +48,6 @@ class Progress(NamedTuple):
     stiff_spiral: np.ndarray  # whether the implicit solver is the faster over whole turns, and not just in a trough
     stiff_turns: np.ndarray  # whether it still is at the tolerance of a return map
     on_section: np.ndarray
-    twins: np.ndarray  # see `twins.twins_in`
     labels: Labels
     record: Any = None  # an `aperiodic.Record`, once there is a use for one
 
@@ -71,14 +69,12 @@ class Progress(NamedTuple):
         return progress
 
 
-def unlabelled(p: np.ndarray, starts: np.ndarray, *, twinned: bool = False) -> Progress:
+def unlabelled(p: np.ndarray, starts: np.ndarray) -> Progress:
     count = len(p)
     codes = (np.full(count, code, np.int8) for code in (Outcome.undecided, Reason.out_of_steps))
     labels = Labels(*codes, *(np.full(count, np.nan) for _ in Labels._fields[2:]))
     stiff, spiral, turns, on_section = np.zeros((4, count), bool)
-    return Progress(
-        p, orbits_from(starts), stiff, spiral, turns, on_section, twins_in(starts if twinned else 0 * starts), labels
-    )
+    return Progress(p, orbits_from(starts), stiff, spiral, turns, on_section, labels)
 
 
 class Outcomes(NamedTuple):

@@ -9,7 +9,7 @@ from epijax.dynamics.equilibria.search import EquilibriumSearch, find_equilibria
 from epijax.dynamics.labels import Outcome, Reason
 from epijax.dynamics.outcomes.outcomes import find_outcomes
 from epijax.dynamics.outcomes.table import Outcomes
-from epijax.dynamics.outcomes.twins import unequal_factors
+from epijax.dynamics.outcomes.ties import unequal_factors
 from epijax.dynamics.regimes.connections import starts_beside
 from epijax.dynamics.regimes.transients import end_transients
 from epijax.dynamics.reproduction.r0 import is_periodic

@@ -1,6 +1,7 @@
 """Runs of the model as it is given: its lead-in, the outcome on its system, and what follows from both."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,19 +11,24 @@ import numpy as np
 from epijax.dynamics.labels import Outcome, Reason
 from epijax.dynamics.linearisation import linearise
 from epijax.dynamics.orbits.lead_in import COURSE_TIGHTENING, lead_in, taken_over, whole_system
+from epijax.dynamics.orbits.returns import RETURN_TIGHTENING, next_return
 from epijax.dynamics.orbits.table import ARRIVED
 from epijax.dynamics.orbits.time_series import Course
 from epijax.dynamics.outcomes.outcomes import find_outcomes
 from epijax.dynamics.outcomes.survivors import span_of
 from epijax.dynamics.outcomes.table import Outcomes, outcomes_of, unlabelled
-from epijax.dynamics.reduction import Reduction
+from epijax.dynamics.reduction import Reduction, reduce
 from epijax.dynamics.runs.aftermath import Wanted, follow_on
 from epijax.dynamics.runs.growth import growth_rates
+from epijax.dynamics.runs.twins import runs_with_twins
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import Cells, System
+from epijax.kernels.caching import compiled_once
 from epijax.kernels.products import Product, Rows, written_out
+from epijax.models.derived import with_twins_merged
+from epijax.models.model import Model
 from epijax.models.program import compiled_functions
-from epijax.numerics.tables import put, take, where
+from epijax.numerics.tables import join, listed, put, take, where
 
 _MOST_PERIODS = 64  # of an oscillation that are followed in search of a peak; its decision may have skipped far more
 _FIRST_WINDOW = 100  # time scales
@@ -42,12 +48,60 @@ class Runs(NamedTuple):
     peak: Any = None
     peak_time: Any = None
     final_size: Any = None
+    visits: Any = None  # the infection at successive returns on the attractor
 
 
 def find_runs(
-    reduction: Reduction, settings: Settings, params: Rows, starts: Rows, *, final: bool = True, peak: bool = False
-) -> Runs:
+    reduction: Reduction, settings: Settings, params: Rows, starts: Rows, *, final: bool = True, peak: bool = False,
+    visits: int = 0,
+) -> Runs:  # fmt: skip
     """`peak` asks for the final size too, and needs `final`."""
+
+    def run(reduction: Reduction, params: Rows, starts: Rows) -> Runs:
+        runs = _runs(reduction, settings, params, starts, final=final, peak=peak)
+        runs = runs if peak else runs._replace(peak=None, peak_time=None, final_size=None)
+        return runs._replace(visits=_visits(reduction.system, settings, runs, visits)) if visits else runs
+
+    if not (groups := runs_with_twins(reduction, params, starts)):
+        return run(reduction, params, starts)
+    rows = list(groups.values())
+    parts = [_merged(run, reduction, first, params.take(own, 0), starts.take(own, 0)) for first, own in groups.items()]
+    if len(others := np.flatnonzero(~listed(len(params), np.concatenate(rows)))):
+        rows, parts = [*rows, others], [*parts, run(reduction, params.take(others, 0), starts.take(others, 0))]
+    return take(join(parts), np.argsort(np.concatenate(rows)))
+
+
+def _merged(
+    run_fn: Callable[..., Runs], reduction: Reduction, first: tuple[int, ...], params: np.ndarray, starts: np.ndarray
+) -> Runs:
+    """Run with one state for each set of twins, and then given all states again."""
+    smaller = _reduced(with_twins_merged(reduction.model, first), tuple(map(tuple, reduction.rows)))
+    if bool(smaller.hosts) != bool(reduction.hosts):  # One would be in shares, and the other in counts.
+        return run_fn(reduction, params, starts)
+    kept, sets, counts = np.unique(first, return_inverse=True, return_counts=True)
+    runs = run_fn(smaller, params, starts[:, kept] * counts)
+    cells = reduction.system.cells(params, (smaller.system.expand(runs.outcomes.x, runs.p) / counts)[:, sets])
+    final = runs.final if runs.final is None else (runs.final / counts)[:, sets]
+    return runs._replace(p=cells.p, outcomes=runs.outcomes._replace(x=cells.start), final=final)
+
+
+@compiled_once
+def _reduced(model: Model, rows: tuple[tuple[float, ...], ...]) -> Reduction:
+    return reduce(model, np.array(rows))
+
+
+def _visits(system: System, settings: Settings, runs: Runs, count: int) -> np.ndarray:
+    found, fine = runs.outcomes, settings.tightened(RETURN_TIGHTENING)
+    infection, rows = np.tile(found.mean[:, None], count), np.flatnonzero(found.outcome == Outcome.oscillating)
+    p, x = runs.p.take(rows, 0), found.x[rows]
+    for visit in range(count if len(rows) else 0):
+        turn = next_return(system, fine, p, x, found.stiff[rows], settings.max_steps)
+        x = np.where(turn.arrived[:, None], turn.orbit.x, np.nan)
+        infection[rows, visit] = system.infection(x)
+    return infection
+
+
+def _runs(reduction: Reduction, settings: Settings, params: Rows, starts: Rows, *, final: bool, peak: bool) -> Runs:
     system = reduction.system
     whole_fn = partial(whole_system, reduction, counting=peak and system.model.new_infections is not None)
     if reduction.has_lead_in or reduction.hosts:

@@ -135,13 +135,21 @@ def seconds(call, name, core=None, **options):
 
 def gains(call, name, strangers, repeats):
     """Of two threads and of two processes, by the median times and by the least; and the cores that were busy."""
+
+    def threads(count):
+        worked, passed = time.process_time(), seconds(call, name, threads=count)
+        return passed, (time.process_time() - worked) / passed
+
+    def apart():
+        futures = [process.submit(seconds, call, name, core, threads=1) for core, process in strangers.items()]
+        return 1 / sum(1 / future.result() for future in futures)
+
+    ways, random = [partial(threads, 1), partial(threads, 2), apart], np.random.default_rng(0)
     rows, began = [], np.inf
     while len(rows) <= repeats or time.perf_counter() - began < LEAST_SECONDS:
-        one, worked = seconds(call, name, threads=1), time.process_time()
-        two = seconds(call, name, threads=2)
-        busy = (time.process_time() - worked) / two
-        apart = [process.submit(seconds, call, name, core, threads=1) for core, process in strangers.items()]
-        rows.append((one, two, 1 / sum(1 / future.result() for future in apart), busy))
+        # In a fixed order, two threads would always begin on a core that has just been idle.
+        timed = {number: ways[number]() for number in random.permutation(len(ways))}
+        rows.append((timed[0][0], timed[1][0], timed[2], timed[1][1]))
         began = min(began, time.perf_counter())
     median, least = np.median(rows[1:], axis=0), np.min(rows[1:], axis=0)
     return median[0] / median[1], least[0] / least[1], median[0] / median[2], least[0] / least[2], median[3]

@@ -170,7 +170,7 @@ def _equations_in(jaxpr: Any) -> int:
 
 
 @compiled_once
-def compiled_functions(model: Model) -> Callable[[np.ndarray, np.ndarray, Rows], np.ndarray]:
+def compiled_functions(model: Model) -> Callable[[np.ndarray, Rows, Rows], np.ndarray]:
     """`all_functions` for rows of times, states and parameters. It raises unless it agrees with `reference_values`.
 
     A function's derivative is compared with JAX's too. Text has only operations whose derivatives are among them.

@@ -20,7 +20,7 @@ from epijax.dynamics.outcomes.table import Outcomes, outcomes_of, unlabelled
 from epijax.dynamics.reduction import Reduction, reduce
 from epijax.dynamics.runs.aftermath import Wanted, follow_on
 from epijax.dynamics.runs.growth import growth_rates
-from epijax.dynamics.runs.twins import runs_with_twins
+from epijax.dynamics.runs.twins import Twins, runs_with_twins
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import Cells, System
 from epijax.kernels.caching import compiled_once
@@ -65,20 +65,20 @@ def find_runs(
     if not (groups := runs_with_twins(reduction, params, starts)):
         return run(reduction, params, starts)
     rows = list(groups.values())
-    parts = [_merged(run, reduction, first, params.take(own, 0), starts.take(own, 0)) for first, own in groups.items()]
+    parts = [_merged(run, reduction, twins, params.take(own, 0), starts.take(own, 0)) for twins, own in groups.items()]
     if len(others := np.flatnonzero(~listed(len(params), np.concatenate(rows)))):
         rows, parts = [*rows, others], [*parts, run(reduction, params.take(others, 0), starts.take(others, 0))]
     return take(join(parts), np.argsort(np.concatenate(rows)))
 
 
 def _merged(
-    run_fn: Callable[..., Runs], reduction: Reduction, first: tuple[int, ...], params: np.ndarray, starts: np.ndarray
+    run_fn: Callable[..., Runs], reduction: Reduction, twins: Twins, params: np.ndarray, starts: np.ndarray
 ) -> Runs:
     """Run with one state for each set of twins, and then given all states again."""
-    smaller = _reduced(with_twins_merged(reduction.model, first), tuple(map(tuple, reduction.rows)))
+    smaller = _reduced(with_twins_merged(reduction.model, twins), tuple(map(tuple, reduction.rows)))
     if bool(smaller.hosts) != bool(reduction.hosts):  # One would be in shares, and the other in counts.
         return run_fn(reduction, params, starts)
-    kept, sets, counts = np.unique(first, return_inverse=True, return_counts=True)
+    kept, sets, counts = np.unique(twins, return_inverse=True, return_counts=True)
     runs = run_fn(smaller, params, starts[:, kept] * counts)
     cells = reduction.system.cells(params, (smaller.system.expand(runs.outcomes.x, runs.p) / counts)[:, sets])
     final = runs.final if runs.final is None else (runs.final / counts)[:, sets]

@@ -147,7 +147,7 @@ def gains(call, name, strangers, repeats):
     ways, random = [partial(threads, 1), partial(threads, 2), apart], np.random.default_rng(0)
     rows, began = [], np.inf
     while len(rows) <= repeats or time.perf_counter() - began < LEAST_SECONDS:
-        # In a fixed order, two threads would always begin on a core that has just been idle.
+        # What ran just before changes the time of a short map, so the order is random.
         timed = {number: ways[number]() for number in random.permutation(len(ways))}
         rows.append((timed[0][0], timed[1][0], timed[2], timed[1][1]))
         began = min(began, time.perf_counter())

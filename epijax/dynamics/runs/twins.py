@@ -4,6 +4,7 @@ The least difference between them may grow, and rounding would supply one. So a 
 Those sets are the states that start equal, split until all in a set have one slope.
 """
 
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
@@ -11,9 +12,10 @@ from functools import partial
 import numpy as np
 
 from epijax.dynamics.reduction import Reduction
+from epijax.kernels.graph.scalar_graph import descendants
 from epijax.kernels.products import Product, Rows, written_out
 from epijax.models.model import Model
-from epijax.models.program import compiled_functions, program_of
+from epijax.models.program import compiled_functions, program_of, whole_program
 from epijax.numerics.programs.generic import ROUNDING, argument, evaluate_generically
 
 _ABSENT = -1  # a state that stays zero, and needs no twin for that
@@ -106,7 +108,15 @@ def _confirmed(model: Model, params: np.ndarray, twins: Twins) -> Iterable[tuple
         first = _split(twins, *_generic_slopes(model, varies, np.where(varies, any_values, params[:1]), twins))
     if tuple(first[:, 0].tolist()) == twins:
         return everyone
-    return _refined(partial(_generic_slopes, model, np.zeros_like(varies)), params, everyone)
+    found = list(_refined(partial(_generic_slopes, model, np.zeros_like(varies)), params, everyone))
+    graph = whole_program(model)
+    if not found and any(node.name == "opaque" for node in descendants(graph, graph.inputs[1 : 1 + len(twins)])):
+        warnings.warn(
+            "Some states start equal and may stay so, but the equations have an operation in which epijax cannot read "
+            "that. They are taken to differ slightly.",
+            stacklevel=2,
+        )
+    return found
 
 
 def _generic_slopes(model: Model, unsigned: np.ndarray, params: Rows, twins: Twins) -> _Slopes:

@@ -1,5 +1,6 @@
 """Like strains or patches that start exactly equal, where the least difference between them grows."""
 
+import jax
 import numpy as np
 import pytest
 from scipy.integrate import odeint
@@ -79,3 +80,13 @@ def test_only_mirror_images_are_twins_in_a_chain():
     model, params = ej.Model.from_equations("; ".join(lines), names, {}, dict.fromkeys(names, 0.1)), np.zeros((2, 0))
     found = runs_with_twins(reduce(model, params), params, np.array([[0.1] * 6 + [0.2], [0.1] * 7]))
     assert {first: own.tolist() for first, own in found.items()} == {(0, 1, 2, 3, 2, 1, 0): [1]}
+
+
+@pytest.mark.filterwarnings("ignore:epijax's own compiler")
+def test_twins_that_cannot_be_read_get_a_warning():
+    def rhs(t, y, p):
+        return y * (1 - jax.scipy.special.i0(y) / 2)
+
+    model, params = ej.Model(rhs, ["I", "J"], ["I", "J"], {}, {"I": 0.1, "J": 0.1}), np.zeros((1, 0))
+    with pytest.warns(UserWarning, match="taken to differ slightly"):
+        assert not runs_with_twins(reduce(model, params), params, np.full((1, 2), 0.1))

@@ -64,11 +64,11 @@ def test_a_forced_cycle_whose_periods_end_in_a_deep_trough():
 
 def test_a_long_rest_is_no_failure():
     """Equal strains rest on a line of equilibria, where the steps grow until the time is 1e100."""
-    model = typed(
-        "A' = (b*(1 - A - B) - 1)*A; B' = (b*(1 - A - B) - 1)*B", ["A", "B"], {"b": 2}, {"A": 0.25, "B": 0.25}
-    )
-    result = ej.sweep(model, {"b": np.linspace(2, 5, 7)}, max_steps=20_000)
+    model = typed("A' = (b*(1 - A - B) - 1)*A; B' = (b*(1 - A - B) - 1)*B", ["A", "B"], {"b": 2}, {"A": 0.2, "B": 0.3})
+    result = ej.sweep(model, {"b": (b := np.linspace(2, 5, 7))}, max_steps=20_000)
     assert result.decision_time.max() > 1e20 and (result.outcome == ej.Outcome.undecided).all()
+    twins = ej.sweep(model, {"b": b}, start={"B": 0.2})  # They have one equilibrium, and no line.
+    assert (twins.outcome == ej.Outcome.endemic).all() and twins.final_B.values == pytest.approx((1 - 1 / b) / 2)
 
 
 def test_a_cut_off_holds_at_any_depth():

@@ -43,15 +43,17 @@ def this_processor() -> Processor:
     return Processor(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
 
 
-@lru_cache(maxsize=_KEPT)
 def linked(code: bytes, name: str, *argument_types: Any) -> Any:
-    """The function `name` of some object code. It returns nothing, and runs without Python's global lock."""
+    """The function `name` in a new copy of this code. It returns nothing, and runs without Python's global lock."""
     with _lock:
         builder = llvm.JITLibraryBuilder().add_object_img(code).add_current_process().export_symbol(name)
         library = builder.link(_linker(), f"epijax{next(_library_numbers)}")
     function: Any = ctypes.CFUNCTYPE(None, *argument_types)(library[name])
     function.library = library  # The code is unloaded with its last reference.
     return function
+
+
+linked_once = lru_cache(maxsize=_KEPT)(linked)
 
 
 @cache

@@ -2,8 +2,7 @@
 
 import ctypes
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,35 +23,42 @@ _SHORT_LOOP = 6000  # operations in all turns
 _ARGUMENTS = *[ctypes.c_int64] * 3, *[ctypes.c_void_p] * 6
 
 
+class Seat(NamedTuple):
+    """What one thread needs while it runs a pool."""
+
+    pool_fn: Any
+    context: int = 0  # the address of what the code needs beside its stack
+    kept: Any = None  # what that refers to
+
+
 class NativePool:
     def __init__(self, stages: Stages) -> None:
         self._code = object_code(assembly(stages, this_processor()), this_processor())
-        self._linked: dict[bytes, Any] = {}
+        self._spare: list[Seat] = []
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_linked": {}}
-
-    def _function(self, code: bytes, name: str, *argument_types: Any) -> Any:
-        """It stays loaded for as long as the pool lives."""
-        return self._linked.get(code) or self._linked.setdefault(code, linked(code, name, *argument_types))
+        return self.__dict__ | {"_spare": []}
 
     def bind(self, tasks: Sequence[Rows], results: Sequence[np.ndarray]) -> Callable[[Queue], np.ndarray]:
         """See `Pool`."""
         columns = *described(tasks), described(results)[0]
-        pool_fn = self._function(self._code, "pool", *_ARGUMENTS)
 
         # It keeps the matrices alive, since after Ctrl-C a helping thread can outlast the caller.
         def run(queue: Queue, matrices: Any = (tasks, results)) -> np.ndarray:
-            usage = (ctypes.c_int64 * 2)()
-            with self._context() as context:
-                pool_fn(queue.count, queue.claim, queue.most, ctypes.byref(queue.cursor), *columns, usage, context)
+            usage, cursor = (ctypes.c_int64 * 2)(), ctypes.byref(queue.cursor)
+            try:
+                seat = self._spare.pop()
+            except IndexError:
+                seat = self._new_seat()
+            seat.pool_fn(queue.count, queue.claim, queue.most, cursor, *columns, usage, seat.context)
+            self._spare.append(seat)
             return np.array(usage[:])
 
         return run
 
-    def _context(self) -> AbstractContextManager[int]:
-        """The address of what the code needs beside its stack."""
-        return nullcontext(0)
+    def _new_seat(self) -> Seat:
+        """Each has a copy of the code, since cores that run the same one slow each other down on some processors."""
+        return Seat(linked(self._code, "pool", *_ARGUMENTS))
 
 
 def assembly(stages: Stages, processor: Processor) -> str:

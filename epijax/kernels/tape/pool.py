@@ -1,15 +1,13 @@
 """A pool of lanes whose stages are programs on a tape."""
 
 import ctypes
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from jax import lax
 
-from epijax.kernels.native.machine_code import Processor, object_code, this_processor
-from epijax.kernels.native.pool import NativePool, pool_assembly
+from epijax.kernels.native.machine_code import Processor, linked_once, object_code, this_processor
+from epijax.kernels.native.pool import NativePool, Seat, pool_assembly
 from epijax.kernels.stages import Stages
 from epijax.kernels.tape import handlers
 from epijax.kernels.tape.layout import Tape, lay_out
@@ -26,28 +24,13 @@ class TapePool(NativePool):
         self._lanes, (tape, self._sizes) = processor.doubles_in_register, record(stages, processor.doubles_in_register)
         self._handler_codes = [object_code(handler, processor) for handler in tape.handlers]
         self._tape, self._code = tape._replace(handlers=[]), object_code(assembly(processor), processor)
-        self._linked = {}
-        self._spare: list[np.ndarray] = []
+        self._spare = []
 
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_spare": []}
-
-    @contextmanager
-    def _context(self) -> Iterator[int]:
-        """Memory is kept from call to call, with one block for each thread that is at work."""
-        try:
-            block = self._spare.pop()
-        except IndexError:
-            block = self._new_block()
-        yield block.ctypes.data
-        self._spare.append(block)
-
-    def _new_block(self) -> np.ndarray:
-        """The context, the addresses of the handlers, and then the memory."""
+    def _new_seat(self) -> Seat:
+        """Its block of memory has the context, the addresses of the handlers, and then the tape's vectors."""
         tape, lanes = self._tape, self._lanes
-        addresses: list[Any] = [
-            ctypes.cast(self._function(code, "run"), ctypes.c_void_p).value for code in self._handler_codes
-        ]
+        functions = [linked_once(code, "run") for code in self._handler_codes]
+        addresses: list[Any] = [ctypes.cast(function, ctypes.c_void_p).value for function in functions]
         head = len(_CONTEXT)
         block = np.zeros(head + len(addresses) + _ALIGNMENT // 8 + tape.vectors * lanes, np.int64)
         first = head + len(addresses)
@@ -58,7 +41,7 @@ class TapePool(NativePool):
         block[:head] = [memory, block.ctypes.data + 8 * head, *programs, *parts]
         block[head : head + len(addresses)] = addresses
         block[first + fixed * lanes :][: len(tape.constants) * lanes] = np.repeat(tape.constants, lanes)
-        return block
+        return super()._new_seat()._replace(context=block.ctypes.data, kept=(block, functions))
 
 
 def record(stages: Stages, lanes: int) -> tuple[Tape, list[int]]:

@@ -12,25 +12,23 @@ from functools import partial
 import numpy as np
 
 from epijax.dynamics.reduction import Reduction
-from epijax.kernels.graph.scalar_graph import descendants
 from epijax.kernels.products import Product, Rows, written_out
 from epijax.models.model import Model
 from epijax.models.program import compiled_functions, program_of, whole_program
-from epijax.numerics.programs.generic import ROUNDING, argument, evaluate_generically
+from epijax.numerics.programs.residues import PRIME, evaluate_in_residues, residues
 
 _ABSENT = -1  # a state that stays zero, and needs no twin for that
 _UNLIKE = 1e-8  # as a share of the largest slope that is compared
-_TRACE = 1e-40  # an infection beside which any import shows
 
 Twins = tuple[int, ...]  # for each state, the first of its set
-_Slopes = tuple[np.ndarray, np.ndarray]  # and by how much equal ones may differ, both by tied state, point and run
+_Slopes = tuple[np.ndarray, np.ndarray]  # and by how much equal ones may differ, both by tied state and run
 
 
 def runs_with_twins(reduction: Reduction, params: Rows, starts: Rows) -> dict[Twins, np.ndarray]:
     """The rows of the runs that have any."""
     model, found = reduction.model, defaultdict(list)
     equal = _equal_at_the_start(reduction, starts)
-    # One point rules out most, and quickly. Only generic points see every branch and every pulse.
+    # One point rules out most, and quickly. Only residues show every branch, every pulse and the smallest term.
     for likely, rows in _refined(partial(_slopes_at_a_point, model), params, equal):
         for twins, own in _confirmed(model, params.take(rows, 0), likely):
             found[tuple(state if first == _ABSENT else first for state, first in enumerate(twins))].append(rows[own])
@@ -44,7 +42,7 @@ def _equal_at_the_start(reduction: Reduction, starts: Rows) -> Iterator[tuple[Tw
         return
     is_one_start = isinstance(starts, Product) and not starts.varied
     start = (starts.take(np.zeros(1, int), 0) if is_one_start else written_out(starts)).T
-    first = _split(alike, start[tied, None], np.zeros((len(tied), 1, 1)))
+    first = _split(alike, start[tied], np.zeros((len(tied), 1)))
     for carriers in (list(strain.carriers) for strain in whole.strains):
         first[carriers] = np.where(start[carriers].any(axis=0), first[carriers], _ABSENT)
     yield from ((twins, np.arange(len(starts)) if is_one_start else rows) for twins, rows in _grouped(first))
@@ -55,12 +53,12 @@ def _tied(twins: Twins) -> np.ndarray:
 
 
 def _split(twins: Twins, values: np.ndarray, slack: np.ndarray) -> np.ndarray:
-    """`Twins` in a column for each run. They remain those whose values agree at all points."""
+    """`Twins` in a column for each run. They remain those whose values agree."""
     tied, old = _tied(twins), np.array(twins)
-    first = np.where(old == _ABSENT, old, np.arange(len(old))).astype(np.int16)[:, None].repeat(values.shape[2], 1)
+    first = np.where(old == _ABSENT, old, np.arange(len(old))).astype(np.int16)[:, None].repeat(values.shape[1], 1)
     for own in reversed(range(len(tied))):
         if len(later := np.flatnonzero((old[tied] == old[tied[own]]) & (tied > tied[own]))):
-            agree = (np.abs(values[later] - values[own]) <= slack[later] + slack[own]).all(axis=1)
+            agree = np.abs(values[later] - values[own]) <= slack[later] + slack[own]
             first[tied[later]] = np.where(agree, np.int16(tied[own]), first[tied[later]])
     return first
 
@@ -94,7 +92,7 @@ def _slopes_at_a_point(model: Model, params: Rows, twins: Twins) -> _Slopes:
     sizes = np.where(start > 0, start, start.max() / count) * (0.6 + 0.3 * np.cos(np.arange(count)))
     y = np.append(sizes, 0)[list(twins)]
     rows = params.filled(y) if isinstance(params, Product) else np.tile(y, (len(params), 1))
-    slopes = compiled_functions(model)(np.ones(()), rows, params).T[_tied(twins), None]
+    slopes = compiled_functions(model)(np.ones(()), rows, params).T[_tied(twins)]
     slopes[~np.isfinite(slopes)] = 0
     return slopes, np.broadcast_to(_UNLIKE * np.abs(slopes).max(axis=0), slopes.shape)
 
@@ -104,13 +102,11 @@ def _confirmed(model: Model, params: np.ndarray, twins: Twins) -> Iterable[tuple
     varies, everyone = (params != params[0]).any(axis=0), [(twins, np.arange(len(params)))]
     columns = [column.tobytes() if differs else b"" for column, differs in zip(params.T, varies, strict=True)]
     any_values = np.random.default_rng(0).uniform(0.5, 2, len(columns))[list(map(columns.index, columns))]
-    with np.errstate(all="ignore"):
-        first = _split(twins, *_generic_slopes(model, varies, np.where(varies, any_values, params[:1]), twins))
+    first = _split(twins, *_exact_slopes(model, np.where(varies, any_values, params[:1]), twins))
     if tuple(first[:, 0].tolist()) == twins:
         return everyone
-    found = list(_refined(partial(_generic_slopes, model, np.zeros_like(varies)), params, everyone))
-    graph = whole_program(model)
-    if not found and any(node.name == "opaque" for node in descendants(graph, graph.inputs[1 : 1 + len(twins)])):
+    found = list(_refined(partial(_exact_slopes, model), params, everyone))
+    if not found and any(node.name == "opaque" for node in whole_program(model).nodes):
         warnings.warn(
             "Some states start equal and may stay so, but the equations have an operation in which epijax cannot read "
             "that. They are taken to differ slightly.",
@@ -119,15 +115,10 @@ def _confirmed(model: Model, params: np.ndarray, twins: Twins) -> Iterable[tuple
     return found
 
 
-def _generic_slopes(model: Model, unsigned: np.ndarray, params: Rows, twins: Twins) -> _Slopes:
-    """With states of one size, of sizes that differ by decades, and with hardly any infection."""
-    random, tied = np.random.default_rng(0).random((2 + len(twins), 3)), _tied(twins)
-    sizes = 10 ** ((random[2:] - 0.5) * [0.5, 8, 0.5])
-    sizes[np.isin(model.states, model.infected), 2] *= _TRACE
-    times, phases, *y = np.vstack([random[:2], np.pad(sizes, ((0, 1), (0, 0)))[list(twins)]]).repeat(len(params), 1)
-    values = np.tile(written_out(params).T, 3)
-    signs = np.where(unsigned[:, None], np.nan, np.sign(values))
-    inputs = [argument(times, 0.5), *map(argument, y), *map(argument, values, signs)]
-    found = evaluate_generically(program_of(model, (False,) * len(values), bool(model._pulses)), inputs, 100 * phases)
-    value, size = (part.T[tied].reshape(len(tied), 3, -1) for part in (found.value, found.size))
-    return value, ROUNDING * size
+def _exact_slopes(model: Model, params: Rows, twins: Twins) -> _Slopes:
+    """Their residues at a random point."""
+    time, *states = np.random.default_rng(0).integers(1, PRIME, (1 + len(twins), 1), np.uint64)
+    y = [0 * time if first == _ABSENT else states[first] for first in twins]
+    graph = program_of(model, (False,) * len(model.params), bool(model._pulses))
+    slopes = evaluate_in_residues(graph, [time, *y, *residues(written_out(params).T)])[_tied(twins)].astype(float)
+    return (slopes := np.broadcast_to(slopes, (len(slopes), len(params)))), np.zeros_like(slopes)

@@ -21,7 +21,7 @@ _MOST_BLUR = 100  # If rounding is thought too large it hides a relation's excep
 _WEAKLY = 0.5  # as a sign: positive or zero
 _POSITIVE = {"exp", "exp2", "cosh", "logistic", "erfc", "rsqrt"}
 _KEEP_SIGN = {"sqrt", "cbrt", "expm1", "log1p", "tanh", "sinh", "atan", "asin", "asinh", "atanh", "erf"}
-_AT_ZERO = dict.fromkeys([*_KEEP_SIGN, "sin", "tan", "floor", "ceil", "round", "pow", "rem"], 0.0) | {
+AT_ZERO = dict.fromkeys([*_KEEP_SIGN, "sin", "tan", "floor", "ceil", "round", "pow", "rem"], 0.0) | {
     "exp": 1.0, "exp2": 1.0, "cos": 1.0, "cosh": 1.0, "erfc": 1.0, "logistic": 0.5,
 }  # fmt: skip
 # Operations with no scalar form that have no branches, and so can be evaluated as they are.
@@ -144,9 +144,9 @@ class _Rules(NamedTuple):
         result = self.arbitrary(node.name, operands)
         sign = 1 if node.name in _POSITIVE else a.sign if node.name in _KEEP_SIGN else np.nan
         result = result._replace(sign=np.where(a.sign > 0, a.sign, np.nan) if node.name == "pow" else np.float64(sign))
-        if node.name not in _AT_ZERO:
+        if node.name not in AT_ZERO:
             return result
-        return _where((a.sign == 0) & ((node.name != "pow") | (b.sign > 0)), _number(_AT_ZERO[node.name]), result)
+        return _where((a.sign == 0) & ((node.name != "pow") | (b.sign > 0)), _number(AT_ZERO[node.name]), result)
 
     def arbitrary(self, name: str, operands: Sequence[Generic], salt: float = 0.0) -> Generic:
         """A smooth function of the operands' logarithms, between 0.1 and 0.9, that is another for each name."""

@@ -61,6 +61,9 @@ def test_twins_stay_equal_through_a_campaign_and_beside_a_conserved_total():
         ("if(abs(t - 7) < 1e-6, -J, 0)", None, []),
         ("if(J > 1e9, -J, 0)", None, []),
         ("1e-25", None, []),
+        ("-(J/1e9)^4", None, []),
+        ("-1e-20*S*J*(t > 200)", None, []),
+        ("max(J, I) - min(I, J) + abs(I - J) + sin(K) + if(I > J, 1, 0)", None, [0, 1, 2]),
         ("0", {"I": "I/2", "J": "J/(1 + r)"}, [1]),
     ],
 )
@@ -72,6 +75,14 @@ def test_twins_are_read_from_the_equations_for_each_cell(more, pulse, rows):
     params, starts = np.array([[0.5], [1], [1 + 1e-11]]), np.tile([0.1, 0.1, 0], (3, 1))
     found = runs_with_twins(reduce(model, params), params, starts)
     assert {first: own.tolist() for first, own in found.items()} == ({(0, 0, 2): rows} if rows else {})
+
+
+def test_patches_that_differ_only_at_large_counts_are_no_twins():
+    lines = (f"I{k}' = 0.22*I{k}*(1 - I{k}/1e6) - 0.2*I{k}/(1 + (I{k}/K{k})^4)" for k in (1, 2))
+    model = ej.Model.from_equations("; ".join(lines), ["I1", "I2"], {"K1": 1e5, "K2": 1e6}, {"I1": 10, "I2": 10})
+    found = ej.sweep(model, {"K1": [1e5]}).squeeze()
+    ends = odeint(lambda I, t: 0.22 * I * (1 - I / 1e6) - 0.2 * I / (1 + (I / [1e5, 1e6]) ** 4), [10, 10], [0, 1e4])[-1]
+    assert [found.final_I1, found.final_I2] == pytest.approx(ends, rel=1e-6)
 
 
 def test_only_mirror_images_are_twins_in_a_chain():

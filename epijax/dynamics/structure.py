@@ -17,6 +17,7 @@ from epijax.numerics.programs.homogeneity import has_degree_one
 from epijax.numerics.programs.state_switches import StateSwitches
 
 _SPARE_POINTS = 48  # beyond two for each state
+_LARGE = (1e5, 1e8, 1e11, 1e14)  # counts; a term such as (I/1e7)^6 is lost in rounding until they are near its constant
 _ROUGH = {"pow", "sqrt", "rsqrt", "cbrt", "log", "opaque"}
 # An exponential is left out, since it underflows, and then leaves zero as a kink would.
 _SMOOTH = {"add", "sub", "mul", "div", "neg", "integer_pow", "square", "pow", "sqrt", "log", "sin", "cos"}
@@ -156,15 +157,20 @@ class _Reader:
         ]
         return evaluate_generically(graph or self.graph, inputs, 100 * random[:, 0])
 
+    def at_all_scales(self, factors: np.ndarray, usual: int, large: int) -> Generic:
+        """`outputs` by point and row of `factors`, at so many `usual` points, and so many at each of the `_LARGE`."""
+        points = np.r_[:usual, np.tile(2 * np.arange(large), len(_LARGE))]
+        scales = np.r_[np.ones(usual), np.repeat(_LARGE, large)]
+        found = self.outputs(np.kron(scales[:, None], factors), points.repeat(len(factors)))
+        return Generic(*(part.reshape(len(points), len(factors), -1) for part in found))
+
     def slope_signs(self, present: np.ndarray) -> np.ndarray:
         """The sign of each slope, for each row of states that are `present` while the others are zero."""
         return self.outputs(present, np.zeros(len(present), int)).sign[:, : self.count]
 
     def idle(self) -> np.ndarray:
         """The states that nothing depends on, but for other such states."""
-        changes, tries = np.vstack([np.ones(self.count), 1 + 0.7 * np.eye(self.count)]), 8
-        found = self.outputs(np.tile(changes, (tries, 1)), np.repeat(np.arange(tries), len(changes)))
-        value, size = (part.reshape(tries, len(changes), -1) for part in (found.value, found.size))
+        value, size, *_ = self.at_all_scales(np.vstack([np.ones(self.count), 1 + 0.7 * np.eye(self.count)]), 8, 1)
         with np.errstate(invalid="ignore"):
             affects = ~(np.abs(value[:, 1:] - value[:, :1]) <= ROUNDING * (size[:, 1:] + size[:, :1])).all(axis=0)
         needed, idle = self.infected | affects[:, self.count :].any(axis=1), np.zeros(self.count, bool)
@@ -174,8 +180,8 @@ class _Reader:
 
     def conserved(self, order: list[int], present: np.ndarray) -> dict[int, tuple[float, ...]]:
         """The constant sums of the states in `order`, by pivot, while only those `present` are not zero."""
-        found = self.outputs(present, np.arange(_SPARE_POINTS + 2 * self.count))
-        slopes, size = found.value[:, order], found.size[:, order].max(axis=1, initial=1e-300)
+        found = self.at_all_scales(present[None], _SPARE_POINTS + 2 * self.count, self.count)
+        slopes, size = found.value[:, 0, order], found.size[:, 0, order].max(axis=1, initial=1e-300)
         usable = np.isfinite(size) & np.isfinite(slopes).all(axis=1)
         if not order or usable.sum() < len(order) + 8:
             return {}
@@ -209,8 +215,8 @@ class _Reader:
     def is_affine(self, present: np.ndarray, rows: np.ndarray) -> bool:
         """Whether some slopes are, while only the `present` states are not zero."""
         factors = present * (1 + np.outer([0, 1, 2], 1 + np.cos(np.arange(self.count))))
-        found = self.outputs(np.tile(factors, (4, 1)), np.repeat(np.arange(4), 3))
-        value, size = (part[:, : self.count][:, rows].reshape(4, 3, -1) for part in (found.value, found.size))
+        found = self.at_all_scales(factors, 4, 1)
+        value, size = (part[..., : self.count][..., rows] for part in (found.value, found.size))
         with np.errstate(invalid="ignore"):
             return bool((np.abs(np.diff(value, 2, axis=1)[:, 0]) <= 4 * ROUNDING * size.max(axis=1)).all())
 

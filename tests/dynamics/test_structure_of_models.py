@@ -173,3 +173,14 @@ def test_only_what_recruits_hosts_counts_as_a_new_infection(equations, infected,
     params = {name: value for name, value in values.items() if name in equations}
     start = {line.strip()[0]: 0.5 for line in equations.split(";")}
     assert ej.r0(ej.Model.from_equations(equations, infected, params, start)) == pytest.approx(r0, rel=1e-9)
+
+
+@pytest.mark.parametrize("term", ["(I/5e7)^6", "I^8/(1e72 + I^8)", "(I/1e12)^4", "1e-25*I"])
+def test_a_term_that_shows_only_at_large_counts_is_read(term):
+    def structure(loss):
+        text = f"S' = g*I - b*S*I/(S + I); I' = b*S*I/(S + I) - g*I - {loss}; R' = g*I"
+        return structure_of(typed(text, ["I"], {"b": 0.3, "g": 0.1}, {"S": 1e8, "I": 10, "R": 0}))
+
+    assert structure("0").laws == ((1, 1, 0),) and structure("0").idle == (2,)
+    assert not structure(f"I*{term}").laws
+    assert not structure(f"I*{term.replace('I', 'R')}").idle

@@ -12,12 +12,11 @@ from epijax.kernels.caching import compiled_once, remembered
 from epijax.kernels.graph.scalar_graph import Graph, ancestors, descendants
 from epijax.models.model import Model
 from epijax.models.program import compiled_functions, key_of, outputs_by_role, program_of
-from epijax.numerics.programs.generic import ROUNDING, Generic, argument, evaluate_generically
+from epijax.numerics.programs.generic import LARGE_COUNTS, ROUNDING, Generic, argument, evaluate_generically
 from epijax.numerics.programs.homogeneity import has_degree_one
 from epijax.numerics.programs.state_switches import StateSwitches
 
 _SPARE_POINTS = 48  # beyond two for each state
-_LARGE = (1e5, 1e8, 1e11, 1e14)  # counts; a term such as (I/1e7)^6 is lost in rounding until they are near its constant
 _ROUGH = {"pow", "sqrt", "rsqrt", "cbrt", "log", "opaque"}
 # An exponential is left out, since it underflows, and then leaves zero as a kink would.
 _SMOOTH = {"add", "sub", "mul", "div", "neg", "integer_pow", "square", "pow", "sqrt", "log", "sin", "cos"}
@@ -158,9 +157,9 @@ class _Reader:
         return evaluate_generically(graph or self.graph, inputs, 100 * random[:, 0])
 
     def at_all_scales(self, factors: np.ndarray, usual: int, large: int) -> Generic:
-        """`outputs` by point and row of `factors`, at so many `usual` points, and so many at each of the `_LARGE`."""
-        points = np.r_[:usual, np.tile(2 * np.arange(large), len(_LARGE))]
-        scales = np.r_[np.ones(usual), np.repeat(_LARGE, large)]
+        """`outputs` by point and row of `factors`, at so many `usual` points, and so many at each large count."""
+        points = np.r_[:usual, np.tile(2 * np.arange(large), len(LARGE_COUNTS))]
+        scales = np.r_[np.ones(usual), np.repeat(LARGE_COUNTS, large)]
         found = self.outputs(np.kron(scales[:, None], factors), points.repeat(len(factors)))
         return Generic(*(part.reshape(len(points), len(factors), -1) for part in found))
 

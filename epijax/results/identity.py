@@ -10,7 +10,7 @@ import numpy as np
 from epijax._errors import EpijaxError
 from epijax.models.model import Model
 from epijax.models.program import reference_values, whole_program
-from epijax.numerics.programs.generic import Generic, argument, evaluate_generically
+from epijax.numerics.programs.generic import LARGE_COUNTS, Generic, argument, evaluate_generically
 from epijax.numerics.sampling import quasi_random
 
 _POINTS, _AGREEMENT = 6, 1e-9
@@ -30,14 +30,15 @@ def is_same_model(model: Model, stored: Mapping[str, Any], attrs: Mapping[str, A
     old_source, source = (json.loads(own["model"])["source"] for own in (stored, attrs))
     same_jax = json.loads(stored["versions"])["jax"] == json.loads(attrs["versions"])["jax"]
     if "model_fingerprint" in stored:
-        if _has_fingerprint(model, np.array(json.loads(stored["model_fingerprint"]), float)):
+        known = np.array(json.loads(stored["model_fingerprint"]), float)
+        if _has_fingerprint(model, known, len(whole_program(model).outputs)):
             return True
         if same_jax:  # Another version may trace the same function to other operations.
             return False
     if old_source == source:
         return True
     if (old := _from_text(old_source, model)) is not None:
-        return _has_fingerprint(model, _fingerprint(old).value.ravel(), len(model.states))
+        return _has_fingerprint(model, _fingerprint(old).value[:, : len(old.states)].ravel(), len(model.states))
     warnings.warn(
         "The model's source is not the one in the store, and only samples of its values could be compared. They agree, "
         "so the store is resumed. If the equations have changed, begin again with --overwrite (overwrite=True).",
@@ -47,16 +48,20 @@ def is_same_model(model: Model, stored: Mapping[str, Any], attrs: Mapping[str, A
 
 
 def _fingerprint(model: Model) -> Generic:
-    """Generic values, in which every branch counts. Stores hold them, so they must never change."""
+    """Generic values, in which every branch counts. Stores hold them, so points may only be added."""
     graph = whole_program(model)
     points = 0.5 + quasi_random(_POINTS, 1 + len(graph.inputs))
+    large = points[: len(LARGE_COUNTS)].copy()
+    large[:, 2 : 2 + len(model.states)] *= np.array(LARGE_COUNTS)[:, None]
+    points = np.vstack([points, large])
     inputs = [argument(column, np.nan) for column in points.T[1:]]
     return evaluate_generically(graph, inputs, 100 * points[:, 0])
 
 
-def _has_fingerprint(model: Model, known: np.ndarray, outputs: int | None = None) -> bool:
-    own, known = _fingerprint(model), known.reshape(_POINTS, -1)[:, :outputs]
-    value, size = own.value[:, :outputs], own.size[:, :outputs]
+def _has_fingerprint(model: Model, known: np.ndarray, outputs: int) -> bool:
+    """`known` has the first `outputs` at each point, and may end before the large counts."""
+    own = _fingerprint(model)
+    value, size = (part[:, :outputs].ravel()[: max(len(known), _POINTS * outputs)] for part in (own.value, own.size))
     with np.errstate(invalid="ignore"):
         return known.shape == value.shape and not (np.abs(value - known) > _AGREEMENT * size).any()
 

@@ -1,5 +1,7 @@
 """What is read from a model's traced program: time, tallies, conserved sums and strains."""
 
+import json
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -129,9 +131,10 @@ def test_strains_are_read_from_what_feeds_what():
     assert faces == {"EAH", "C", "BC", "EACH"}
 
 
-def test_a_store_tells_models_apart_that_differ_in_a_corner_only(tmp_path):
+@pytest.mark.parametrize("corner", ["max(I - {}, 0)", "I*(I/{}/1e5)^6"])
+def test_a_store_tells_models_apart_that_differ_in_a_corner_only(tmp_path, corner):
     def run(limit, comment=""):
-        text = f"S' = 1 - S - S*I; I' = 2*S*I - I - max(I - {limit}, 0) {comment}"
+        text = f"S' = 1 - S - S*I; I' = 2*S*I - I - {corner.format(limit)} {comment}"
         return ej.sweep(typed(text, ["I"], {}, {"S": 1, "I": 0.1}), {"I": [0.1]}, out=tmp_path / "map.zarr")
 
     run(1e3)
@@ -141,6 +144,16 @@ def test_a_store_tells_models_apart_that_differ_in_a_corner_only(tmp_path):
             run(2e3)
         metadata = tmp_path / "map.zarr" / "zarr.json"
         metadata.write_text(metadata.read_text().replace("model_fingerprint", "unused"))
+
+
+def test_a_store_whose_fingerprint_has_no_large_counts_resumes(tmp_path):
+    model = typed("I' = 2*I*(1 - I) - I", ["I"], {}, {"I": 0.1})
+    created = ej.sweep(model, {"I": [0.1]}, out=tmp_path / "map.zarr").attrs["created"]
+    metadata = json.loads((path := tmp_path / "map.zarr" / "zarr.json").read_text())
+    whole = json.loads(metadata["attributes"]["model_fingerprint"])
+    metadata["attributes"]["model_fingerprint"] = json.dumps(whole[: 6 * len(whole) // 10])
+    path.write_text(json.dumps(metadata))
+    assert ej.sweep(model, {"I": [0.1]}, out=tmp_path / "map.zarr").attrs["created"] == created
 
 
 def test_a_closed_epidemic_has_its_threshold():

@@ -17,6 +17,7 @@ from epijax.kernels.devices import float64
 from epijax.kernels.graph.scalar_graph import Graph, Node, computed
 
 ROUNDING = 1e-13  # of a value, as a share of its `size`
+LARGE_COUNTS = (1e5, 1e8, 1e11, 1e14)  # A term such as (I/1e7)^6 is lost in rounding at points of ordinary size.
 _MOST_BLUR = 100  # If rounding is thought too large it hides a relation's exceptions; too small, only the relation.
 _WEAKLY = 0.5  # as a sign: positive or zero
 _POSITIVE = {"exp", "exp2", "cosh", "logistic", "erfc", "rsqrt"}

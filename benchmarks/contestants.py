@@ -20,19 +20,16 @@ class Result(NamedTuple):
     useful: float = np.nan  # the share of lanes' rounds that were spent on a run
 
 
-def epijax(name, workload, device="cpu"):
+def epijax(name, workload):
     import epijax as ej
 
-    def rhs(t, y, p):
-        return workload.rhs(y, [p[key] for key in workload.params])
-
-    model = ej.Model(rhs, list(workload.start), workload.infected, workload.params, workload.start)
+    model = workload.model()
 
     def thresholds():
         found = [threshold.sensitivity() for threshold in ej.thresholds(model, "C", (8, 16))]
         return lambda: Result(np.arange(len(found)), np.ones(len(found)))
 
-    return thresholds if name == "thresholds" else _mapper(name, model, workload, device)
+    return thresholds if name == "thresholds" else _mapper(name, model, workload)
 
 
 def epijax_from_text(name, workload):
@@ -42,11 +39,7 @@ def epijax_from_text(name, workload):
         I' = lambda*I^2/(1 + p*I + q*I^2)*(C - I - R) - (d + gamma)*I
         R' = gamma*I - (d + nu)*R
     """
-    return _mapper(name, ej.Model.from_equations(equations, ["I"], workload.params, workload.start), workload, "cpu")
-
-
-def epijax_on_gpu(name, workload):
-    return epijax(name, workload, "gpu")
+    return _mapper(name, ej.Model.from_equations(equations, ["I"], workload.params, workload.start), workload)
 
 
 def _counted_rounds():
@@ -64,7 +57,7 @@ def _counted_rounds():
     return rounds
 
 
-def _mapper(name, model, workload, device):
+def _mapper(name, model, workload):
     import epijax as ej
 
     rounds = _counted_rounds()
@@ -72,7 +65,7 @@ def _mapper(name, model, workload, device):
     def run():
         rounds.clear()
         call = {"regime-map": ej.regime_map, "basin-map": ej.basin_map}.get(name, ej.sweep)
-        return partial(read, call(model, workload.axes, progress=False, device=device))
+        return partial(read, call(model, workload.axes, progress=False, device="cpu"))
 
     def read(result):
         if name == "regime-map":
@@ -165,12 +158,12 @@ def _taylor(workload, params, starts):
     return final, np.full(len(starts), np.nan)
 
 
-def vmap_diffeqsolve(name, workload):
+def vmap_diffeqsolve(name, workload, sample=16384):
     import diffrax
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    params, starts, cells = workload.table(16384)
+    params, starts, cells = workload.table(sample)
     term, control = diffrax.ODETerm(lambda t, y, p: workload.rhs(y, p)), diffrax.PIDController(1e-6, 1e-9)
 
     @jax.jit

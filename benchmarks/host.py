@@ -3,8 +3,8 @@
     python benchmarks/host.py [--repeats 5]
 
 The share is that of the time outside the kernels, on one core: of the chunk's computation, and of the whole call, which
-also copies the values into the result. Launches and bytes are counted for a GPU's blocks, from the calls that the chunk
-makes. No GPU is needed, and none is timed.
+also copies the values into the result. Kernel calls and bytes are counted at the driver of an emulated card.
+No GPU is needed, and none is timed.
 
 Cores that share a cache or a host slow each other down. So beside the gain from two threads stands that of two
 processes that have nothing to do with each other, each with the whole map on one core. Both are ratios of median times,
@@ -18,21 +18,17 @@ import os
 import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
 from functools import cache, partial
 from unittest.mock import patch
 
-import jax
 import numpy as np
 from run import machine
 from workloads import REFERENCE, Workload
 
 import epijax as ej
-from epijax.kernels.devices import GPU_BLOCKS
+from epijax.kernels.cuda.emulated import EmulatedDriver
+from epijax.kernels.devices import FEWEST_FOR_A_GPU, find_devices
 from epijax.kernels.host.queues import Queue
-from epijax.kernels.kernel import Kernel
-from epijax.kernels.native.pool import NativePool
-from epijax.kernels.xla.link import Link, padded
 from epijax.maps.execution.job import Job
 
 
@@ -76,39 +72,21 @@ def host_shares(call, name):
 
 
 def traffic(call, name):
-    """The launches and the bytes that the same calls of kernels would ask of a GPU."""
-    totals, kernels, bind, run = Counter(), [], NativePool.bind, Kernel.__call__
+    """The calls of kernels that go to a card, and the megabytes that they move."""
+    totals, copy = Counter(), EmulatedDriver._copy
 
-    def put(arrays):
-        totals["bytes"] += sum(own.nbytes for own in jax.tree.leaves(arrays) if isinstance(own, np.ndarray))
-        return jax.tree.map(lambda own: OnDevice(getattr(own, "nbytes", 8)), arrays)
+    def counted(driver, target, source, size, on_card, stream):
+        totals.update(calls=int(on_card == target), bytes=size)
+        return copy(driver, target, source, size, on_card, stream)
 
-    def counted(pool, tasks, results):
-        kernel, count = kernels[-1], len(results[0])
-        if count >= GPU_BLOCKS.fewest:
-            for low in range(0, count, GPU_BLOCKS.capacity):
-                size = padded(len(rows := range(count)[low : low + GPU_BLOCKS.capacity]))
-                link.sent(tasks, rows, size)
-                totals.update(launches=1, bytes=size * sum(table[0].nbytes for table in results))
-            for table in results:
-                if kernel.feeds_kernels and table.dtype.kind == "f":
-                    table.flags.writeable = False
-                    link.keep(table, partial(OnDevice, 8 * padded(count) * table.shape[1]))
-        return bind(pool, tasks, results)
-
-    link = Link(put)
+    with patch.dict(os.environ, EPIJAX_BACKEND="emulated"):
+        card = find_devices("gpu:0")[0]._replace(fewest=FEWEST_FOR_A_GPU)
     with (
-        patch.object(NativePool, "bind", counted),
-        patch("epijax.kernels.packing._FEW", 0),
-        patch.object(Kernel, "__call__", lambda kernel, *tasks: kernels.append(kernel) or run(kernel, *tasks)),
+        patch.object(EmulatedDriver, "_copy", counted),
+        patch("epijax.maps.execution.executors.find_devices", lambda device: [card]),
     ):
-        seconds(call, name, threads=1, chunk=10**6)
-    return totals["launches"], totals["bytes"] / 1e6
-
-
-@dataclass
-class OnDevice:
-    nbytes: int
+        seconds(call, name, chunk=10**6)
+    return totals["calls"], totals["bytes"] / 1e6
 
 
 WORKLOADS = {"Wang": REFERENCE, "SEIR": SEIR}
@@ -117,12 +95,7 @@ LEAST_SECONDS = 120  # for which a map is repeated
 
 @cache
 def model_of(name):
-    workload = WORKLOADS[name]
-
-    def rhs(t, y, p):
-        return workload.rhs(y, [p[key] for key in workload.params])
-
-    return ej.Model(rhs, list(workload.start), workload.infected, workload.params, workload.start)
+    return WORKLOADS[name].model()
 
 
 def seconds(call, name, core=None, **options):
@@ -160,7 +133,9 @@ def main():
     parser.add_argument("--repeats", type=int, default=5)
     repeats, spawn = parser.parse_args().repeats, multiprocessing.get_context("spawn")
     strangers = {core: ProcessPoolExecutor(1, spawn) for core in sorted(os.sched_getaffinity(0))[:2]}
-    heading = "| map | launches | MB moved | host's share of the chunk | of the call | two threads | two processes"
+    heading = (
+        "| map | calls on a GPU | MB moved | host's share of the chunk | of the call | two threads | two processes"
+    )
     print(f"{machine()}\n\n{heading} | cores busy |\n{'|---' * 8}|")
     for name in WORKLOADS:
         for call in (ej.sweep, ej.regime_map):

@@ -1,6 +1,6 @@
 """Runs epijax and its peers in turn on the same work, checks their labels, and prints ratios.
 
-    python benchmarks/run.py [WORKLOAD ...] [--repeats 5] [--gpu]
+    python benchmarks/run.py [WORKLOAD ...] [--repeats 5]
 
 Each contestant lives in a process of its own, and they take turns, so that a drift of the machine hits all alike.
 The exit status is 1 if labels disagree.
@@ -62,12 +62,10 @@ def _on_one_core():
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
 
 
-def race(name, repeats, gpu):
+def race(name, repeats):
     entries = {contestant.__name__: (contestant, None) for contestant in contestants.LINE_UPS[name]}
     if name != "thresholds" and hasattr(os, "sched_setaffinity"):
         entries["epijax_one_core"] = contestants.epijax, _on_one_core
-    if gpu and name != "thresholds":
-        entries["epijax_on_gpu"] = contestants.epijax_on_gpu, None
     with ExitStack() as stack:
         pools = {
             key: stack.enter_context(ProcessPoolExecutor(1, get_context("spawn"), setup))
@@ -143,9 +141,6 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workloads", nargs="*", metavar="WORKLOAD", help=", ".join(names))
     parser.add_argument("--repeats", type=int, default=5)
-    parser.add_argument(
-        "--gpu", action="store_true", help="add epijax on the GPU, and check its labels against the CPU's"
-    )
     arguments = parser.parse_args()
     if unknown := set(arguments.workloads) - set(names):
         parser.error(f"unknown workload {unknown.pop()}; the choices are {', '.join(names)}")
@@ -156,7 +151,7 @@ def main():
         if name == "processes":
             whole_processes(arguments.repeats)
         else:
-            agreed &= race(name, arguments.repeats, arguments.gpu)
+            agreed &= race(name, arguments.repeats)
     sys.exit(0 if agreed else "Labels disagree.")
 
 

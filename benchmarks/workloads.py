@@ -35,12 +35,19 @@ class Workload(NamedTuple):
     axes: dict
     horizon: float = 2000.0  # for peers that stop when the slope is small
 
+    def model(self):
+        import epijax as ej
+
+        def rhs(t, y, p):
+            return self.rhs(y, [p[key] for key in self.params])
+
+        return ej.Model(rhs, list(self.start), self.infected, self.params, self.start)
+
     def table(self, sample=None):
         """The parameters and starts of all cells, or of a seeded sample; and the cells' flat indices."""
         shape = tuple(map(len, self.axes.values()))
-        cells = np.arange(np.prod(shape))
-        if sample:
-            cells = np.sort(np.random.default_rng(0).choice(cells, sample, replace=False))
+        size = np.prod(shape)
+        cells = np.sort(np.random.default_rng(0).choice(size, sample, replace=False)) if sample else np.arange(size)
         varied = {
             name: self.axes[name][index] for name, index in zip(self.axes, np.unravel_index(cells, shape), strict=True)
         }

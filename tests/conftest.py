@@ -1,9 +1,11 @@
 import gc
 import os
+import re
 import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -29,31 +31,34 @@ settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--gpu-strategy", action="store_true", help="compare every map with a GPU's way (slow)")
+    parser.addoption("--emulated", action="store_true", help="compute every map on an emulated GPU too, and compare")
+
+
+# In these, every run of the tests does so: those of outcomes, basins, regimes and the hard cases.
+_ALWAYS_EMULATED = re.compile(r"dynamics/(outcomes/|regimes/|test_hard_models|test_troughs_and_faces)|maps/test_maps")
 
 
 @pytest.fixture(autouse=True)
-def _gpu_strategy(request, monkeypatch):
-    """Each chunk is computed again with a GPU's loops, on few lanes and with no call left to the CPU's compilers."""
+def _emulated_too(request, monkeypatch):
+    """Each chunk that the CPU computes is computed again on an emulated card, which must give the same."""
     differences = []
-    if request.config.getoption("--gpu-strategy"):
-        from epijax.kernels import devices, rowwise
+    if request.config.getoption("--emulated") or _ALWAYS_EMULATED.search(request.node.nodeid):
+        from epijax.kernels import devices
         from epijax.maps.execution.job import Job
-
-        blocks = devices.GPU_BLOCKS._replace(lanes=16, capacity=4096, fewest=0)
+        from tests.cards import emulated_device
 
         def both_ways(job, box, compute_box=Job.compute_box):
-            native = compute_box(job, box)
-            with devices._placed(devices.Placement(devices.host_device(), blocks)):
-                other = compute_box(job, box)
-            for name, variable in job.variables().items():
-                is_label = variable.dtype != "float64" and name != "steps"
-                if is_label and (unlike := native[name] != other[name]).any():
-                    differences.append((name, box, native[name][unlike], other[name][unlike]))
-            return native
+            values = compute_box(job, box)
+            if devices.placement(1).device.backend == "native":
+                with devices.placed_on(emulated_device()):
+                    emulated = compute_box(job, box)
+                for name, found in emulated.items():
+                    # The CPU takes numbers below 1e-308 for zero.
+                    if not (same := np.isclose(found, values[name], rtol=0, atol=1e-300, equal_nan=True)).all():
+                        differences.append((name, box, values[name][~same], found[~same]))
+            return values
 
         monkeypatch.setattr(Job, "compute_box", both_ways)
-        monkeypatch.setattr(rowwise, "FEWEST", 1)
     yield
     assert not differences
 

@@ -29,7 +29,7 @@ ORDER = {
     "epijax.dynamics": ["regimes", "reproduction", "runs", "outcomes", "cycles", "equilibria", "orbits", ""],
     "epijax.models": ["", "formats"],
     "epijax.numerics": ["", "programs"],
-    "epijax.kernels": ["", "tape", "native", "xla", "graph", "host"],
+    "epijax.kernels": ["", "cuda", "tape", "native", "xla", "graph", "host"],
 }
 LAYERS = ORDER["epijax"]
 

@@ -2,7 +2,9 @@
 
 import atexit
 import gc
+import os
 import sys
+import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -14,9 +16,11 @@ from epijax._version import __version__
 from epijax.cli import options as o
 from epijax.cli.output import show
 from epijax.cli.running import model_with, plot_options, prepare, run_command, working
+from epijax.kernels.waiting import has_abandoned_work
 from epijax.results.text import printable
 
 _YOUNG_COLLECTIONS = 100  # between two full ones
+_INTERRUPTED = 130  # the exit status after Ctrl-C
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False, no_args_is_help=True)
 
@@ -118,7 +122,7 @@ def runs(
     peak: Annotated[
         bool, Option("--peak", help="Add the peak, its time and the final size, as one-off interventions do.")
     ] = False,
-    cutoff: o.Cutoff = None, out: o.Out = None, overwrite: o.Overwrite = False,
+    cutoff: o.Cutoff = None, out: o.Out = None, overwrite: o.Overwrite = False, keep: o.Keep = None,
     as_json: o.Json = False, figures: o.Figures = None, no_figure: o.NoFigure = False,
     show: o.Show = None, at: o.At = None, share: o.Share = None,
     rtol: o.Rtol = None, atol: o.Atol = None, solver: o.Solver = None, max_steps: o.MaxSteps = None,
@@ -133,7 +137,7 @@ def regimes(
     model: o.ModelName, vary: o.Axes, params: o.Set = None, start: o.Start = None,
     infected: o.Infected = None,
     curves: Annotated[bool, Option("--curves", help="Draw the curves of thresholds over the map.")] = False,
-    out: o.Out = None, overwrite: o.Overwrite = False,
+    out: o.Out = None, overwrite: o.Overwrite = False, keep: o.Keep = None,
     as_json: o.Json = False, figures: o.Figures = None, no_figure: o.NoFigure = False,
     show: o.Show = None, at: o.At = None, share: o.Share = None,
     rtol: o.Rtol = None, atol: o.Atol = None, solver: o.Solver = None, max_steps: o.MaxSteps = None,
@@ -150,7 +154,7 @@ def fractions(
     infected: o.Infected = None,
     samples: Annotated[int | None, Option(help="The starts in each cell; 256 by default.")] = None,
     seed: Annotated[int | None, Option(help="The seed of the starts; 0 by default.")] = None,
-    cutoff: o.Cutoff = None, out: o.Out = None, overwrite: o.Overwrite = False,
+    cutoff: o.Cutoff = None, out: o.Out = None, overwrite: o.Overwrite = False, keep: o.Keep = None,
     as_json: o.Json = False, figures: o.Figures = None, no_figure: o.NoFigure = False,
     show: o.Show = None, at: o.At = None,
     rtol: o.Rtol = None, atol: o.Atol = None, solver: o.Solver = None, max_steps: o.MaxSteps = None,
@@ -360,8 +364,14 @@ def main() -> None:
     atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):  # A console that has no Greek letters must not end a run.
         getattr(stream, "reconfigure", lambda errors: None)(errors="backslashreplace")
+    warnings.formatwarning = lambda message, *_, **__: printable(f"Warning: {message}") + "\n"
     try:
         app(prog_name="epijax")
     except EpijaxError as error:
         print(printable(f"Error: {error}"), file=sys.stderr)
         sys.exit(2)
+    except SystemExit as ending:
+        if ending.code == _INTERRUPTED and has_abandoned_work():
+            sys.stdout.flush()
+            os._exit(_INTERRUPTED)  # Python would wait for the threads that compile, and they have nothing to save.
+        raise

@@ -51,6 +51,9 @@ Folder = Annotated[
     Path | None, Option("--out", metavar="DIR", help="The folder to write to; under results/ by default.")
 ]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace the store instead of resuming it.")]
+Keep = Annotated[
+    list[str] | None, Option(metavar="VARIABLE", help="Hold only these variables, such as outcome. Repeatable.")
+]
 Chunk = Annotated[int | None, Option(help="The most cells computed at a time.")]
 Device = Annotated[str | None, Option(metavar="NAME", help="cpu, gpu or gpu:N; all GPUs by default, if there are any.")]
 Threads = Annotated[int | None, Option(metavar="N", help="Use so many threads on the CPU; one a core by default.")]

@@ -4,7 +4,7 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,12 @@ import numpy as np
 from jax import lax
 
 from epijax.kernels.caching import remembered
-from epijax.kernels.devices import Blocks, float64, placement
+from epijax.kernels.cuda.agreement import require_agreement
+from epijax.kernels.cuda.cards import Card, CardError
+from epijax.kernels.cuda.pool import CardPool, Program, compiled
+from epijax.kernels.cuda.targets import Target
+from epijax.kernels.cuda.threads import tape_thread, unrolled_thread
+from epijax.kernels.devices import Device, Placement, float64, host_device, placement
 from epijax.kernels.graph.scalar_graph import NotUnrollable
 from epijax.kernels.host.queues import Queue
 from epijax.kernels.native import machine_code
@@ -55,11 +60,11 @@ def only_if(wanted: Any, compute_fn: Callable[[], Any], otherwise: Any) -> Any:
 class Pool(Protocol):
     """A kernel compiled for one device."""
 
-    def bind(self, tasks: Sequence[Rows], results: Sequence[np.ndarray]) -> Callable[[Queue], np.ndarray]:
+    def bind(self, tasks: Sequence[Rows], results: Sequence[np.ndarray]) -> Callable[[Queue], object]:
         """A function that takes some tasks from a queue, and fills their rows of `results`.
 
-        Both are matrices of `ELEMENTS` with a row for each task; in `tasks`, one row stands for all. The function
-        returns the rounds that lanes spent on a task, and in all.
+        Both are matrices of `ELEMENTS` with a row for each task; in `tasks`, one row stands for all, and a result
+        with no rows is not wanted. On the CPU the function returns the rounds that lanes spent on a task, and in all.
         """
 
 
@@ -72,7 +77,7 @@ class Origin(NamedTuple):
 
 
 class _Compiled(NamedTuple):
-    pool: Pool
+    pool: Pool | Program
     blank: Any  # a result with no rows
 
 
@@ -99,30 +104,65 @@ class Kernel(Generic[Result]):
     ) -> None:
         self._start_fn, self._round_fns, self._exact, self.feeds_kernels = start_fn, round_fns, exact, feeds_kernels
         self._finish_fn = lambda state: (done_fn(state), finish_fn(state))
-        self._pools: dict[tuple[Any, Blocks], Pool] = {}
+        self._pools: dict[Device, Pool] = {}
+        self._agreed: set[tuple[Device, tuple[int, ...]]] = set()  # with the places of the results that were compared
         self._lock = threading.Lock()
         self._seconds_each = 1e-3  # that a task is expected to take, by the last calls
 
-    def __call__(self, *tasks: Any) -> Result:
+    def __call__(self, *tasks: Any, only: Callable[[Result], Any] | None = None) -> Result:
         """Takes and returns pytrees of NumPy arrays with a row for each task. Scalars stand for all tasks.
 
-        An array of tasks may be `Picked`, and a matrix may be a `Product`.
+        An array of tasks may be `Picked`, and a matrix may be a `Product`. `only` picks the parts of a result that are
+        wanted. The others are None, and are not fetched from a GPU.
         """
         stop_if_cancelled()
         leaves, tree = flatten(tasks)
         # Machine code trusts these sizes, so arrays of unequal lengths must fail here.
         (count,) = {len(leaf) for leaf in leaves if getattr(leaf, "ndim", 0)}
-        device, blocks, idle_cores = placement(count)
-        pool = self._pools.get((device, blocks)) or self._compiled(tree, leaves, device, blocks)
-        tables, results, unpack_fn = self._packer.packed(leaves, count, may_copy=blocks.cpu)
-        queue = Queue(count, blocks.capacity * (1 if self._round_fns else _PLAIN_BLOCKS))
+        place = placement(count)
+        if not place.device.card:
+            results = self._run(place, tree, leaves, count, only)
+        elif (results := self._run_on_card(place.device, tree, leaves, count, only)) is None:
+            results = self._run(Placement(host_device()), tree, leaves, count, only)
+        return self._result_tree.unflatten(results)
+
+    def _run(self, place: Placement, tree: Any, leaves: list[Any], count: int, only: Any) -> Any:
+        device, idle_cores = place
+        pool = self._pools.get(device) or self._compiled(tree, leaves, device)
+        wanted = only and flatten(only(self._result_tree.unflatten(range(self._result_tree.num_leaves))))[0]
+        may_copy = device.blocks.cpu or isinstance(pool, CardPool)
+        tables, results, unpack_fn = self._packer.packed(leaves, count, wanted, may_copy=may_copy)
+        queue = Queue(count, device.blocks.capacity * (1 if self._round_fns else _PLAIN_BLOCKS))
         run_fn, began = pool.bind(tables, results), time.perf_counter()
         if idle_cores and count > _FEWEST_SHARED:
             idle_cores.share(run_fn, queue, count * self._seconds_each)
             self._seconds_each = max((time.perf_counter() - began) / count, self._seconds_each / 4)
         else:
             queue.empty_with(run_fn)
-        return self._result_tree.unflatten(unpack_fn())
+        return unpack_fn()
+
+    def _run_on_card(self, device: Device, tree: Any, leaves: list[Any], count: int, only: Any) -> Any:
+        """None if the CPU has to do it. No result leaves here before a sample of its kind has agreed with the CPU's."""
+        assert device.card
+        if self._exact:  # Plain arithmetic on rows takes less time than sending them.
+            return None
+        try:
+            if device.card.failure:
+                raise CardError(device.card.failure)
+            results = self._run(Placement(device), tree, leaves, count, only)
+            given = tuple(place for place, result in enumerate(results) if result is not None)
+            if (device, given) not in self._agreed and isinstance(self._pools[device], CardPool):
+
+                def on_cpu(sample: list[Any]) -> list[np.ndarray]:
+                    found = self._run(Placement(host_device()), tree, sample, len(sample[0]), None)
+                    return [found[place] for place in given]
+
+                require_agreement(leaves, [results[place] for place in given], on_cpu, self.origin.name)
+                self._agreed.add((device, given))
+            return results
+        except CardError as error:
+            device.card.give_up(str(error), required=device.required)
+            return None
 
     @cached_property
     def stages(self) -> Stages:
@@ -131,10 +171,10 @@ class Kernel(Generic[Result]):
             task = self._tree.unflatten(jax.ShapeDtypeStruct(shape, float) for shape in self._shapes)
             return trace_stages(task, self._start_fn, self._round_fns, self._finish_fn, self._exact, self.feeds_kernels)
 
-    def _compiled(self, tree: Any, leaves: list[Any], device: Any, blocks: Blocks) -> Pool:
+    def _compiled(self, tree: Any, leaves: list[Any], device: Device) -> Pool:
         def compile_anew() -> _Compiled:
-            with float64(), compiling(self.origin.name):
-                pool = compile_pool(self.stages, self.origin.fallback_fn, device, blocks)
+            with float64():
+                pool = compile_pool(self.stages, self.origin.fallback_fn, device)
             return _Compiled(
                 pool, jax.tree.map(lambda leaf: np.empty((0, *leaf.shape), leaf.dtype), self.stages.result)
             )
@@ -142,20 +182,37 @@ class Kernel(Generic[Result]):
         with self._lock:
             if not self._pools:
                 self._tree, self._shapes = tree, [getattr(leaf, "shape", ())[1:] for leaf in leaves]
-            if (device, blocks) not in self._pools:
-                kept = self.origin.key and blocks.cpu and machine_code.SUPPORTED
-                key = f"{self.origin.key} {self._shapes} {machine_code.this_processor()}" if kept else None
-                pool, blank = remembered(key, compile_anew, lambda new: isinstance(new.pool, NativePool))
-                blanks, self._result_tree = flatten(blank)
-                self._packer = Packer(self._shapes, blanks)
-                self._pools[device, blocks] = pool
-            return self._pools[device, blocks]
+            if device not in self._pools:
+                with compiling(self.origin.name):
+                    key = self._key(device)
+                    pool, blank = remembered(key, compile_anew, lambda new: not isinstance(new.pool, XlaPool))
+                    blanks, self._result_tree = flatten(blank)
+                    self._packer = Packer(self._shapes, blanks)
+                    self._pools[device] = CardPool(pool, cast(Card, device.card)) if isinstance(pool, Program) else pool
+            return self._pools[device]
+
+    def _key(self, device: Device) -> str | None:
+        if self.origin.key is None or device.backend == "xla":
+            return None
+        return (
+            f"{self.origin.key} {self._shapes} {device.card.target if device.card else machine_code.this_processor()}"
+        )
 
 
-def compile_pool(stages: Stages, fallback_fn: Callable[[str], None], device: Any, blocks: Blocks) -> Pool:
-    if blocks.cpu and machine_code.SUPPORTED:
+def compile_pool(stages: Stages, fallback_fn: Callable[[str], None], device: Device) -> Pool | Program:
+    if device.backend != "xla":
         try:
-            return (NativePool if max(map(unrolled_size, stages.jaxprs)) <= LARGEST_UNROLLED else TapePool)(stages)
+            if device.card:
+                return compile_for_card(stages, device.card.target)
+            return (NativePool if _is_small(stages) else TapePool)(stages)
         except NotUnrollable as reason:
             fallback_fn(str(reason))
-    return XlaPool(stages, device, blocks)
+    return XlaPool(stages, device.jax, device.blocks)
+
+
+def compile_for_card(stages: Stages, target: Target) -> Program:
+    return compiled((unrolled_thread if _is_small(stages) else tape_thread)(stages, target.warp), target)
+
+
+def _is_small(stages: Stages) -> bool:
+    return max(map(unrolled_size, stages.jaxprs)) <= LARGEST_UNROLLED

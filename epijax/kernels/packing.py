@@ -15,7 +15,7 @@ _FEW = 16384  # numbers, which take less time to copy into one matrix than to de
 class Packed(NamedTuple):
     tasks: list[Rows]
     results: list[np.ndarray]
-    unpack_fn: Callable[[], list[np.ndarray]]  # gives the arrays of the result, once those matrices are filled
+    unpack_fn: Callable[[], list[Any]]  # gives the arrays of the result, once those matrices are filled
 
 
 class Packer:
@@ -27,9 +27,12 @@ class Packer:
         self._task_columns, self._task_width = _columns(shapes)
         self._result_columns, self._result_width = _columns([shape for shape, _ in self._kinds])
 
-    def packed(self, leaves: list[Any], count: int, *, may_copy: bool) -> Packed:
+    def packed(self, leaves: list[Any], count: int, wanted: Sequence[int] | None, *, may_copy: bool) -> Packed:
+        """`wanted` has the places of some results, and the others are then None."""
         is_small = count * (self._task_width + self._result_width) <= _FEW
-        return self._copied(leaves, count) if is_small and may_copy else self._in_place(leaves, count)
+        if is_small and may_copy and wanted is None:
+            return self._copied(leaves, count)
+        return self._in_place(leaves, count, range(len(self._kinds)) if wanted is None else wanted)
 
     def _copied(self, leaves: list[Any], count: int) -> Packed:
         tasks, results = np.empty((count, self._task_width)), np.empty((count, self._result_width))
@@ -44,12 +47,17 @@ class Packer:
 
         return Packed([tasks], [results], unpack)
 
-    def _in_place(self, leaves: list[Any], count: int) -> Packed:
-        results = [np.empty((count, math.prod(shape)), own if own in ELEMENTS else float) for shape, own in self._kinds]
+    def _in_place(self, leaves: list[Any], count: int, wanted: Sequence[int]) -> Packed:
+        results = [
+            np.empty((count * (place in wanted), math.prod(shape)), own if own in ELEMENTS else float)
+            for place, (shape, own) in enumerate(self._kinds)
+        ]
 
-        def unpack() -> list[np.ndarray]:
-            parts = zip(results, self._kinds, strict=True)
-            return [part.reshape(count, *shape).astype(dtype, copy=False) for part, (shape, dtype) in parts]
+        def unpack() -> list[np.ndarray | None]:
+            return [
+                part.reshape(count, *shape).astype(dtype, copy=False) if place in wanted else None
+                for place, (part, (shape, dtype)) in enumerate(zip(results, self._kinds, strict=True))
+            ]
 
         return Packed(list(map(_as_matrix, _checked(list(map(_readable, leaves))), self._shapes)), results, unpack)
 

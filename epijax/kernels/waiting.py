@@ -3,14 +3,17 @@
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 FIRST_NOTICE, _NEXT_NOTICES = 3.0, 10.0  # seconds
 _choices: list[bool] = []
 _compilations: list[str] = []
-_cancel: ContextVar[threading.Event | None] = ContextVar("cancel", default=None)
+_abandoned: list[Future[Any]] = []
+_cancel: ContextVar[tuple[threading.Event, ...]] = ContextVar("cancel", default=())
 
 
 class Cancelled(BaseException):
@@ -19,8 +22,8 @@ class Cancelled(BaseException):
 
 @contextmanager
 def cancelled_by(event: threading.Event) -> Iterator[None]:
-    """Once it is set, the next call of a kernel raises `Cancelled`, in the threads of a map too."""
-    token = _cancel.set(event)
+    """Once it is set, the next call or launch of a kernel raises `Cancelled`, in the threads of a map too."""
+    token = _cancel.set((*_cancel.get(), event))
     try:
         yield
     finally:
@@ -28,8 +31,18 @@ def cancelled_by(event: threading.Event) -> Iterator[None]:
 
 
 def stop_if_cancelled() -> None:
-    if (event := _cancel.get()) and event.is_set():
-        raise Cancelled
+    for event in _cancel.get():
+        if event.is_set():
+            raise Cancelled
+
+
+def abandon(futures: Iterable[Future[Any]]) -> None:
+    """Work that was cancelled, but that cannot stop before its compiler or its kernel returns."""
+    _abandoned[:] = [future for future in (*_abandoned, *futures) if not future.done()]
+
+
+def has_abandoned_work() -> bool:
+    return not all(future.done() for future in _abandoned)
 
 
 def someone_watches() -> bool:

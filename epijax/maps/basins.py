@@ -1,7 +1,7 @@
 """Which attractor each start goes to."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, Unpack
 
 import numpy as np
@@ -68,6 +68,8 @@ def basins_within_totals(point: Point, axes: Mapping[str, Any], options: MapOpti
 
 
 def _fractions(result: xr.Dataset) -> dict[str, str]:
+    if "attractor" not in result:
+        return {}
     counts = label_counts(result.attractor)
     counts.pop("invalid")
     total = max(sum(counts.values()), 1)
@@ -136,8 +138,13 @@ class BasinJob(SweepJob):
         names = ["disease_free", *(attractor["name"] for attractor in self.attractors), *_UNLISTED]
         return {"attractor": label("attractor", names)} | super().variables()
 
+    def columns_read(self) -> Collection[str]:
+        return {*super().columns_read(), *("period", "mean", "highest", "x") * self.keeps("attractor")}
+
     def compute(self, params: Rows, starts: Rows) -> dict[str, np.ndarray]:
         runs = self.runs(params, starts)
+        if not self.keeps("attractor"):
+            return self.columns(runs)
         found = runs.outcomes
         attractor = np.where(found.outcome == Outcome.extinct, 0, len(self.features) + found.outcome)
         features = attractor_features(found)

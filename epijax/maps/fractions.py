@@ -107,7 +107,7 @@ class FractionJob(Job):
     def _outcomes(self, p: np.ndarray, x: np.ndarray, given: np.ndarray) -> Outcomes:
         reduction = self.reduction
         if not (reduction.has_lead_in or reduction.hosts):
-            return find_outcomes(self.system, self.settings, p, x)
+            return find_outcomes(self.system, self.settings, p, x, columns=("outcome", "reason"))
         size = given[:, reduction.hosts].sum(axis=1, keepdims=True) if reduction.hosts else 1
         starts = size * self.system.expand(x, p)
         return find_runs(reduction, self.settings, p[:, : len(self.model.params)], starts, final=False).outcomes

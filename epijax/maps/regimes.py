@@ -52,7 +52,8 @@ def regime_map(
 
 
 def _warn_if_cut_short(result: xr.Dataset) -> dict[str, Any]:
-    counts = result.endemic_equilibria
+    if (counts := result.get("endemic_equilibria")) is None:  # The chunks have warned.
+        return {}
     if crowded := sum(np.count_nonzero(counts.variable[box].values > MOST_BUILT_ON) for box in in_boxes(counts)):
         warnings.warn(f"In {crowded:,} of the cells: {CUT_SHORT}", stacklevel=5)
     return {}
@@ -92,7 +93,10 @@ class RegimeJob(Job):
     def compute(self, params: Rows, starts: Rows) -> dict[str, np.ndarray]:
         cells = frozen(self.cells(params, starts))
         found = find_portraits(self.system, self.settings, cells)
-        r0 = r0_of_cells(self.system, cells, found.search.disease_free)
-        masks = strains_of(self.system, self.settings, cells.p, found) if has_strains(self.system) else ()
+        r0: Any = r0_of_cells(self.system, cells, found.search.disease_free) if self.keeps("r0") else None
+        wants_strains = has_strains(self.system) and self.keeps(*_STRAINS)
+        masks = strains_of(self.system, self.settings, cells.p, found) if wants_strains else ()
+        if not self.keeps("endemic_equilibria") and (found.census.endemic_equilibria > MOST_BUILT_ON).any():
+            warnings.warn(f"In some of the cells: {CUT_SHORT}", stacklevel=2)
         census = found.census._replace(endemic_equilibria=np.minimum(found.census.endemic_equilibria, _MOST_COUNTED))
         return census._asdict() | {"regime": found.regime, "r0": r0} | dict(zip(_STRAINS, masks, strict=False))

@@ -1,6 +1,6 @@
 """The outcome of one run in each cell of a grid."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, Unpack
 
@@ -10,6 +10,7 @@ import xarray as xr
 from epijax._errors import EpijaxError
 from epijax.dynamics.labels import Outcome, Reason
 from epijax.dynamics.outcomes.survivors import has_strains, strain_names, survivors
+from epijax.dynamics.outcomes.table import Outcomes
 from epijax.dynamics.runs.runs import Runs, find_runs
 from epijax.kernels.products import Rows, written_out
 from epijax.maps.execution.grid import make_grid
@@ -17,6 +18,12 @@ from epijax.maps.execution.job import Job
 from epijax.maps.execution.running import MapOptions, run_job, settings_from
 from epijax.models.model import Model
 from epijax.results.variables import Variable, label, mask, measure
+
+_COLUMNS = {  # of the outcomes, by their variables
+    "outcome": "outcome", "reason": "reason", "period": "period", "period_multiple": "lag", "infection_mean": "mean",
+    "infection_min": "lowest", "infection_max": "highest", "log10_trough": "log10_trough",
+    "lyapunov_exponent": "exponent", "decision_time": "time", "steps": "steps",
+}  # fmt: skip
 
 
 def sweep(
@@ -44,6 +51,7 @@ def sweep(
         solver: a diffrax solver with an error estimate, or its name. By default each run starts with an explicit
             solver, and goes to an implicit one if it is stiff.
         max_steps: the budget of one run; 500,000 by default.
+        keep: the names of the variables that the result is to hold; all by default.
         chunk: the most cells computed at a time. It bounds the memory, and changes no result.
         out: the path of a Zarr store to stream to. The same call resumes it.
         overwrite: whether to replace the store at `out`.
@@ -122,26 +130,31 @@ class SweepJob(Job):
         return values["outcome"] == Outcome.undecided
 
     def runs(self, params: Rows, starts: Rows, visits: int = 0) -> Runs:
-        return find_runs(self.reduction, self.settings, params, starts, peak=self.has_peak, visits=visits)
+        """Work is left out only where that changes no value: a peak's count of cases takes part in a lead-in."""
+        reduction, finals = self.reduction, [f"final_{name}" for name in self.model.states]
+        may_be_cut_off = reduction.hosts and self.settings.cutoff  # in the course of the run, which counts the hosts
+        is_followed = may_be_cut_off or self.keeps("peak_infection", "peak_time", "final_size", *finals)
+        peak = self.has_peak and bool(is_followed or reduction.has_lead_in)
+        return find_runs(
+            reduction, self.settings, params, starts, final=bool(is_followed or peak), peak=peak, visits=visits,
+            columns=self.columns_read(),
+        )  # fmt: skip
+
+    def columns_read(self) -> Collection[str]:
+        if self.keep is None or self.keeps("strains"):
+            return Outcomes._fields
+        return {"outcome", *(column for name, column in _COLUMNS.items() if self.keeps(name))}
 
     def columns(self, runs: Runs) -> dict[str, Any]:
         system, found = self.system, runs.outcomes
+        wants_strains = has_strains(system) and self.keeps("strains")
+        finals = () if runs.final is None else zip(self.model.states, runs.final.T, strict=True)
         return {
-            "outcome": found.outcome,
-            "reason": found.reason,
-            "period": found.period,
-            "period_multiple": found.lag,
-            "strains": survivors(system, self.settings, written_out(runs.p), found) if has_strains(system) else None,
+            **{name: getattr(found, column) for name, column in _COLUMNS.items()},
+            "strains": survivors(system, self.settings, written_out(runs.p), found) if wants_strains else None,
             "growth_rate": runs.growth,
             "peak_infection": runs.peak,
             "peak_time": runs.peak_time,
             "final_size": runs.final_size,
-            "infection_mean": found.mean,
-            "infection_min": found.lowest,
-            "infection_max": found.highest,
-            "log10_trough": found.log10_trough,
-            "lyapunov_exponent": found.exponent,
-            "decision_time": found.time,
-            "steps": found.steps,
-            **{f"final_{name}": runs.final[:, index] for index, name in enumerate(self.model.states)},
+            **{f"final_{name}": values for name, values in finals},
         }

@@ -1,7 +1,7 @@
 """Checks of the numbers and lists that a caller gives."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -66,3 +66,13 @@ def check_states(states: Sequence[str], infected: Sequence[str]) -> None:
     for name in infected:
         if name not in states:
             raise unknown("infected state", name, states)
+
+
+def names_to_keep(given: Any) -> list[str] | None:
+    """In a list, or between commas."""
+    if given is None:
+        return None
+    texts = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if not all(isinstance(text, str) for text in texts):
+        raise EpijaxError(f'keep takes the names of variables, such as ["outcome"], not {given!r:.40}.')
+    return [canonical(name) for text in texts for name in text.split(",") if name.strip()]

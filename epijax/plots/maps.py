@@ -22,26 +22,20 @@ from epijax.plots.portraits import draw_boundaries
 from epijax.plots.series import with_sums
 from epijax.plots.strains import as_label
 from epijax.results.counting import counts_along, label_words
+from epijax.results.variables import main_variable
 from epijax.results.words import WORDS
 
 _MOST_CELLS = 2048  # along an axis: a figure has no more pixels
 _MOST_PANELS = 4
 _HATCH = "\\" * 5  # across the bands of a map, which mostly rise to the right
 UNDER_HATCH, HATCH_WORDS = "#8C8C8C", "With an unstable cycle"  # in the legend
-_DEFAULTS = {
-    "regime_map": "regime",
-    "sweep": "outcome",
-    "basin_map": "attractor",
-    "basin_fractions": "persistence",
-    "threshold_map": "threshold",
-}
 
 
 def plot_map(
     result: xr.Dataset, ax: Axes | None, *, show: str | None = None, at: Mapping[str, float] | None = None,
     share: str | None = None, colours: Mapping[str, str] | None = None,
 ) -> Any:  # fmt: skip
-    name = show or _DEFAULTS[result.attrs["kind"]]
+    name = show or main_variable(result)
     groups = json.loads(result.attrs["model"]).get("groups", {})
     result = with_sums(result, {group: own for group, own in groups.items() if name == f"final_{group}"}, "final_")
     if name not in result.data_vars:

@@ -19,9 +19,10 @@ def as_label(result: xr.Dataset, name: str) -> xr.DataArray:
     """With the attributes `texts` and `colours`, by word."""
     masks = result[name].load()
     common = result.common_strains.values if name == "strains" and "common_strains" in result else masks.values
-    main = result["outcome" if "outcome" in result else "regime"].values
-    # Where the strains are not known, the second number says why.
-    why = np.where(main < 0, -1, (main == Outcome.invalid) & ("outcome" in result))
+    lacks_common = name == "strains" and result.attrs["kind"] == "regime_map" and "common_strains" not in result
+    main = result.get("outcome", result.get("regime"))
+    # Where the strains are not known, the second number says why, if the result has kept its label.
+    why = 0 if main is None else np.where(main < 0, -1, (main == Outcome.invalid) & ("outcome" in result))
     pairs, codes = np.unique(
         np.column_stack([masks.values.ravel(), np.where(masks.values < 0, why, common).ravel()]), axis=0,
         return_inverse=True,
@@ -33,13 +34,15 @@ def as_label(result: xr.Dataset, name: str) -> xr.DataArray:
         names, kept = ([style.symbol(own) for own in names_in_mask(masks, mask)] for mask in (some, always))
         if some <= 0:
             word = "extinct" if some == 0 else ("undecided", "invalid", NOT_COMPUTED_WORD)[always]
-            text, colour = WORDS[word], style.COLOURS[word]
+            text, colour = "Not known" if some < 0 and main is None else WORDS[word], style.COLOURS[word]
         elif some != always:
             others = " or ".join(own for own in names if own not in kept)
             text = f"{_listed(kept)}, with {others}" if kept else others
             text, colour = f"{text}, depending on the start", next(by_start)
         elif len(names) == 1:
             text, colour = f"{names[0]} alone", _ALONE[(some.bit_length() - 1) % len(_ALONE)]
+        elif lacks_common:
+            text, colour = f"{_listed(names)}, together or from different starts", next(together)
         else:
             text, colour = f"{_listed(names)} coexist", next(together)
         texts.append(text)

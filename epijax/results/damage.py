@@ -7,13 +7,13 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
-import google_crc32c
-
 _SPARE = "metadata.zip"  # It lies in an array's folder, where Zarr does not look.
 _HEADER, _CHECKSUM = 16, 4  # bytes of a chunk: Blosc's header ends in the length, and the checksum is the last
 
 
 def is_whole(chunk: Path, *, has_checksum: bool) -> bool:
+    import google_crc32c  # Like Zarr, it is needed for stores only.
+
     try:
         content = chunk.read_bytes()
     except FileNotFoundError:

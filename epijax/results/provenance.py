@@ -2,8 +2,9 @@
 
 import inspect
 import json
+from contextlib import suppress
 from functools import cache
-from importlib.metadata import version
+from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
 import numpy as np
@@ -45,9 +46,11 @@ def state_groups(model: Model) -> dict[str, tuple[str, ...]]:
 
 @cache
 def _versions() -> str:
-    return json.dumps(
-        {"epijax": __version__} | {name: version(name) for name in ("jax", "diffrax", "numpy", "xarray", "zarr")}
-    )
+    versions = {"epijax": __version__}
+    for name in ("jax", "diffrax", "numpy", "xarray", "zarr"):
+        with suppress(PackageNotFoundError):  # A map in memory runs on a GPU node's image, which may have no Zarr.
+            versions[name] = version(name)
+    return json.dumps(versions)
 
 
 @compiled_once

@@ -186,11 +186,14 @@ def _differences(stored: xr.Dataset, layout: Layout) -> Iterator[str]:
     ) != list(new["params"]):
         yield f"its model is another one ({old['model']['name']}, with the states {', '.join(old['model']['states'])})"
         return
+    kept_there, kept_here = (", ".join(source["settings"].pop("keep", ["all variables"])) for source in (old, new))
+    if kept_there != kept_here:
+        yield f"it keeps {kept_there}, not {kept_here}"
     changed = [
         f"{what} {name} is {old[key].get(name)} there and {value} here"
         for key, what in (("params", "parameter"), ("start", "the start of"), ("settings", "setting"))
-        for name, value in new[key].items()
-        if old[key].get(name) != value and name not in layout.axes
+        for name in old[key] | new[key]
+        if old[key].get(name) != (value := new[key].get(name)) and (key == "settings" or name not in layout.axes)
     ]
     yield from changed
     if not is_same_model(layout.model, stored.attrs, attrs):

@@ -7,6 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 NOT_COMPUTED = -1  # what an integer variable holds until its cell is computed
+_MAIN = {
+    "regime_map": "regime",
+    "basin_map": "attractor",
+    "basin_fractions": "persistence",
+    "threshold_map": "threshold",
+}
 
 
 class Variable(NamedTuple):
@@ -16,6 +22,12 @@ class Variable(NamedTuple):
     @property
     def fill(self) -> float:
         return np.nan if self.dtype == "float64" else NOT_COMPUTED
+
+
+def main_variable(result: Any) -> str:
+    """Of a map: the one that is drawn and summed up, or if that was not kept the first that was."""
+    usual = _MAIN.get(result.attrs["kind"], "outcome")
+    return usual if usual in result.data_vars else str(next(iter(result.data_vars), usual))
 
 
 def measure(meaning: str, dtype: str = "float64") -> Variable:

@@ -14,6 +14,7 @@ import numpy as np
 from epijax.results.boxes import in_boxes
 from epijax.results.counting import label_counts, label_words, mask_as_text
 from epijax.results.text import Parts
+from epijax.results.variables import main_variable
 
 if TYPE_CHECKING:  # A command pays only for what it uses.
     import xarray as xr
@@ -95,15 +96,15 @@ def of_simulation(result: xr.Dataset) -> Report:
 
 def of_map(result: xr.Dataset) -> Report:
     kind = result.attrs["kind"]
-    name = {"regime_map": "regime", "basin_map": "attractor", "basin_fractions": "persistence"}.get(kind, "outcome")
-    main = result[name]
+    main = result[name := main_variable(result)]
+    is_label = "flag_values" in main.attrs
     axes = {
         str(axis): {"from": float(main[axis][0]), "to": float(main[axis][-1]), "count": main.sizes[axis]}
         for axis in main.dims
     }
     summary: dict[str, Any] = {"axes": axes}
     parts: Parts = []
-    if "flag_meanings" in main.attrs:
+    if is_label:
         counts = {word: count for word, count in label_counts(main).items() if count}
         summary["counts"] = counts
         parts.append(
@@ -112,8 +113,10 @@ def of_map(result: xr.Dataset) -> Report:
                 *([word, f"{count:,}", f"{100 * count / main.size:.2f} %"] for word, count in counts.items()),
             ]
         )
-    if "reason" in result and (
-        reasons := {word: count for word, count in list(label_counts(result.reason).items())[1:] if count}
+    if (
+        "reason" in result
+        and name != "reason"
+        and (reasons := {word: count for word, count in list(label_counts(result.reason).items())[1:] if count})
     ):
         summary["reasons"] = reasons
         parts.append([["reason", "cells"], *([word, f"{count:,}"] for word, count in reasons.items())])
@@ -138,14 +141,16 @@ def of_map(result: xr.Dataset) -> Report:
             )
     if main.size <= _MOST_ROWS and kind != "orbit_diagram":
         summary["cells"] = cells = _cells(result, main)
+        kept = json.loads(result.attrs["settings"]).get("keep", ())
         shown = [
             key
             for key in cells[0]
-            if key not in ("steps", "decision_time", "infection_min", "infection_max")
+            if key in kept
+            or key not in ("steps", "decision_time", "infection_min", "infection_max")
             and any(cell[key] == cell[key] for cell in cells)
         ]
         parts = [[shown, *([cell[key] for key in shown] for cell in cells)]]
-    elif main.ndim == 1 and "flag_meanings" in main.attrs and main.size < 1e6:
+    elif main.ndim == 1 and is_label and main.size < 1e6:
         words, values = label_words(main), main[main.dims[0]].values
         stretches = [
             (words[code], [value for _, value in group])
@@ -153,7 +158,7 @@ def of_map(result: xr.Dataset) -> Report:
         ]
         if len(stretches) <= _MOST_ROWS:
             parts.append([[name, f"{main.dims[0]} from", "to"], *([word, run[0], run[-1]] for word, run in stretches)])
-    elif kind == "basin_fractions":
+    elif name == "persistence":
         summary["persistence"] = {"least": float(main.min()), "most": float(main.max())}
         parts.append(f"The share of starts that persist runs from {float(main.min()):.4f} to {float(main.max()):.4f}.")
     return Report(result, summary, parts)

@@ -10,7 +10,7 @@ import numpy as np
 
 import epijax as ej
 from epijax._errors import EpijaxError
-from epijax.models.checks import whole_number
+from epijax.models.checks import names_to_keep, whole_number
 from epijax.models.model import Model, overrides
 from epijax.models.names import by_canonical_name, unknown
 from epijax.studies import reports, specs
@@ -18,7 +18,7 @@ from epijax.studies.reports import Report
 
 _SETTINGS = ("rtol", "atol", "solver", "max_steps")
 _PLACES = ("chunk", "device", "threads", "workers", "scheduler")
-_MAP = (*_SETTINGS, "out", "overwrite", *_PLACES)
+_MAP = (*_SETTINGS, "out", "overwrite", "keep", *_PLACES)
 
 
 @dataclass
@@ -132,6 +132,10 @@ def _map(function: str, *more: str) -> Callable[[Task], Report]:
         arguments = task.arguments(*_MAP, *more)
         if Path(arguments.get("out", "")).suffix.lower() != ".zarr":
             arguments.pop("out", None)
+        kept, shown = names_to_keep(arguments.get("keep")), task.plot.get("show")
+        # The sum of a group is drawn from its elements, whose names begin with its own.
+        if kept and shown and not any(name == shown or name.startswith(f"{shown}_") for name in kept):
+            raise EpijaxError(f"{shown} cannot be shown, since it is not among the variables to keep.")
         if len(task.vary) > 4 and "share" not in task.plot:
             task.plot.setdefault("at", {name: values[len(values) // 2] for name, values in list(task.vary.items())[4:]})
         return reports.of_map(getattr(ej, function)(task.model, task.vary, progress=True, **arguments))

@@ -25,7 +25,7 @@ def settling_kernel(model):
 
 
 def settling_pools(model):
-    return [pool for (_, blocks), pool in settling_kernel(model)._pools.items() if blocks.cpu]
+    return [pool for device, pool in settling_kernel(model)._pools.items() if not device.is_gpu]
 
 
 @native_only

@@ -3,6 +3,7 @@ import threading
 import time
 import weakref
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from epijax.kernels.native import machine_code
 from epijax.kernels.products import Product, written_out
 from epijax.kernels.xla.pool import fitted
 from epijax.numerics.tables import picked
+from tests.cards import emulated_device, xla_as_on_a_gpu
 
 MATRIX = np.arange(9.0).reshape(3, 3) / 7
 WIDE = np.arange(2.0, 58).reshape(7, 8) / 50
@@ -63,13 +65,13 @@ FUNCTIONS = {
 }
 
 
-@pytest.fixture(params=["native", "tape", "xla"])
+@pytest.fixture(params=["native", "tape", "xla", "card", "card tape"])
 def compiler(request, monkeypatch):
-    if request.param == "tape":
+    monkeypatch.setenv("EPIJAX_BACKEND", "xla" if request.param == "xla" else "native")
+    if "tape" in request.param:
         monkeypatch.setattr("epijax.kernels.kernel.LARGEST_UNROLLED", -1)
-    if request.param == "xla":
-        monkeypatch.setattr(machine_code, "SUPPORTED", False)
-    return request.param
+    with devices.placed_on(emulated_device()) if "card" in request.param else nullcontext():
+        yield request.param
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
@@ -83,7 +85,9 @@ def test_a_kernel_computes_what_vmap_does(name, compiler):
 @pytest.mark.skipif(not machine_code.SUPPORTED, reason="XLA runs the kernels here")
 def test_each_compiler_is_the_one_that_its_tests_run(compiler):
     (kernel := Kernel(jnp.exp))(np.ones(1))
-    assert [type(pool).__name__.lower() for pool in kernel._pools.values()] == [f"{compiler}pool"]
+    first, *checkers = kernel._pools.values()
+    assert type(first).__name__.lower() == f"{compiler.split()[0]}pool" and len(checkers) == ("card" in compiler)
+    assert not checkers or bool(len(first.program.words)) == ("tape" in compiler)
 
 
 def test_work_that_only_some_lanes_want_changes_only_those(compiler):
@@ -108,6 +112,14 @@ def test_flags_and_whole_numbers_go_in_and_out_beside_rows_that_all_tasks_share(
         np.testing.assert_array_equal(own, other, strict=True)
 
 
+def test_only_the_results_that_are_picked_are_given(compiler):
+    kernel, x = Kernel(lambda x: {"double": 2 * x, "parts": (x[0] > 4, x[::-1])}), np.arange(12.0).reshape(6, 2)
+    found = kernel(x, only=lambda result: result["parts"][0])
+    assert found["double"] is found["parts"][1] is None
+    np.testing.assert_array_equal(found["parts"][0], x[:, 0] > 4, strict=True)
+    np.testing.assert_array_equal(kernel(x)["double"], 2 * x)
+
+
 def test_lanes_are_refilled_and_each_result_goes_to_its_own_task(compiler):
     rounds = np.random.default_rng(1).integers(1, 40, 20_000).astype(float)
     kernel = Kernel(
@@ -119,6 +131,7 @@ def test_lanes_are_refilled_and_each_result_goes_to_its_own_task(compiler):
     np.testing.assert_array_equal(kernel(rounds), rounds)
 
 
+@pytest.mark.parametrize("compiler", ["native", "tape", "xla"], indirect=True)
 @pytest.mark.parametrize("count", [0, 1, 9, 700, 50_000])
 def test_threads_that_share_a_call_do_each_task_once(compiler, count, monkeypatch):
     kernel = Kernel(lambda goal: (goal, 0 * goal), [lambda s: (s[0], s[1] + 1)], lambda s: s[1] >= s[0], lambda s: s[1])
@@ -205,11 +218,10 @@ def test_a_product_is_read_as_the_matrix_that_it_stands_for(compiler):
 
 def test_a_gpu_gets_only_the_rows_in_use_and_fewer_lanes_for_a_large_kernel(monkeypatch):
     kernel, sent, put = Kernel(lambda x: jnp.outer(x, x).sum(axis=0)), [], jax.device_put
-    monkeypatch.setattr(devices, "blocks_for", lambda device: devices.GPU_BLOCKS._replace(lanes=64))
     monkeypatch.setattr(
         jax, "device_put", lambda tree, to: sent.append(jax.tree.leaves(tree)[0].shape) or put(tree, to)
     )
-    with devices.placed_on(jax.devices("cpu")[0]):
+    with devices.placed_on(xla_as_on_a_gpu(lanes=64)):
         np.testing.assert_array_equal(kernel(np.ones((3000, 2))), 2)
     assert sent[-1] == (4096, 2) and fitted(kernel.stages, devices.GPU_BLOCKS) == devices.GPU_BLOCKS
     (large := Kernel(lambda x: jnp.outer(x, x).sum(axis=0)))(np.ones((1, 100)))

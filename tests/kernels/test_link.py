@@ -7,6 +7,7 @@ from epijax.kernels import devices
 from epijax.kernels.kernel import Kernel
 from epijax.kernels.xla import link, pool
 from epijax.numerics.tables import frozen, picked
+from tests.cards import xla_as_on_a_gpu
 
 ROWS = np.random.default_rng(0).permutation(2500)[:1800]
 
@@ -23,8 +24,7 @@ def sent(monkeypatch, request):
 
     own = link.Link(put, getattr(request, "param", link.MOST_KEPT))
     monkeypatch.setattr(pool, "link_to", lambda device, keeps: own)
-    monkeypatch.setattr(devices, "blocks_for", lambda _: devices.GPU_BLOCKS._replace(lanes=64, capacity=1024, fewest=0))
-    with devices.placed_on(jax.devices("cpu")[0]):
+    with devices.placed_on(xla_as_on_a_gpu(lanes=64, capacity=1024)):
         yield sizes
 
 

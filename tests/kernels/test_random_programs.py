@@ -1,5 +1,7 @@
 """The compiler against JAX on seeded random programs, and what happens if the two disagree."""
 
+from contextlib import nullcontext
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,9 +9,10 @@ import pytest
 from jax import lax
 
 import epijax as ej
+from epijax.kernels.devices import placed_on
 from epijax.kernels.graph import walking
 from epijax.kernels.kernel import Kernel
-from epijax.kernels.native import machine_code
+from tests.cards import emulated_device
 
 SIZE = 4
 MODES = ["fill", "clip", "drop", "promise_in_bounds"]
@@ -68,13 +71,15 @@ def check(seed):
     np.testing.assert_allclose(Kernel(program)(x), expected, rtol=1e-9, atol=1e-11)
 
 
-@pytest.mark.parametrize("seed", range(3 * len(OPERATIONS)))
+@pytest.mark.parametrize("seed", range(5 * len(OPERATIONS)))
 def test_a_random_program_computes_what_jax_does(seed, monkeypatch):
-    if seed // len(OPERATIONS) == 1:
-        monkeypatch.setattr(machine_code, "SUPPORTED", False)
-    if seed // len(OPERATIONS) == 2:
+    compiler = ["native", "xla", "tape", "card", "card tape"][seed // len(OPERATIONS)]
+    if compiler == "xla":
+        monkeypatch.setenv("EPIJAX_BACKEND", "xla")
+    if "tape" in compiler:
         monkeypatch.setattr("epijax.kernels.kernel.LARGEST_UNROLLED", -1)
-    check(seed)
+    with placed_on(emulated_device()) if "card" in compiler else nullcontext():
+        check(seed)
 
 
 def sis(recovery):

@@ -3,7 +3,7 @@
 Each attempt takes the orbits that have no label through all stages, and gives them more steps than the last.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -37,10 +37,11 @@ from epijax.dynamics.orbits.table import (
 )
 from epijax.dynamics.outcomes import aperiodic, fading, host_cycles, periodic, survivors
 from epijax.dynamics.outcomes.settling import Settled, settle, steps_per_search
-from epijax.dynamics.outcomes.table import Outcomes, Progress, of_trapped, outcomes_of, unlabelled
+from epijax.dynamics.outcomes.table import Outcomes, Progress, of_trapped, outcomes_of, parts_for, unlabelled, with_only
 from epijax.dynamics.outcomes.ties import set_apart
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import System
+from epijax.kernels.devices import placement
 from epijax.kernels.products import Rows, written_out
 from epijax.numerics.methods import IMPLICIT
 from epijax.numerics.stacks import eigenvalues
@@ -68,12 +69,13 @@ _Stage = Callable[["_Attempt", Progress], Progress]
 
 
 def find_outcomes(
-    system: System, settings: Settings, p: Rows, starts: Rows, *, exploring: bool = False, begun: Orbit | None = None
-) -> Outcomes:
+    system: System, settings: Settings, p: Rows, starts: Rows, *, exploring: bool = False, begun: Orbit | None = None,
+    columns: Collection[str] = Outcomes._fields,
+) -> Outcomes:  # fmt: skip
     """Follows each start until there is evidence of its fate, or its budget is spent.
 
     Forcing tangles the basins, so its transients are followed finely, unless `exploring` makes any start as good.
-    `begun` has the orbits at those starts, if they have come some way already.
+    `begun` has the orbits at those starts, if they have come some way already. Only the `columns` are sure to be there.
     """
     attempt = _Attempt(system, settings, 0, exploring)
     with np.errstate(all="ignore"):  # An orbit that fails holds NaN, and is labelled for it.
@@ -83,13 +85,17 @@ def find_outcomes(
             return _through(stages, stages, attempt, progress._replace(orbit=begun or progress.orbit))
         # Most orbits get their label from this one kernel. Only the others become a table on the host.
         limits = options(settings, min(attempt.settling_budget, settings.max_steps))
-        settled = settle(system, settings.solver_for(False), p, begun or unstarted(starts), limits)
-        outcomes = of_trapped(settled)
-        if len(rows := np.flatnonzero(settled.orbit.status != ARRIVED)):
+        settle_fn = partial(settle, system, settings.solver_for(False), options=limits)
+        # A GPU runs those others again sooner than it would send every orbit.
+        is_sparing = len(columns) < len(Outcomes._fields) and begun is None and placement(len(p)).device.is_gpu
+        settled = settle_fn(p, begun or unstarted(starts), only=partial(parts_for, columns) if is_sparing else None)
+        outcomes = of_trapped(settled, columns)
+        if len(rows := np.flatnonzero(~settled.trapped)):
             progress = unlabelled(p.take(rows, axis=0), starts.take(rows, axis=0))
-            progress = _after_settling(attempt, progress, take(settled, rows), stiff=False)
+            others = settle_fn(progress.p, progress.orbit) if is_sparing else take(settled, rows)
+            progress = _after_settling(attempt, progress, others, stiff=False)
             later = _settle_implicitly, _fade, _fade_onto_cycle, *([_turn, _close_cycles] if system.size > 1 else [])
-            put(outcomes, rows, _through(later, (_settle_explicitly, *later), attempt, progress))
+            put(outcomes, rows, with_only(_through(later, (_settle_explicitly, *later), attempt, progress), columns))
         return outcomes
 
 
@@ -164,7 +170,7 @@ def _settle(attempt: _Attempt, progress: Progress, *, stiff: bool) -> Progress:
 
 
 def _after_settling(attempt: _Attempt, progress: Progress, settled: Settled, *, stiff: bool) -> Progress:
-    settings, (orbit, is_stiff, beside_unstable, level, _) = attempt.settings, settled
+    settings, (orbit, is_stiff, beside_unstable, level, *_) = attempt.settings, settled
     if stiff or settings.solver:
         # An implicit solver can damp a weakly unstable spiral onto its centre. Such a stretch is not kept.
         orbit = where(beside_unstable & (orbit.status == RUNNING), progress.orbit._replace(steps=orbit.steps), orbit)

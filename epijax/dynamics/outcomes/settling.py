@@ -1,5 +1,6 @@
 """The main kernel: steps each orbit until it is trapped by an equilibrium, fails, or uses up its budget."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -29,6 +30,8 @@ class Settled(NamedTuple):
     beside_unstable: Any
     level: Any  # of infection at the equilibrium
     log10_least: Any  # infection on the way, or there
+    trapped: Any
+    endemic: Any  # whether that level is above 0. With the last, it gives most outcomes in two bytes.
 
 
 class _Lane(NamedTuple):
@@ -45,8 +48,10 @@ def steps_per_search(system: System, solver: Any) -> int:
     return min(max(steps // _ROUND, 1) * _ROUND, _LONGEST_WAIT)
 
 
-def settle(system: System, solver: Any, p: Rows, orbit: Orbit, options: Options) -> Settled:
-    return _kernel(system, solver)(p, orbit, options)
+def settle(
+    system: System, solver: Any, p: Rows, orbit: Orbit, options: Options, only: Callable[[Settled], Any] | None = None
+) -> Settled:
+    return _kernel(system, solver)(p, orbit, options, only=only)
 
 
 def settle_nothing(system: System, settings: Settings, cells: Cells) -> None:
@@ -102,8 +107,7 @@ def _kernel(system: System, solver: Any) -> Kernel[Settled]:
             saved._replace(x=jnp.where(saved.status == ARRIVED, lane.equilibrium, saved.x)),
             system.infection(lane.equilibrium),
         )
-        return Settled(
-            saved, lane.stiff, lane.beside_unstable, level, jnp.minimum(saved.log10_trough, jnp.log10(level))
-        )
+        least = jnp.minimum(saved.log10_trough, jnp.log10(level))
+        return Settled(saved, lane.stiff, lane.beside_unstable, level, least, saved.status == ARRIVED, level > 0)
 
     return Kernel(start, [advance, examine], lambda lane: ~lane.orbit.running, finish)

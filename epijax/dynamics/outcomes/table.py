@@ -1,5 +1,7 @@
 """The tables of orbits on their way to a label, and with one."""
 
+from collections.abc import Collection
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -104,11 +106,36 @@ def outcomes_of(progress: Progress) -> Outcomes:
     return Outcomes(*labels, x, trough, orbit.t, orbit.steps, progress.stiff_turns)
 
 
-def of_trapped(settled: Settled) -> Outcomes:
-    """Right for the orbits that have arrived at an equilibrium."""
-    orbit, level = settled.orbit, settled.level
-    period, lag, exponent = (np.full(len(level), np.nan) for _ in range(3))
-    return Outcomes(
-        (level > 0).view(np.int8), np.full(len(level), Reason.converged, np.int8), period, lag, level, level.copy(),
-        level.copy(), exponent, orbit.x, settled.log10_least, orbit.t, orbit.steps, np.zeros(len(level), bool),
-    )  # fmt: skip
+# For an orbit that is trapped: the columns that are parts of `Settled`, and the values of the others.
+_READ_FROM = {
+    "outcome": "endemic", "mean": "level", "lowest": "level", "highest": "level", "x": "orbit.x",
+    "log10_trough": "log10_least", "time": "orbit.t", "steps": "orbit.steps",
+}  # fmt: skip
+_WHEN_TRAPPED = {
+    "reason": np.int8(Reason.converged),
+    "period": np.nan,
+    "lag": np.nan,
+    "exponent": np.nan,
+    "stiff": False,
+}
+
+
+def parts_for(columns: Collection[str], settled: Settled) -> list[Any]:
+    """Those that `of_trapped` reads."""
+    return [settled.trapped, *(attrgetter(_READ_FROM[name])(settled) for name in columns if name in _READ_FROM)]
+
+
+def of_trapped(settled: Settled, columns: Collection[str]) -> Outcomes:
+    """Right for the orbits that have arrived at an equilibrium. The other columns are None."""
+
+    def column(name: str) -> Any:
+        if name in _WHEN_TRAPPED:
+            return np.full(len(settled.trapped), _WHEN_TRAPPED[name])
+        part = attrgetter(_READ_FROM[name])(settled)
+        return part.view(np.int8) if name == "outcome" else part.copy() if name in ("lowest", "highest") else part
+
+    return Outcomes._make(column(name) if name in columns else None for name in Outcomes._fields)
+
+
+def with_only(outcomes: Outcomes, columns: Collection[str]) -> Outcomes:
+    return Outcomes._make(column if name in columns else None for name, column in outcomes._asdict().items())

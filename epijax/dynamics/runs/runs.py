@@ -1,7 +1,7 @@
 """Runs of the model as it is given: its lead-in, the outcome on its system, and what follows from both."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -53,17 +53,18 @@ class Runs(NamedTuple):
 
 def find_runs(
     reduction: Reduction, settings: Settings, params: Rows, starts: Rows, *, final: bool = True, peak: bool = False,
-    visits: int = 0,
+    visits: int = 0, columns: Collection[str] = Outcomes._fields,
 ) -> Runs:  # fmt: skip
-    """`peak` asks for the final size too, and needs `final`."""
+    """`peak` asks for the final size too, and needs `final`. Only these `columns` of the outcomes need be there."""
 
-    def run(reduction: Reduction, params: Rows, starts: Rows) -> Runs:
-        runs = _runs(reduction, settings, params, starts, final=final, peak=peak)
+    def run(reduction: Reduction, params: Rows, starts: Rows, columns: Collection[str] = Outcomes._fields) -> Runs:
+        runs = _runs(reduction, settings, params, starts, columns, final=final, peak=peak)
         runs = runs if peak else runs._replace(peak=None, peak_time=None, final_size=None)
         return runs._replace(visits=_visits(reduction.system, settings, runs, visits)) if visits else runs
 
     if not (groups := runs_with_twins(reduction, params, starts)):
-        return run(reduction, params, starts)
+        reads_all = peak or visits or reduction.model._pulses or (final and reduction.system.structure.tallies)
+        return run(reduction, params, starts, Outcomes._fields if reads_all else {*columns, *["x"] * final})
     rows = list(groups.values())
     parts = [_merged(run, reduction, twins, params.take(own, 0), starts.take(own, 0)) for twins, own in groups.items()]
     if len(others := np.flatnonzero(~listed(len(params), np.concatenate(rows)))):
@@ -101,7 +102,16 @@ def _visits(system: System, settings: Settings, runs: Runs, count: int) -> np.nd
     return infection
 
 
-def _runs(reduction: Reduction, settings: Settings, params: Rows, starts: Rows, *, final: bool, peak: bool) -> Runs:
+def _runs(
+    reduction: Reduction,
+    settings: Settings,
+    params: Rows,
+    starts: Rows,
+    columns: Collection[str],
+    *,
+    final: bool,
+    peak: bool,
+) -> Runs:
     system = reduction.system
     whole_fn = partial(whole_system, reduction, counting=peak and system.model.new_infections is not None)
     if reduction.has_lead_in or reduction.hosts:
@@ -110,7 +120,7 @@ def _runs(reduction: Reduction, settings: Settings, params: Rows, starts: Rows, 
         runs = _after_lead_in(reduction, settings, params, course)
     else:
         cells, course = _cells(system, params, starts), None
-        runs = Runs(cells.p, find_outcomes(system, settings, cells.p, cells.start))
+        runs = Runs(cells.p, find_outcomes(system, settings, cells.p, cells.start, columns=columns))
     if reduction.model._pulses and (runs.outcomes.reason == Reason.infeasible_pulse).any():
         warnings.warn(INFEASIBLE_PULSE, stacklevel=2)
     if final:

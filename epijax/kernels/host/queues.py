@@ -4,6 +4,8 @@ import ctypes
 import threading
 from collections.abc import Callable
 
+from epijax.kernels.waiting import stop_if_cancelled
+
 _CLAIMS, _LARGEST_CLAIM = 64, 256  # Small claims let threads finish together, and large ones keep them apart in memory.
 
 
@@ -20,6 +22,7 @@ class Queue:
 
     def empty_with(self, run_fn: Callable[["Queue"], object]) -> None:
         while self.cursor.value < self.count:
+            stop_if_cancelled()
             run_fn(self)
 
     def take(self, most: int) -> range:

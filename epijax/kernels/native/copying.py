@@ -2,15 +2,23 @@
 
 import ctypes
 from array import array
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from epijax.kernels.products import ELEMENTS, Picked, Rows
 
+WORDS = 8  # that describe a matrix
 
-def described(tables: Sequence[Rows]) -> tuple[bytes, bytes]:
+Location = tuple[int, int, int]  # an address, and the bytes from one row to the next and from one column to the next
+
+
+def _in_place(matrix: np.ndarray) -> Location:
+    return _address(matrix), *matrix.strides  # type: ignore[return-value]
+
+
+def described(tables: Sequence[Rows], locate_fn: Callable[[np.ndarray], Location] = _in_place) -> tuple[bytes, bytes]:
     """All the matrices, and those whose rows differ. Each has eight words, and a zero follows the last.
 
     They are its address, its strides in bytes, its first vector in a lane, its width and the code of its elements.
@@ -19,9 +27,10 @@ def described(tables: Sequence[Rows]) -> tuple[bytes, bytes]:
     fixed, varying, first = array("q"), array("q"), 0
 
     def add(matrix: np.ndarray, column: int, lasting: int = 0, length: int = 0) -> None:
-        (rows, width), (down, across) = matrix.shape, matrix.strides
+        rows, width = matrix.shape
         if rows and width:
-            words = _address(matrix), down * (rows > 1), across, column, width, ELEMENTS[matrix.dtype], lasting, length
+            address, down, across = locate_fn(matrix)
+            words = address, down * (rows > 1), across, column, width, ELEMENTS[matrix.dtype], lasting, length
             (varying if words[1] else fixed).extend(words)
 
     for table in tables:
@@ -45,12 +54,16 @@ def _address(values: Any) -> int:
         return values.ctypes.data
 
 
-def copying_assembly(lanes: int) -> str:
-    """@into_lane and @into_row, each of which takes the vectors, a lane, the description and a row."""
-    return "".join(
+def copying_assembly(lanes: int, *, aligned: bool) -> str:
+    """@into_lane and @into_row, each of which takes the vectors, a lane, the description and a row.
+
+    NumPy's arrays need not be `aligned`, but a GPU would read any other byte by byte.
+    """
+    text = "".join(
         _COPY.format(name=name, lanes=lanes, loops="".join(_LOOP.format(**own, lanes=lanes) for own in moves))
         for name, moves in (("into_lane", _INTO_LANE), ("into_row", _INTO_ROW))
     )
+    return text.replace(", align 1", "") if aligned else text
 
 
 def _moves(*bodies: str) -> list[dict[str, Any]]:

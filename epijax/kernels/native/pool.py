@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from epijax.kernels.graph.scalar_graph import Graph
 from epijax.kernels.graph.unrolling import unroll
 from epijax.kernels.host.queues import Queue
 from epijax.kernels.native.copying import copying_assembly, described
 from epijax.kernels.native.machine_code import Processor, linked, object_code, this_processor
 from epijax.kernels.native.translation import translate
-from epijax.kernels.native.vectors import ATTRIBUTES
+from epijax.kernels.native.vectors import ATTRIBUTES, Lanes
 from epijax.kernels.products import Rows
 from epijax.kernels.stages import Stages
 
@@ -62,22 +63,31 @@ class NativePool:
 
 
 def assembly(stages: Stages, processor: Processor) -> str:
-    start, *rounds, finish = (unroll(jaxpr, _LARGEST, _SHORT_LOOP) for jaxpr in stages.jaxprs)
+    start, *rounds, finish = graphs = unrolled(stages)
     lanes = processor.doubles_in_register * (2 if 0 < sum(graph.size for graph in rounds) < _SMALL else 1)
-    rounds_by_name = {f"round{number}": graph for number, graph in enumerate(rounds)}
-    functions = [
-        translate("start", start, lanes, masked=True, exact=stages.exact),
-        *(translate(name, graph, lanes) for name, graph in rounds_by_name.items()),
-        translate("finish", finish, lanes),
-    ]
     sizes = {"task": len(start.inputs), "state": len(start.outputs), "free": len(finish.outputs)}
     setup = "\n".join(f"  %{name} = alloca [{size} x <{lanes} x double>], align 64" for name, size in sizes.items())
-    work = "".join(f"  call void @{name}(ptr %state, ptr %state, ptr null)\n" for name in rounds_by_name)
+    work = "".join(f"  call void @round{number}(ptr %state, ptr %state, ptr null)\n" for number in range(len(rounds)))
     work += "  call void @finish(ptr %state, ptr %free, ptr null)"
     begin = "  call void @start(ptr %task, ptr %state, ptr %free)"
-    loop = pool_assembly(processor, lanes, setup, begin, work)
+    functions = stage_functions(graphs, Lanes(lanes, lanes), exact=stages.exact)
+    return functions + pool_assembly(processor, lanes, setup, begin, work)
+
+
+def unrolled(stages: Stages) -> list[Graph]:
+    return [unroll(jaxpr, _LARGEST, _SHORT_LOOP) for jaxpr in stages.jaxprs]
+
+
+def stage_functions(graphs: Sequence[Graph], lanes: Lanes, *, exact: bool) -> str:
+    """@start, @round0 and so on, and @finish. If there are several lanes, @start needs the mask of the free ones."""
+    start, *rounds, finish = graphs
+    functions = [
+        translate("start", start, lanes, masked=lanes.width > 1, exact=exact),
+        *(translate(f"round{number}", graph, lanes) for number, graph in enumerate(rounds)),
+        translate("finish", finish, lanes),
+    ]
     needs = sorted(set().union(*(needs for _, needs in functions)))
-    return "\n".join([*needs, *(text for text, _ in functions), loop])
+    return "\n".join([*needs, *(text for text, _ in functions), ""])
 
 
 def pool_assembly(processor: Processor, lanes: int, setup: str, start: str, work: str) -> str:
@@ -87,7 +97,11 @@ def pool_assembly(processor: Processor, lanes: int, setup: str, start: str, work
     """
     enter, leave = (_FLUSH_SUBNORMALS, _RESTORE_SUBNORMALS) if processor.is_x86 else ("", "")
     parts = {"setup": setup, "start": start, "work": work, "enter": enter, "leave": leave}
-    return ATTRIBUTES + copying_assembly(lanes) + _LOOP.format(lanes=lanes, vector=f"<{lanes} x double>", **parts)
+    return (
+        ATTRIBUTES
+        + copying_assembly(lanes, aligned=False)
+        + _LOOP.format(lanes=lanes, vector=f"<{lanes} x double>", **parts)
+    )
 
 
 # Some x86 processors take a hundred times as long over subnormal numbers, so they count as zero, as they do in XLA.

@@ -1,20 +1,26 @@
-"""Translates a scalar graph into a function of LLVM assembly that computes it in every lane."""
+"""Translates a scalar graph into a function of LLVM assembly that computes it in every lane.
+
+It decides here which products and sums are rounded as one. Left to LLVM, a CPU and a GPU would choose differently.
+"""
 
 import operator
+from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from epijax.kernels.graph.scalar_graph import Graph, Node, counted_turns, live_nodes, loop_parts
 from epijax.kernels.native import elementary
-from epijax.kernels.native.vectors import COMPARISONS, DOUBLE, Function, Vector
+from epijax.kernels.native.vectors import COMPARISONS, DOUBLE, Function, Lanes, Vector
 
 _Values = dict[Node, Any]  # a vector, or the parts of a loop
 
 _PLAIN: dict[str, Callable[..., Vector]] = {
-    "neg": operator.neg, "abs": abs, "and": operator.and_, "or": operator.or_, "not": operator.invert,
+    "abs": abs, "and": operator.and_, "or": operator.or_, "not": operator.invert,
     "exp": elementary.exp, "expm1": elementary.expm1, "log": elementary.log, "tanh": elementary.tanh,
     "sin": elementary.sin, "cos": elementary.cos, "log1p": elementary.log1p,
     "square": lambda x: _whole_power(x, 2),
@@ -28,7 +34,7 @@ _PLAIN: dict[str, Callable[..., Vector]] = {
 
 
 def translate(
-    name: str, graph: Graph, lanes: int, *, masked: bool = False, exact: bool = False
+    name: str, graph: Graph, lanes: Lanes, *, masked: bool = False, exact: bool = False
 ) -> tuple[str, set[str]]:
     """The function `name(inputs, outputs, mask)`, and the definitions that it needs.
 
@@ -49,29 +55,40 @@ def translate(
 def evaluated(code: Function, graph: Graph, load_fn: Callable[[Node], Vector]) -> list[Vector]:
     """The outputs, with each input loaded where it is first needed, so that few wait in registers."""
     values: _Values = {}
-    for node in live_nodes(graph):
+    read_once = _read_once(graph, nodes := live_nodes(graph))
+    for node in nodes:
         for operand in node.operands:
             if isinstance(operand, Node) and operand not in values:
                 values[operand] = load_fn(operand)
-        values[node] = _computed(code, node, values)
+        values[node] = _computed(code, node, values, may_fuse=node in read_once)
     return [values[output] for output in graph.outputs]
 
 
 def _evaluate(code: Function, graph: Graph, inputs: Sequence[Vector], known: _Values | None = None) -> list[Vector]:
     values = dict(zip(graph.inputs, inputs, strict=True)) | (known or {})
-    for node in live_nodes(graph):
+    read_once = _read_once(graph, nodes := live_nodes(graph))
+    for node in nodes:
         if node not in values:
-            values[node] = _computed(code, node, values)
+            values[node] = _computed(code, node, values, may_fuse=node in read_once)
     return [_read(code, output, values) for output in graph.outputs]
+
+
+def _read_once(graph: Graph, nodes: list[Node]) -> set[Node]:
+    """A product that is read twice is rounded first, so that what leaves one equation is what enters another."""
+    reads = chain(graph.outputs, *(node.operands for node in nodes))
+    return {node for node, count in Counter(read for read in reads if isinstance(read, Node)).items() if count == 1}
 
 
 def _read(code: Function, operand: Any, values: _Values) -> Any:
     return values[operand] if isinstance(operand, Node) else code.constant(operand, operand.dtype)
 
 
-def _computed(code: Function, node: Node, values: _Values) -> Any:
+def _computed(code: Function, node: Node, values: _Values, *, may_fuse: bool = False) -> Any:
     operands = [_read(code, operand, values) for operand in node.operands]
-    return _loop(code, node, operands) if node.name == "while" else _operation(node, operands)
+    if node.name == "while":
+        return _loop(code, node, [operand.rounded() for operand in operands])
+    value = _operation(node, operands)
+    return value if may_fuse else value.rounded()
 
 
 def _operation(node: Node, operands: list[Any]) -> Vector:
@@ -80,10 +97,18 @@ def _operation(node: Node, operands: list[Any]) -> Vector:
     match name:
         case "part":
             return first[node.params["index"]]
-        case "add" | "sub" | "mul":
-            return first.combined(name, last, first.code.fusing)
-        case "div" if constant is not None and first.code.fusing and 1e-30 < abs(constant) < 1e30:
-            return first.combined("mul", 1 / constant, "contract")
+        case "add" | "sub" if first.factors:
+            return (last if name == "add" else -last).plus_product(*first.factors)
+        case "add" | "sub" if last.factors:
+            return first.plus_product(last.factors[0] if name == "add" else -last.factors[0], last.factors[1])
+        case "add" | "sub":
+            return first.combined(name, last)
+        case "neg":
+            return replace(-first, factors=first.factors and (-first.factors[0], first.factors[1]))
+        case "mul":
+            return first.times(last)
+        case "div" if constant is not None and not first.code.exact and 1e-30 < abs(constant) < 1e30:
+            return first.times(1 / constant)
         case "div":
             return first / last
         case "max" | "min":
@@ -125,8 +150,7 @@ def _whole_power(x: Vector, exponent: int) -> Vector:
     if exponent == 1:
         return x
     root = _whole_power(x, exponent // 2)
-    square = root.combined("mul", root, x.code.fusing)
-    return square.combined("mul", x, x.code.fusing) if exponent % 2 else square
+    return (root * root).times(x) if exponent % 2 else root.times(root)
 
 
 def _loop(code: Function, loop: Node, operands: list[Vector]) -> list[Vector]:

@@ -1,11 +1,11 @@
-"""Writes LLVM assembly in which every value is a vector, with one element for each lane."""
+"""Writes LLVM assembly in which every value has one element for each lane: a vector, or on a GPU a plain scalar."""
 
 import itertools
 import struct
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,14 @@ DOUBLE, BOOL = np.dtype(np.float64), np.dtype(bool)
 _FLOAT_TESTS = {"lt": "olt", "le": "ole", "gt": "ogt", "ge": "oge", "eq": "oeq", "ne": "une"}
 COMPARISONS = tuple(_FLOAT_TESTS)
 ATTRIBUTES = 'attributes #0 = { nounwind "prefer-vector-width"="512" "min-legal-vector-width"="512" }'
+LIBRARY = "library."  # begins the name of a function of the C library, for which a GPU has its own
+
+
+class Lanes(NamedTuple):
+    """The threads of a GPU have one lane each, and those of a warp keep their values side by side in memory."""
+
+    width: int  # the lanes in one value
+    stride: int  # the doubles from one value to the next in memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +31,7 @@ class Vector:
     code: "Function"
     name: str
     dtype: np.dtype
+    factors: tuple["Vector", "Vector"] | None = None  # of a product that a sum may take in before it is rounded
 
     def __str__(self) -> str:
         return f"{self.code.type_of(self.dtype)} {self.name}"
@@ -34,9 +43,21 @@ class Vector:
     def like(self, value: Any) -> "Vector":
         return value if isinstance(value, Vector) else self.code.constant(value, self.dtype)
 
-    def combined(self, operation: str, other: Any, flags: str = "") -> "Vector":
-        instruction = f"f{operation} {flags}" if self.dtype.kind == "f" else operation
+    def combined(self, operation: str, other: Any) -> "Vector":
+        instruction = f"f{operation}" if self.dtype.kind == "f" else operation
         return self.code.value(self.dtype, f"{instruction} {self}, {self.like(other).name}")
+
+    def times(self, other: Any) -> "Vector":
+        """A product that remembers its `factors`."""
+        fuses = self.dtype.kind == "f" and not self.code.exact
+        return replace(self * other, factors=(self, self.like(other))) if fuses else self * other
+
+    def rounded(self) -> "Vector":
+        return replace(self, factors=None) if self.factors else self
+
+    def plus_product(self, first: "Vector", second: "Vector") -> "Vector":
+        """Rounded once, on every processor that can."""
+        return first.intrinsic("fmuladd", second, self)
 
     def compared(self, relation: str, other: Any) -> "Vector":
         if self.dtype.kind == "f":
@@ -117,18 +138,20 @@ class Vector:
 class Function:
     """The body of a function as it is written, and the definitions that it needs outside itself."""
 
-    def __init__(self, lanes: int, exact: bool = False) -> None:
-        self.lanes, self.block = lanes, "entry"
-        self.fusing = "" if exact else "contract"  # the flag that lets a product and a sum be rounded as one
+    def __init__(self, lanes: Lanes, exact: bool = False) -> None:
+        """If it is `exact`, a product and a sum are never rounded as one."""
+        self.lanes, self.exact, self.block = lanes, exact, "entry"
+        self.slot = f"[{lanes.stride} x double]"  # the type of a value's room in memory
+        self._is_scalar, self._alignment = lanes.width == 1, min(8 * lanes.width, 64)
         self.lines: list[str] = []
         self.needs: set[str] = set()
         self._numbers = itertools.count()
 
     def type_of(self, dtype: np.dtype) -> str:
-        return f"<{self.lanes} x {_element(dtype)}>"
+        return _element(dtype) if self._is_scalar else f"<{self.lanes.width} x {_element(dtype)}>"
 
     def suffix_of(self, dtype: np.dtype) -> str:
-        return f"v{self.lanes}{dtype.kind}{8 * dtype.itemsize}"
+        return f"{'' if self._is_scalar else f'v{self.lanes.width}'}{dtype.kind}{8 * dtype.itemsize}"
 
     def fresh(self, stem: str) -> str:
         return f"{stem}{next(self._numbers)}"
@@ -144,7 +167,7 @@ class Function:
     def constant(self, value: Any, dtype: np.dtype) -> Vector:
         number = dtype.type(value)
         text = f"0x{struct.pack('>d', number).hex()}" if dtype.kind == "f" else str(int(number))
-        return Vector(self, f"splat ({_element(dtype)} {text})", dtype)
+        return Vector(self, text if self._is_scalar else f"splat ({_element(dtype)} {text})", dtype)
 
     def intrinsic(self, name: str, dtype: np.dtype, operands: Sequence[Vector]) -> Vector:
         head = f"{self.type_of(dtype)} @llvm.{name}.{self.suffix_of(operands[0].dtype)}"
@@ -152,15 +175,14 @@ class Function:
         return self.value(dtype, f"call {head}({', '.join(map(str, operands))})")
 
     def load(self, array: str, index: int | str) -> Vector:
-        return self.value(
-            DOUBLE, f"load {self.type_of(DOUBLE)}, ptr {self._address(array, index)}, align {min(8 * self.lanes, 64)}"
-        )
+        address = self._address(array, index)
+        return self.value(DOUBLE, f"load {self.type_of(DOUBLE)}, ptr {address}, align {self._alignment}")
 
     def store(self, value: Vector, array: str, index: int | str) -> None:
-        self.lines.append(f"store {value}, ptr {self._address(array, index)}, align {min(8 * self.lanes, 64)}")
+        self.lines.append(f"store {value}, ptr {self._address(array, index)}, align {self._alignment}")
 
     def _address(self, array: str, index: int | str) -> str:
-        return self.instruction(f"getelementptr {self.type_of(DOUBLE)}, ptr {array}, i64 {index}")
+        return self.instruction(f"getelementptr {self.slot}, ptr {array}, i64 {index}")
 
     def begin(self, block: str) -> None:
         self.lines.append(f"{block}:")
@@ -170,8 +192,10 @@ class Function:
         self.lines.append(f"br label %{block}")
 
     def any_lane(self, flags: Vector) -> str:
-        bits = self.instruction(f"bitcast {flags} to i{self.lanes}")
-        return self.instruction(f"icmp ne i{self.lanes} {bits}, 0")
+        if self._is_scalar:
+            return flags.name
+        bits = self.instruction(f"bitcast {flags} to i{self.lanes.width}")
+        return self.instruction(f"icmp ne i{self.lanes.width} {bits}, 0")
 
     def branch_if_any(self, flags: Vector, block: str, otherwise: str, *, likely: bool) -> None:
         found, weights = self.any_lane(flags), "i32 32, i32 1" if likely else "i32 1, i32 2000"
@@ -182,9 +206,14 @@ class Function:
         before, rare, after = self.block, self.fresh("rare"), self.fresh("after")
         self.branch_if_any(wanted, rare, after, likely=False)
         self.begin(rare)
-        self.needs.add(_lane_by_lane(name, len(operands), self.lanes))
-        arguments = [wanted, *(vector.converted(DOUBLE) for vector in (otherwise, *operands))]
-        called = self.value(DOUBLE, f"call {self.type_of(DOUBLE)} @each.{name}({', '.join(map(str, arguments))})")
+        arguments = [vector.converted(DOUBLE) for vector in operands]
+        if self._is_scalar:
+            function = LIBRARY + name
+            self.needs.add(f"declare double @{function}({', '.join(['double'] * len(operands))})")
+        else:
+            function, arguments = f"each.{name}", [wanted, otherwise.converted(DOUBLE), *arguments]
+            self.needs.add(_lane_by_lane(name, len(operands), self.lanes.width))
+        called = self.value(DOUBLE, f"call {self.type_of(DOUBLE)} @{function}({', '.join(map(str, arguments))})")
         patched = called.converted(otherwise.dtype)
         self.jump(after)
         self.begin(after)
@@ -205,7 +234,7 @@ def outlined(fn: Callable[..., Vector]) -> Callable[..., Vector]:
 
 
 @cache
-def _definition(fn: Callable[..., Vector], dtypes: tuple[np.dtype, ...], lanes: int) -> tuple[str, set[str]]:
+def _definition(fn: Callable[..., Vector], dtypes: tuple[np.dtype, ...], lanes: Lanes) -> tuple[str, set[str]]:
     """What a call begins with, and the definitions that it needs."""
     code = Function(lanes)
     operands = [Vector(code, f"%operand{index}", dtype) for index, dtype in enumerate(dtypes)]

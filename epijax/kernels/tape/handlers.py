@@ -13,23 +13,23 @@ import numpy as np
 
 from epijax.kernels.graph.scalar_graph import Graph, Node
 from epijax.kernels.native.translation import evaluated
-from epijax.kernels.native.vectors import ATTRIBUTES, DOUBLE, Function, Vector
+from epijax.kernels.native.vectors import ATTRIBUTES, DOUBLE, Function, Lanes, Vector
 
-HEAD = 6
+NAME, HEAD = "run", 6
 END, JUMP = -1, -2  # A jump goes by its number of rows, unless the flag in place of its results is true in some lane.
 
 
 class Handler(Function):
     """Integers are LLVM's names of 64-bit values, or Python's own."""
 
-    def __init__(self, lanes: int) -> None:
+    def __init__(self, lanes: Lanes) -> None:
         super().__init__(lanes)
         self.results, self.rows, *self.sizes = (self.word("%words", index) for index in range(2, HEAD))
         self.results = self.at("%memory", self.results, "i8")
         self.table = self.at("%words", HEAD, "i32")
 
     def at(self, pointer: str, index: Any, element: str = "") -> str:
-        return self.instruction(f"getelementptr {element or self.type_of(DOUBLE)}, ptr {pointer}, i64 {index}")
+        return self.instruction(f"getelementptr {element or self.slot}, ptr {pointer}, i64 {index}")
 
     def integer(self, operation: str, first: Any, second: Any) -> str:
         return self.instruction(f"{operation} i64 {first}, {second}")
@@ -85,11 +85,11 @@ class Handler(Function):
             self.store(self.load(self.operand(self.table, index), 0), self.results, index)
 
     def assembly(self) -> str:
-        head = "define void @run(ptr %memory, ptr %words) #0 {\nentry:"
+        head = f"define void @{NAME}(ptr %memory, ptr %words) noinline #0 {{\nentry:"
         return "\n".join([ATTRIBUTES, *sorted(self.needs), head, *self.lines, "ret void", "}"])
 
 
-def of_graph(graph: Graph, lanes: int) -> str:
+def of_graph(graph: Graph, lanes: Lanes) -> str:
     code, places = Handler(lanes), {node: index for index, node in enumerate(graph.inputs)}
     with code.each_row(len(graph.inputs), len(graph.outputs)) as (row, results):
 
@@ -103,14 +103,14 @@ def of_graph(graph: Graph, lanes: int) -> str:
 
 
 @cache
-def of_operation(name: str, dtype: np.dtype, dtypes: tuple[np.dtype, ...], power: int | None, lanes: int) -> str:
+def of_operation(name: str, dtype: np.dtype, dtypes: tuple[np.dtype, ...], power: int | None, lanes: Lanes) -> str:
     inputs = [Node("input", own) for own in dtypes]
     node = Node(name, dtype, tuple(inputs), params={"y": power})
     return of_graph(Graph(inputs, [node], [node]), lanes)
 
 
 @cache
-def sum_of_products(count: int, lanes: int) -> str:
+def sum_of_products(count: int, lanes: Lanes) -> str:
     inputs = [Node("input", DOUBLE) for _ in range(2 * count)]
     nodes = [Node("mul", DOUBLE, tuple(inputs[:2]))]
     for pair in zip(inputs[2::2], inputs[3::2], strict=True):
@@ -119,14 +119,14 @@ def sum_of_products(count: int, lanes: int) -> str:
 
 
 @cache
-def pack(lanes: int) -> str:
+def pack(lanes: Lanes) -> str:
     code = Handler(lanes)
     code.gather(code.sizes[0])
     return code.assembly()
 
 
 @cache
-def assignment(lanes: int) -> str:
+def assignment(lanes: Lanes) -> str:
     code = Handler(lanes)
     chosen = code.load(code.results, 0).compared("ne", 0)
     with code.each_row(2, 0) as (row, _):

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from epijax.kernels.graph.scalar_graph import NotUnrollable
 from epijax.kernels.tape import handlers
 from epijax.kernels.tape.instructions import ASSIGN, LEAVE, LOOP, REPEAT, STOP, ZERO, Instruction
 from epijax.kernels.tape.recording import Recorder
@@ -29,13 +30,15 @@ def lay_out(recorder: Recorder, fixed: int) -> Tape:
     top, held = fixed + len(constants), {}
     spare: dict[int, list[int]] = defaultdict(list)  # places that are free again, by size
     numbers: dict[str, int] = {}
-    pieces, position, entries, opened, bytes_each = [], 0, [0], [], 8 * recorder.lanes
+    pieces, position, entries, opened, bytes_each = [], 0, [0], [], 8 * recorder.lanes.stride
     for index, (handler, reads, first, width, sizes, flag) in enumerate(instructions):
         target = places[flag]
         if width:
             size = len(reads) * width
             target = spare[size].pop() if spare[size] else top
             top, held[index] = max(top, target + size), (size, target)
+            if top * bytes_each > np.iinfo(np.int32).max:
+                raise NotUnrollable("more values than a tape can address")
             rows = first + np.flatnonzero(live[index])[:, None] * width + np.arange(width)
             places[rows.ravel()] = target + np.arange(size)
         handler = handlers.assignment(recorder.lanes) if handler == ASSIGN else handler

@@ -2,19 +2,15 @@
 
 from functools import cache
 
-from epijax.kernels.native.vectors import DOUBLE, Vector
+from epijax.kernels.native.vectors import DOUBLE, Lanes
 from epijax.kernels.tape.handlers import Handler
 
 TILE = 4, 3  # With the factors of one term, its sums fill sixteen registers.
 _PARTIAL_SUMS = 4  # so that an addition need not wait for the last
 
 
-def _plus_product(total: Vector, first: Vector, second: Vector) -> Vector:
-    return total.combined("add", first.combined("mul", second, "contract"), "contract")
-
-
 @cache
-def tile_product(lanes: int) -> str:
+def tile_product(lanes: Lanes) -> str:
     """A row has two packed panels: some rows of the left matrix and some columns of the right, term by term."""
     code, (height, width) = Handler(lanes), TILE
     with code.each_row(2, height * width) as (row, results):
@@ -25,14 +21,14 @@ def tile_product(lanes: int) -> str:
             for i in range(height):
                 factor = code.load(left, i)
                 for j in range(width):
-                    sums[i * width + j] = _plus_product(sums[i * width + j], factor, factors[j])
+                    sums[i * width + j] = sums[i * width + j].plus_product(factor, factors[j])
         for index, total in enumerate(sums):
             code.store(total, results, index)
     return code.assembly()
 
 
 @cache
-def substitution(lanes: int) -> str:
+def substitution(lanes: Lanes) -> str:
     """A row has a packed lower triangle, and then the entries of one right-hand side."""
     code = Handler(lanes)
     size = code.sizes[0]
@@ -41,20 +37,20 @@ def substitution(lanes: int) -> str:
         entries = code.at(code.operand(row, 0), code.integer("lshr", code.integer("mul", i, count), 1))
         sums = [code.constant(0, DOUBLE)] * _PARTIAL_SUMS
         with code.counting(0, i, sums) as k:
-            sums[:] = [*sums[1:], _plus_product(sums[0], code.load(entries, k), code.load(unknowns, k))]
+            sums[:] = [*sums[1:], sums[0].plus_product(code.load(entries, k), code.load(unknowns, k))]
         rest = code.load(code.operand(row, count), 0) - sum(sums[1:], sums[0])
         code.store(rest * (rest.like(1) / code.load(entries, i)), unknowns, i)
     return code.assembly()
 
 
 @cache
-def elimination(lanes: int, *, pivot: bool) -> str:
+def elimination(lanes: Lanes, widest: int, *, pivot: bool) -> str:
     """The table has a matrix by rows. What is zero in all lanes is skipped, so a sparse one costs far less than n^3."""
     code = Handler(lanes)
     height, width = code.sizes
+    # The columns in which the pivot's row is not zero. A GPU must know the size of its stack beforehand.
+    columns, found = code.instruction(f"alloca [{widest} x i64]"), code.instruction("alloca i64")
     code.gather(code.integer("mul", height, width))
-    columns = code.instruction(f"alloca i64, i64 {width}")  # those in which the pivot's row is not zero
-    found = code.instruction("alloca i64")
     with code.counting(0, height) as k:
         top, after = code.at(code.results, code.integer("mul", k, width)), code.integer("add", k, 1)
         if pivot:
@@ -73,7 +69,7 @@ def elimination(lanes: int, *, pivot: bool) -> str:
                 negative = -multiplier
                 with code.counting(0, count) as place:
                     j = code.instruction(f"load i64, ptr {code.at(columns, place, 'i64')}")
-                    code.store(_plus_product(code.load(row, j), negative, code.load(top, j)), row, j)
+                    code.store(code.load(row, j).plus_product(negative, code.load(top, j)), row, j)
     return code.assembly()
 
 

@@ -8,6 +8,7 @@ from jax import lax
 
 from epijax.kernels.native.machine_code import Processor, linked_once, object_code, this_processor
 from epijax.kernels.native.pool import NativePool, Seat, pool_assembly
+from epijax.kernels.native.vectors import Lanes
 from epijax.kernels.stages import Stages
 from epijax.kernels.tape import handlers
 from epijax.kernels.tape.layout import Tape, lay_out
@@ -21,7 +22,8 @@ _CONTEXT = ("memory", "handlers", "start", "round", "task", "state", "free")
 class TapePool(NativePool):
     def __init__(self, stages: Stages) -> None:
         processor = this_processor()
-        self._lanes, (tape, self._sizes) = processor.doubles_in_register, record(stages, processor.doubles_in_register)
+        self._lanes = processor.doubles_in_register
+        tape, self._sizes = record(stages, Lanes(self._lanes, self._lanes))
         self._handler_codes = [object_code(handler, processor) for handler in tape.handlers]
         self._tape, self._code = tape._replace(handlers=[]), object_code(assembly(processor), processor)
         self._spare = []
@@ -29,7 +31,7 @@ class TapePool(NativePool):
     def _new_seat(self) -> Seat:
         """Its block of memory has the context, the addresses of the handlers, and then the tape's vectors."""
         tape, lanes = self._tape, self._lanes
-        functions = [linked_once(code, "run") for code in self._handler_codes]
+        functions = [linked_once(code, handlers.NAME) for code in self._handler_codes]
         addresses: list[Any] = [ctypes.cast(function, ctypes.c_void_p).value for function in functions]
         head = len(_CONTEXT)
         block = np.zeros(head + len(addresses) + _ALIGNMENT // 8 + tape.vectors * lanes, np.int64)
@@ -44,7 +46,7 @@ class TapePool(NativePool):
         return super()._new_seat()._replace(context=block.ctypes.data, kept=(block, functions))
 
 
-def record(stages: Stages, lanes: int) -> tuple[Tape, list[int]]:
+def record(stages: Stages, lanes: Lanes) -> tuple[Tape, list[int]]:
     """A program that starts the free lanes and one for a round; and the sizes of a task, a state and a finish."""
     recorder, double = Recorder(lanes), np.dtype(float)
     avals = stages.start.in_avals, stages.start.out_avals, stages.finish.out_avals

@@ -11,6 +11,7 @@ from jax import lax
 from epijax.kernels import routines
 from epijax.kernels.graph.scalar_graph import NotUnrollable
 from epijax.kernels.graph.walking import FOLDS, Typed, Walker, folds_exactly, require_scalar_form
+from epijax.kernels.native.vectors import Lanes
 from epijax.kernels.tape import handlers, matrices
 from epijax.kernels.tape.instructions import ASSIGN, LEAVE, LOOP, REPEAT, STOP, ZERO, Constants, Instruction
 from epijax.kernels.tape.subroutines import compiled_subroutine
@@ -23,7 +24,7 @@ _TILE_SPEED = 5  # terms of a dense product in the time of one of a sparse produ
 
 
 class Recorder(Walker):
-    def __init__(self, lanes: int) -> None:
+    def __init__(self, lanes: Lanes) -> None:
         self.lanes, self.slots, self.constants = lanes, 0, Constants()
         self.instructions: list[Instruction] = []
         self._is_flag = np.zeros(1024, bool)  # by slot: whether it holds a truth value
@@ -181,7 +182,8 @@ class Recorder(Walker):
         if params.get("name") == routines.SUBROUTINE and (called := self._call(params["jaxpr"], arrays)):
             return called
         if primitive is routines.eliminate:
-            (rows,), handler = arrays, matrices.elimination(self.lanes, pivot=params["pivot"])
+            (rows,) = arrays
+            handler = matrices.elimination(self.lanes, 1 << rows.shape[1].bit_length(), pivot=params["pivot"])
             return [self._record(handler, rows.reshape(1, -1), rows.size, *rows.shape).reshape(rows.shape)]
         if primitive is routines.substitute:
             lower, right = arrays

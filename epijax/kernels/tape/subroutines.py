@@ -7,6 +7,7 @@ import numpy as np
 
 from epijax.kernels.graph.scalar_graph import Graph, Node, NotUnrollable, ancestors, objects
 from epijax.kernels.graph.unrolling import unroll
+from epijax.kernels.native.vectors import Lanes
 from epijax.kernels.routines import unrolled_size
 from epijax.kernels.tape.handlers import of_graph
 from epijax.kernels.tape.instructions import as_values
@@ -24,7 +25,7 @@ class Subroutine(NamedTuple):
 
 
 @lru_cache(maxsize=32)
-def compiled_subroutine(closed_jaxpr: Any, constant: bytes, bits: bytes, lanes: int) -> Subroutine | None:
+def compiled_subroutine(closed_jaxpr: Any, constant: bytes, bits: bytes, lanes: Lanes) -> Subroutine | None:
     """For the arguments that are `constant`, with these `bits`; or None if it is too large."""
     if unrolled_size(closed_jaxpr) > _MOST_TRIED:
         return None

@@ -1,1 +1,1 @@
-"""Runs kernels as XLA programs: on a GPU, and wherever `native` cannot."""
+"""Runs kernels as XLA programs: wherever `native` and `cuda` cannot."""

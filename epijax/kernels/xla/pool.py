@@ -1,4 +1,4 @@
-"""A pool of lanes as one XLA program: for GPUs, and for kernels that have no machine code of their own."""
+"""A pool of lanes as one XLA program: for other makers' GPUs, and for kernels that have no code of their own."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -19,7 +19,7 @@ from epijax.kernels.xla.link import MOST_KEPT, Link, as_columns, as_tables, join
 
 _MOST_COLUMNS = 300  # scalars into and out of a stage. XLA needs a minute to compile thousands, so those stay arrays.
 _MOST_BYTES = 4 * 2**30  # of a launch. Two threads feed a card, and JAX takes 12 GB of one that has 16.
-_LIVE_ARRAYS = 16  # as large as the largest of a lane; `benchmarks/gpu_compile.py` has what XLA needs
+_LIVE_ARRAYS = 16  # as large as the largest of a lane, which is the most that XLA was seen to need
 
 
 class XlaPool:
@@ -44,7 +44,8 @@ class XlaPool:
                 columns = as_columns(link.sent(tasks, taken, size), np.int64(taken.start), blocks.capacity)
                 rows, usage = self._run(columns, np.int32(len(taken)), self._ones)
                 parts = as_tables(rows, size, tuple((table.shape[1], table.dtype) for table in results))
-                for table, part in zip(results, jax.device_get(parts), strict=True):
+                wanted = [(table, part) for table, part in zip(results, parts, strict=True) if len(table)]
+                for (table, _), part in zip(wanted, jax.device_get([part for _, part in wanted]), strict=True):
                     table[taken.start : taken.stop] = part[: len(taken)]
                 if self._leaves_results and sum(table.nbytes for table in results) <= MOST_KEPT:
                     launched.append(parts)

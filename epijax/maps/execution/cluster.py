@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from epijax._errors import EpijaxError
-from epijax.kernels.devices import find_devices, placed_on
+from epijax.kernels.devices import Device, find_devices, placed_on
 from epijax.maps.execution.executors import THREADS_FOR_A_GPU, Sink, windowed
 from epijax.maps.execution.job import Job
 from epijax.results.boxes import Box
@@ -90,7 +90,7 @@ def connected(scheduler: Any, workers: int | None, device: str | None) -> Iterat
         if scheduler is None:
             cluster = distributed.LocalCluster(
                 n_workers=workers,
-                threads_per_worker=1 if find_devices(device)[0].platform == "cpu" else THREADS_FOR_A_GPU,
+                threads_per_worker=THREADS_FOR_A_GPU if find_devices(device)[0].is_gpu else 1,
                 host="127.0.0.1",
                 dashboard_address=None,
                 scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
@@ -107,16 +107,16 @@ def connected(scheduler: Any, workers: int | None, device: str | None) -> Iterat
         yield Cluster(client, device)
 
 
-def _devices_of_worker(device: str | None) -> list[Any]:
+def _devices_of_worker(device: str | None) -> list[Device]:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # Another worker may share its card.
     return find_devices(device)
 
 
 def _platform_of_worker(device: str | None) -> str:
-    return _devices_of_worker(device)[0].platform
+    return "gpu" if _devices_of_worker(device)[0].is_gpu else "cpu"
 
 
-def own_device(device: str | None) -> Any:
+def own_device(device: str | None) -> Device:
     """The workers of one machine take its devices in turn, in the order of their addresses. Names can be anything."""
     import distributed
 
@@ -127,7 +127,7 @@ def own_device(device: str | None) -> Any:
     return devices[neighbours.index(own) % len(devices)]
 
 
-_latest: dict[str, tuple[Job, Any]] = {}  # One job and its device, so that a worker compiles it once.
+_latest: dict[str, tuple[Job, Device]] = {}  # One job and its device, so that a worker compiles it once.
 
 
 def _on_worker(parcel: _Parcel, box: Box) -> tuple[Box, dict[str, Any] | None]:

@@ -4,12 +4,12 @@ import shutil
 import time
 import zlib
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from epijax._errors import EpijaxError
-from epijax.kernels.devices import placed_on
+from epijax.kernels.devices import Device, placed_on
 from epijax.kernels.host.limits import memory_limit
 from epijax.maps.execution.job import Job
 
@@ -22,12 +22,12 @@ class Estimate(NamedTuple):
 
 
 def raw_bytes_per_cell(job: Job) -> int:
-    return sum(np.dtype(variable.dtype).itemsize for variable in job.variables().values())
+    return sum(np.dtype(variable.dtype).itemsize for variable in job.kept().values())
 
 
-def try_sample(job: Job, device: Any) -> Estimate:
+def try_sample(job: Job, device: Device, chunk: int) -> Estimate:
     """Times cells scattered over the grid. They compress worse than neighbours do, so the size errs high."""
-    count = max(job.cells_per_chunk // 4, 16)
+    count = max(chunk // 4, 16)
     cells = job.grid.sample(count)
     with placed_on(device):
         job.compute(*cells)  # compiles
@@ -35,8 +35,7 @@ def try_sample(job: Job, device: Any) -> Estimate:
         values = job.compute(*cells)
     seconds = time.perf_counter() - began
     size = sum(
-        len(zlib.compress(values[name].astype(variable.dtype).tobytes(), 1))
-        for name, variable in job.variables().items()
+        len(zlib.compress(values[name].astype(variable.dtype).tobytes(), 1)) for name, variable in job.kept().items()
     )
     return Estimate(size / count, seconds / count)
 

@@ -1,6 +1,7 @@
 """Runs the chunks of a job on this machine's devices."""
 
 import queue
+import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import closing
@@ -10,15 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from epijax.kernels.devices import find_devices, placed_on
+from epijax.kernels.cuda.cards import MOST_CALLERS
+from epijax.kernels.devices import Device, find_devices, placed_on
 from epijax.kernels.host.idle_cores import IdleCores
 from epijax.kernels.host.limits import allowed_cores, thread_count
 from epijax.kernels.host.threads import blas_on_one_thread, confined, keep_freed_pages, shared_threads
+from epijax.kernels.waiting import abandon, cancelled_by, stop_if_cancelled
 from epijax.maps.execution.job import Job
 from epijax.results.boxes import Box
 from epijax.results.store import Store
 
-THREADS_FOR_A_GPU = 2  # so that it does not wait for NumPy
+THREADS_FOR_A_GPU = 2  # at least, so that it does not wait for NumPy
 
 
 class Memory(dict[str, np.ndarray]):
@@ -52,39 +55,51 @@ class Machine:
 
     def __init__(self, device: str | None, threads: int | None) -> None:
         self.devices = devices = find_devices(device)
-        self.on_cpu = devices[0].platform == "cpu"
-        self.threads = (
-            (threads or max(thread_count(), len(devices))) if self.on_cpu else THREADS_FOR_A_GPU * len(devices)
-        )
-        self.described = ", ".join(f"{own.platform}:{own.id} ({own.device_kind})" for own in devices)
+        self.on_cpu, share = not devices[0].is_gpu, thread_count() // len(devices)
+        # XLA's launches are sized for two threads. A card shares its memory among as many as there may be.
+        for_each = min(max(share, THREADS_FOR_A_GPU), MOST_CALLERS) if devices[0].card else THREADS_FOR_A_GPU
+        self.threads = (threads or max(thread_count(), len(devices))) if self.on_cpu else for_each * len(devices)
+
+    @property
+    def described(self) -> str:
+        return ", ".join(dict.fromkeys(device.described for device in self.devices))
 
     def run(self, job: Job, sink: Sink, todo: Iterable[Box]) -> Iterator[Box]:
         return _run(job, sink, todo, list(islice(cycle(self.devices), self.threads)))
 
+    def close(self) -> None:
+        for device in self.devices:
+            if device.card:
+                device.card.release()
 
-def _run(job: Job, sink: Sink, todo: Iterable[Box], threads: list[Any]) -> Iterator[Box]:
+
+def _run(job: Job, sink: Sink, todo: Iterable[Box], threads: list[Device]) -> Iterator[Box]:
     """`threads` has the device of each."""
     keep_freed_pages()
-    cores, on_cpu = allowed_cores(), threads[0].platform == "cpu"
+    cores, on_cpu = allowed_cores(), not threads[0].is_gpu
     first = list(islice(todo := iter(todo), len(threads)))
     # A thread gets a core to itself only if the map fills them all, or two processes would choose the same few.
     fills_the_cores = on_cpu and len(first) == len(threads) == len(cores)
-    free: queue.SimpleQueue[tuple[Any, list[int]]] = queue.SimpleQueue()
-    for device, core in zip(threads, cycle(cores)):
-        free.put((device, [core] if fills_the_cores else cores))
+    free: queue.SimpleQueue[tuple[Device, list[int], threading.Lock]] = queue.SimpleQueue()
+    ended, pens = threading.Event(), [threading.Lock() for _ in threads]  # A thread holds its pen while it writes.
+    for device, core, pen in zip(threads, cycle(cores), pens):
+        free.put((device, [core] if fills_the_cores else cores, pen))
     pool = shared_threads(len(threads))
     unfinished: set[Future[Box]] = set()
     idle_cores = IdleCores(pool, lambda: len(threads) - max(len(unfinished), 1))
 
     def work(box: Box) -> Box:
-        device, own_cores = place = free.get()
+        device, own_cores, pen = place = free.get()
         try:
-            with (
-                placed_on(device, idle_cores if on_cpu and len(threads) > 1 else None),
-                confined(own_cores, afterwards=cores),
-            ):
-                values = job.compute_box(box)
-            sink.write(box, values)
+            with cancelled_by(ended):
+                with (
+                    placed_on(device, idle_cores if on_cpu and len(threads) > 1 else None),
+                    confined(own_cores, afterwards=cores),
+                ):
+                    values = job.compute_box(box)
+                with pen:
+                    stop_if_cancelled()
+                    sink.write(box, values)
             return box
         finally:
             free.put(place)
@@ -103,4 +118,8 @@ def _run(job: Job, sink: Sink, todo: Iterable[Box], threads: list[Any]) -> Itera
             for future in finished:
                 yield future.result()
     finally:
-        wait(list(unfinished))  # No chunk may be written once the caller has let go of the sink.
+        ended.set()
+        abandon(list(unfinished))
+        for pen in pens:  # No chunk may be written once the caller has let go of the sink.
+            with pen:
+                pass

@@ -1,17 +1,20 @@
 """A map as a job: the variables that it has, and how to compute them for any cells."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
+from epijax._errors import EpijaxError
 from epijax.dynamics.orbits.lead_in import cells_of
 from epijax.dynamics.reduction import Reduction, reduce, spanning_rows
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import Cells, System
 from epijax.kernels.products import Rows, written_out
 from epijax.maps.execution.grid import Grid
+from epijax.models.checks import names_to_keep
 from epijax.models.model import Model
+from epijax.models.names import unknown
 from epijax.results.boxes import Box, shape_of
 from epijax.results.provenance import provenance
 from epijax.results.variables import Variable
@@ -29,6 +32,7 @@ class Job:
     model: Model
     settings: Settings
     grid: Grid
+    keep: tuple[str, ...] | None = field(default=None, kw_only=True)  # None for all the variables
 
     def __post_init__(self) -> None:
         rows = spanning_rows(self.model, self.grid.split(self.grid.base)[0], self.grid.varied)
@@ -49,14 +53,33 @@ class Job:
         return self.most_cells // 128
 
     def variables(self) -> dict[str, Variable]:
-        """The first is an integer, and is stored last: a chunk that has it is complete."""
+        """All that it can give, with the main one first."""
         raise NotImplementedError
 
+    def keep_only(self, given: Any) -> None:
+        if (names := names_to_keep(given)) is None:
+            return
+        valid = list(self.variables())
+        if not names:
+            raise EpijaxError(f"keep needs at least one of the variables {', '.join(valid)}.")
+        for name in names:
+            if name not in valid:
+                raise unknown("variable to keep", name, valid)
+        self.keep = tuple(name for name in valid if name in names) if set(valid) - set(names) else None
+
+    def keeps(self, *names: str) -> bool:
+        """Whether any of these is wanted."""
+        return self.keep is None or not set(self.keep).isdisjoint(names)
+
+    def kept(self) -> dict[str, Variable]:
+        return {name: variable for name, variable in self.variables().items() if self.keeps(name)}
+
     def compute(self, params: Rows, starts: Rows) -> dict[str, np.ndarray]:
+        """At least the variables that are kept, and what `undecided` reads."""
         raise NotImplementedError
 
     def attrs(self) -> dict[str, Any]:
-        settings = self.settings.described() | self.options()
+        settings = self.settings.described() | self.options() | ({"keep": self.keep} if self.keep else {})
         return provenance(self.kind, self.model, *self.grid.split(self.grid.base), settings)
 
     def options(self) -> dict[str, Any]:
@@ -71,7 +94,7 @@ class Job:
         values = self.compute(params, starts)
         if any((axis == 0).any() for axis in self._varied_params.values()):
             self._decide_at_zeros(values, params, starts)
-        return {name: values[name].reshape(shape_of(box)) for name in self.variables()}
+        return {name: values[name].reshape(shape_of(box)) for name in self.kept()}
 
     def undecided(self, values: dict[str, np.ndarray]) -> np.ndarray:
         """Which of these cells have no answer."""
@@ -90,6 +113,6 @@ class Job:
             job, own = replace(self, grid=replace(self.grid, axes=axes)), rows[(zeros == pattern).all(axis=1)]
             if job.system.size < self.system.size and job.variables() == self.variables():
                 found = job.compute(params.take(own, axis=0), starts.take(own, axis=0))
-                for name in self.variables():
+                for name in self.kept():
                     values[name] = values[name].copy()
                     values[name][own] = found[name]

@@ -5,7 +5,7 @@ import math
 import sys
 import time
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from itertools import compress
 from pathlib import Path
@@ -16,7 +16,7 @@ import xarray as xr
 
 from epijax._errors import EpijaxError
 from epijax.dynamics.settings import Settings
-from epijax.kernels.devices import CPU_BLOCKS, GPU_BLOCKS, host_device
+from epijax.kernels.devices import host_device
 from epijax.kernels.waiting import progress_shown, someone_watches
 from epijax.maps.execution import estimate
 from epijax.maps.execution.cluster import Cluster, connected
@@ -27,6 +27,8 @@ from epijax.models.names import unknown
 from epijax.results.boxes import Box, box_shape, boxes, shape_of
 from epijax.results.store import Layout, Store, open_result, writing
 
+_GPU_CHUNK = 8  # times the CPU's: for a small model, several cells for each of a large card's threads
+
 
 class MapOptions(TypedDict, total=False):
     """The keyword arguments that every map takes; `sweep` describes them."""
@@ -35,6 +37,7 @@ class MapOptions(TypedDict, total=False):
     atol: float
     solver: Any
     max_steps: int
+    keep: str | Sequence[str] | None
     chunk: int | None
     out: str | Path | None
     overwrite: bool
@@ -60,7 +63,8 @@ def run_job(
 ) -> xr.Dataset:
     """`summarise` gives the attributes that are known only when all cells are."""
     with nullcontext() if (shown := options.get("progress")) is None else progress_shown(shown):
-        if clash := set(job.grid.axes) & set(job.variables()):
+        job.keep_only(options.get("keep"))
+        if clash := set(job.grid.axes) & set(job.kept()):
             raise EpijaxError(
                 f"The axis {clash.pop()!r} has the name of a variable of the result. Rename it in the model."
             )
@@ -76,7 +80,7 @@ def _executor(options: MapOptions) -> AbstractContextManager[Machine | Cluster]:
     if len(places) > 1:
         raise EpijaxError(f"Give either {places[0]} or {places[1]}, not both.")
     if places in ([], ["threads"]):
-        return nullcontext(Machine(options.get("device"), options.get("threads")))
+        return closing(Machine(options.get("device"), options.get("threads")))
     return connected(options.get("scheduler"), options.get("workers"), options.get("device"))
 
 
@@ -94,7 +98,7 @@ def _run(execution: "_Execution", summarise: Callable[[xr.Dataset], dict[str, An
     attrs = execution.attrs | {
         "created": f"{time.strftime('%Y-%m-%dT%H:%M:%SZ', time.gmtime())} {uuid.uuid4().hex[:8]}"
     }
-    layout = Layout(job.model, job.grid.axes, job.variables(), attrs, execution.sides)
+    layout = Layout(job.model, job.grid.axes, job.kept(), attrs, execution.sides)
     try:
         with writing(path, layout, options.get("overwrite", False)) as store:
             execution.into_store(store)
@@ -110,27 +114,29 @@ def _run(execution: "_Execution", summarise: Callable[[xr.Dataset], dict[str, An
 class _Execution:
     def __init__(self, job: Job, options: MapOptions, executor: Machine | Cluster) -> None:
         self.job, self.options, self.executor = job, options, executor
-        usual = job.cells_per_chunk * (1 if executor.on_cpu else GPU_BLOCKS.capacity // CPU_BLOCKS.capacity)
+        self.usual = job.cells_per_chunk * (1 if executor.on_cpu else _GPU_CHUNK)
         # A small grid is still shared out, as long as each part has a few blocks. Cores can help one another, and
         # workers cannot, so these get smaller parts.
         parts = executor.threads * (2 if isinstance(executor, Cluster) else 1)
         shared = max(math.ceil(job.grid.size / parts), job.least_part)
-        self.sides = box_shape(job.grid.shape, options.get("chunk") or min(usual, shared))
+        self.sides = box_shape(job.grid.shape, options.get("chunk") or min(self.usual, shared))
         shown = options.get("progress")
         self.shown = someone_watches() if shown is None else shown
         self.attrs = job.attrs() | {"device": executor.described}
 
     def announce(self, path: Path | None) -> None:
         job, cells = self.job, self.job.grid.size
-        large = cells >= estimate.LARGE * job.cells_per_chunk
+        large = cells >= estimate.LARGE * self.usual
         if not large or not (self.shown or path):
             return
         executor = self.executor
-        trial = estimate.try_sample(job, executor.devices[0] if isinstance(executor, Machine) else host_device())
+        is_here = isinstance(executor, Machine)
+        device = executor.devices[0] if isinstance(executor, Machine) else host_device()
+        trial = estimate.try_sample(job, device, self.usual if is_here else job.cells_per_chunk)
         size = cells * (trial.bytes_per_cell if path else estimate.raw_bytes_per_cell(job))
         if self.shown:
             where = "on disk" if path else "in memory"
-            on = " on this machine" if isinstance(executor, Machine) else " on cores like this machine's"
+            on = " on this machine" if is_here else " on cores like this machine's"
             duration = estimate.in_time(cells * trial.seconds_per_cell / executor.threads)
             print(
                 f"{cells:,} cells: up to {estimate.in_bytes(size)} {where}, and about {duration}{on}.", file=sys.stderr
@@ -146,11 +152,12 @@ class _Execution:
                 advance(math.prod(shape_of(box)))
 
     def into_memory(self) -> xr.Dataset:
-        grid, variables = self.job.grid, self.job.variables()
+        grid, variables = self.job.grid, self.job.kept()
         arrays = Memory({name: np.empty(grid.shape, kind.dtype) for name, kind in variables.items()})
         self._fill(arrays, boxes(grid.shape, self.sides), 0)
         data = {name: (tuple(grid.axes), arrays[name], variable.attrs) for name, variable in variables.items()}
-        return xr.Dataset(data, grid.axes, self.attrs | {"variables": " ".join(variables), "complete": 1})
+        attrs = {"device": self.executor.described, "variables": " ".join(variables), "complete": 1}
+        return xr.Dataset(data, grid.axes, self.attrs | attrs)
 
     def into_store(self, store: Store) -> None:
         grid = self.job.grid

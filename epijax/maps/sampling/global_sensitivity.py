@@ -60,8 +60,8 @@ def global_sensitivity(
         sobol_samples: the base points of the Sobol design, each of which costs two runs more than there are ranges.
             They are rounded up to a power of 2, and 0 skips it. By default `samples`, but at most 8192.
 
-    The other arguments are those of `sweep`, but for `out`. The Dataset has `prcc`, `sobol_first` and `sobol_total`
-    over `parameter`, and `probability` over `outcome`; docs/reference.md lists the rest.
+    The other arguments are those of `sweep`, but for `out` and `keep`. The Dataset has `prcc`, `sobol_first` and
+    `sobol_total` over `parameter`, and `probability` over `outcome`; docs/reference.md lists the rest.
 
     >>> import epijax as ej
     >>> result = ej.global_sensitivity(ej.load_model("oroh-linear"), "r0", {"beta": (1, 3), "gamma": (0.5, 1)})
@@ -71,6 +71,8 @@ def global_sensitivity(
     require_model(model)
     if options.get("out") is not None:
         raise EpijaxError("The samples are not streamed to a store. Write the result with ej.export.")
+    if options.get("keep") is not None:
+        raise EpijaxError("keep is for maps. A global sensitivity computes only the quantity that is asked for.")
     settings, given = settings_from(options), designs.read_ranges(model, ranges)
     quantity, size = quantity_of(model, of, times, settings, options), len(given)
     if isinstance(of, Threshold):

@@ -12,7 +12,6 @@ from epijax.dynamics.equilibria.search import invaded_state
 from epijax.dynamics.orbits.time_series import time_series
 from epijax.dynamics.reduction import spanning_rows
 from epijax.dynamics.reproduction.r0 import r0_of_cells, require_r0
-from epijax.dynamics.runs.runs import find_runs
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.structure import read_structure
 from epijax.dynamics.system import system_with
@@ -37,22 +36,6 @@ class Quantity(NamedTuple):
     # A row for each sample and a column for each time, and the outcomes if they come with it.
     compute_fn: Callable[[Samples], tuple[np.ndarray, np.ndarray | None]]
     times: np.ndarray | None = None
-
-
-@dataclass(eq=False)
-class _RunJob(SweepJob):
-    """One variable of a sweep, beside the outcome."""
-
-    wanted: str = "infection_mean"
-
-    def variables(self) -> dict[str, Variable]:
-        return {name: own for name, own in super().variables().items() if name in ("outcome", self.wanted)}
-
-    def compute(self, params: Rows, starts: Rows) -> dict[str, np.ndarray]:
-        if self.wanted != "infection_mean":
-            return super().compute(params, starts)
-        found = find_runs(self.reduction, self.settings, params, starts, final=False).outcomes
-        return {"outcome": found.outcome, "infection_mean": found.mean}
 
 
 class R0Job(Job):
@@ -91,7 +74,7 @@ class _CourseJob(Job):
 
 
 def outcomes_at(model: Model, settings: Settings, grid: Samples, options: MapOptions) -> np.ndarray:
-    return run_job(_RunJob(model, settings, grid, False), options).outcome.values
+    return run_job(SweepJob(model, settings, grid, False, keep=("outcome",)), options).outcome.values
 
 
 def quantity_of(model: Model, of: Any, times: Any, settings: Settings, options: MapOptions) -> Quantity:
@@ -117,10 +100,10 @@ def quantity_of(model: Model, of: Any, times: Any, settings: Settings, options: 
         return Quantity("R0", lambda grid: (columns(R0Job(model, settings, grid)), None))
 
     def of_runs(grid: Samples) -> tuple[np.ndarray, np.ndarray]:
-        job = _RunJob(model, settings, grid, name in _OF_OUTBREAKS, str(name))
+        job = SweepJob(model, settings, grid, name in _OF_OUTBREAKS, keep=("outcome", str(name)))
         if name == "final_size":
             require_r0(model)
-        measures = [own for own, variable in SweepJob.variables(job).items() if variable.dtype == "float64"]
+        measures = [own for own, variable in job.variables().items() if variable.dtype == "float64"]
         if name not in measures:
             raise unknown("quantity", f"{of!s:.40}", ["r0", "endemic_level", *_OF_OUTBREAKS, *measures])
         result = run_job(job, options)

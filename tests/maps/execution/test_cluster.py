@@ -2,7 +2,6 @@ import os
 import signal
 import threading
 import time
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,6 +10,7 @@ import epijax as ej
 from epijax.maps.execution import cluster as on_cluster
 from epijax.maps.execution import executors
 from epijax.results.store import Store, open_result
+from tests.cards import xla_as_on_a_gpu
 
 dask, distributed = pytest.importorskip("dask"), pytest.importorskip("distributed")
 
@@ -36,7 +36,7 @@ def client():
 
 
 def test_the_workers_set_the_chunks_whatever_the_client_has(client, wang, tmp_path, monkeypatch):
-    monkeypatch.setattr(executors, "find_devices", lambda device: [SimpleNamespace(platform="gpu")])
+    monkeypatch.setattr(executors, "find_devices", lambda device: [xla_as_on_a_gpu()])
     result = ej.sweep(wang, AXES, scheduler=client, out=tmp_path / "map.zarr", device="cpu")
     assert Store(tmp_path / "map.zarr").sides == (15, 50) and result.attrs["device"] == "Dask workers (cpu)"
 
@@ -46,6 +46,19 @@ def test_each_worker_of_a_machine_takes_another_gpu(client, monkeypatch):
     monkeypatch.setenv("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     futures = [client.submit(on_cluster.own_device, "gpu", workers=[own], pure=False) for own in client.nthreads()]
     assert sorted(client.gather(futures)) == [0, 1, 2, 3]
+
+
+def test_each_worker_computes_on_its_own_card(client, wang, monkeypatch):
+    monkeypatch.setenv("EPIJAX_BACKEND", "emulated")
+    monkeypatch.setenv("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    futures = [
+        client.submit(lambda: on_cluster.own_device(None).card.ordinal, workers=[worker], pure=False)
+        for worker in client.nthreads()
+    ]
+    assert sorted(client.gather(futures)) == [0, 0, 1, 1]
+    result = ej.sweep(wang, AXES, scheduler=client, keep=["outcome", "final_I"])
+    assert result.attrs["device"] == "Dask workers (gpu)"
+    assert result.equals(ej.sweep(wang, AXES, device="cpu")[["outcome", "final_I"]])
 
 
 def test_a_lost_scheduler_gets_a_message_and_the_store_resumes(client, wang, tmp_path):

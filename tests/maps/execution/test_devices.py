@@ -17,8 +17,10 @@ from epijax.kernels.host import limits
 from epijax.kernels.host.threads import blas_on_one_thread, confined
 from epijax.kernels.native import machine_code
 from epijax.kernels.xla import pool as xla_pool
+from epijax.maps.execution import executors
 from epijax.maps.execution.job import Job
 from epijax.results.store import open_result
+from tests.cards import xla_as_on_a_gpu
 from tests.oracles import SECOND_SET
 
 AXES = {"gamma": np.linspace(0.05, 1.6, 120), "C": np.linspace(4, 12, 50)}
@@ -36,7 +38,7 @@ def test_every_hot_kernel_has_machine_code_and_lowers_for_cuda_with_nothing_on_t
     assert len(kernels) >= 11
     for kernel in kernels:
         # One operation with no scalar form would quietly make a whole kernel several times slower.
-        on_cpu = {type(pool) for (_, blocks), pool in kernel._pools.items() if blocks.cpu}
+        on_cpu = {type(pool) for device, pool in kernel._pools.items() if not device.is_gpu}
         assert on_cpu == {pool.NativePool if machine_code.SUPPORTED else pool.XlaPool}
         with jax.enable_x64(True):
             program, arguments = xla_pool.program(kernel.stages, devices.GPU_BLOCKS)
@@ -45,13 +47,13 @@ def test_every_hot_kernel_has_machine_code_and_lowers_for_cuda_with_nothing_on_t
         assert not re.search("custom_call|callback|infeed|outfeed", text)
 
 
-def test_the_gpu_strategy_gives_the_labels_of_the_cpus(wang, monkeypatch):
+def test_xla_with_the_loops_of_a_gpu_gives_the_labels_of_the_cpu(wang, monkeypatch):
     expected, used = ej.sweep(wang, AXES, device="cpu"), []
     compile_pool = pool.compile_pool
-    monkeypatch.setattr(devices, "blocks_for", lambda device: devices.GPU_BLOCKS)
+    monkeypatch.setattr(executors, "find_devices", lambda device: [xla_as_on_a_gpu()._replace(fewest=2048)])
     monkeypatch.setattr(pool, "compile_pool", lambda *arguments: used.append(arguments[-1]) or compile_pool(*arguments))
     result = ej.sweep(wang, AXES, chunk=10**6, device="cpu")
-    assert used == [devices.GPU_BLOCKS]
+    assert [device.blocks for device in used] == [devices.GPU_BLOCKS]
     assert result.outcome.equals(expected.outcome)
     np.testing.assert_allclose(result.final_I, expected.final_I, rtol=1e-9)
 
@@ -66,7 +68,7 @@ model = ej.load_model("wang-quadratic")
 axes = {{"gamma": np.linspace(0.05, 1.6, 120), "C": np.linspace(4, 12, 50)}}
 ej.sweep(model, axes, chunk=200, device="cpu", out=sys.argv[1])
 (system,) = [value for value in model._compiled.values() if hasattr(value, "kept")]
-print(sorted({{device.id for kernel in system._compiled.values() for device, _ in kernel._pools}}))
+print(sorted({{device.jax.id for kernel in system._compiled.values() for device in kernel._pools}}))
 """
     for count, used in (("1", "[0]\n"), ("2", "[0, 1]\n")):
         command = [sys.executable, "-c", script, tmp_path / f"{count}.zarr"]
@@ -169,14 +171,7 @@ def test_the_limits_of_a_container_hold(files, wang, tmp_path, monkeypatch):
 
 
 @pytest.mark.skipif(HAS_GPU, reason="there is a GPU")
-def test_asking_for_a_missing_gpu_is_an_error(wang):
+def test_asking_for_a_missing_gpu_is_an_error(wang, monkeypatch):
+    monkeypatch.delenv("EPIJAX_BACKEND", raising=False)
     with pytest.raises(ej.EpijaxError, match="JAX sees none"):
         ej.sweep(wang, AXES, device="gpu")
-
-
-@pytest.mark.gpu
-@pytest.mark.skipif(not HAS_GPU, reason="there is no GPU")
-@pytest.mark.parametrize(("call", "label"), [(ej.sweep, "outcome"), (ej.regime_map, "regime")])
-def test_the_gpu_agrees_with_the_cpu(call, label, wang):
-    on_gpu, on_cpu = (call(wang, AXES, device=device, chunk=10**6) for device in ("gpu", "cpu"))
-    assert "gpu" in on_gpu.attrs["device"] and on_gpu[label].equals(on_cpu[label])

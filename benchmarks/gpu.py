@@ -2,7 +2,7 @@
 
     python benchmarks/gpu.py [--small]
 
-It needs only a checkout, installed or not, and ends within 8 minutes. The plain peer needs numba-cuda, and the spills
+It needs only a checkout, installed or not, and ends within 8 minutes. The plain peer needs CuPy, and the spills
 NVIDIA's ptxas. With EPIJAX_BACKEND=emulated it needs no card: the sizes are small, the kernels are assembled for sm_90,
 and the times are the CPU's. The exit status is 1 if a label differs, or a part of the check fails or is not reached.
 """
@@ -16,7 +16,7 @@ import sys
 import threading
 import time
 import traceback
-from functools import cache, partial
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from unittest.mock import patch
@@ -27,6 +27,7 @@ import contestants
 import families
 import jax
 import numpy as np
+import plain_peer
 from workloads import REFERENCE, WORKLOADS
 
 import epijax as ej
@@ -149,7 +150,7 @@ def grids(small):
     return [resampled(*pair) for pair in sides]
 
 
-def entrants():
+def entrants(is_emulated):
     """Each takes axes, and gives a function that does the work and returns another, which reads a `Result` off it."""
     model = REFERENCE.model()
 
@@ -160,14 +161,9 @@ def entrants():
 
         return run
 
-    @cache
-    def compiled_by_numba():
-        from numba_peer import build_for_gpu
-
-        return build_for_gpu(REFERENCE)
-
     def plain_kernel(axes):
-        return lambda: partial(contestants.Result, slice(None), compiled_by_numba()(axes))
+        run_fn = plain_peer.on_host if is_emulated else plain_peer.on_card
+        return lambda: partial(contestants.Result, slice(None), run_fn(axes))
 
     def diffrax(axes):
         size = np.prod([len(axis) for axis in axes.values()])
@@ -175,7 +171,7 @@ def entrants():
 
     return {
         'epijax, keep=["outcome"]': partial(epijax, device="gpu:0", keep=["outcome"]),
-        "plain Dormand-Prince": plain_kernel if find_spec("numba_cuda") else None,
+        "plain Dormand-Prince": plain_kernel if (shutil.which("c++") if is_emulated else find_spec("cupy")) else None,
         "vmap(diffeqsolve)": diffrax,
         "epijax, all variables": partial(epijax, device="gpu:0"),
         'epijax on the CPU, keep=["outcome"]': partial(epijax, device="cpu", keep=["outcome"]),
@@ -188,7 +184,7 @@ def race(name, entrant, axes, rates, reference):
     size = np.prod([len(axis) for axis in axes.values()])
     is_slow = "diffeqsolve" not in name and size > LONGEST_CALL * rates.get(name, np.inf)
     if entrant is None or is_slow or ("all variables" in name and size > MOST_IN_FULL):
-        say(shape, name, "", "", "", "left out at this size" if entrant else "numba-cuda is not installed")
+        say(shape, name, "", "", "", "left out at this size" if entrant else "its compiler is not installed")
         return True
     run = entrant(axes)
     read_fn, first = timed(run)
@@ -223,8 +219,6 @@ def main():
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     if nvcc := shutil.which("nvcc"):
         os.environ.setdefault("CUDA_HOME", str(Path(nvcc).resolve().parents[1]))
-    if is_emulated:
-        os.environ["NUMBA_ENABLE_CUDASIM"] = "1"
     (timer := threading.Timer(LIMIT, out_of_time)).daemon = True
     timer.start()
     try:
@@ -240,7 +234,7 @@ def main():
         verdicts.append(say(name, "not reached") if is_late else passes(name, partial(compare, name, *case, kernels)))
 
     heading("Wang's sweep", "cells", "contestant", "s", "cells a second", "the first is faster by", "same label")
-    rates, entered = {}, entrants()
+    rates, entered = {}, entrants(is_emulated)
     for axes in grids(small):
         reference = {}
         verdicts += [passes(name, partial(race, name, entered[name], axes, rates, reference)) for name in entered]

@@ -1,6 +1,4 @@
-"""The Numba baseline: scalar Dormand-Prince in registers, on the cores, or with a GPU's thread for each run."""
-
-import math
+"""The Numba baseline: scalar Dormand-Prince in registers, with the runs dealt out to the threads in small batches."""
 
 import numba
 import numpy as np
@@ -8,10 +6,11 @@ import numpy as np
 RTOL, ATOL = 1e-6, 1e-9
 
 BATCH = 8  # cells, whose results fill a cache line
-BLOCK = 128  # threads of a GPU
+
+inline = numba.njit(forceinline=True, fastmath=True, error_model="numpy")
 
 
-def _tuple_tools(inline, size, count):
+def _tuple_tools(size, count):
     """Numba keeps a tuple in registers, but has no arithmetic on tuples of any length. So it is written out."""
 
     def written_out(arguments, entry, length):
@@ -24,10 +23,9 @@ def _tuple_tools(inline, size, count):
     )
 
 
-def _solver(inline, workload):
-    """The function that follows one orbit, and those that make its arguments from rows."""
+def build(workload):
     size = len(workload.start)
-    f, (add, as_state, as_params) = inline(workload.rhs), _tuple_tools(inline, size, len(workload.params))
+    f, (add, as_state, as_params) = inline(workload.rhs), _tuple_tools(size, len(workload.params))
 
     @inline
     def run(y, p, horizon, small_slope):
@@ -53,21 +51,14 @@ def _solver(inline, workload):
             steps += 1
             # A PI controller, in square roots, which are quicker than a power. Without its second term the step
             # size chatters at the limit of stability, and the slope is slow to get small.
-            root = math.sqrt(math.sqrt(math.sqrt(np.float32(square + 1e-12))))
-            factor = 0.9 * math.sqrt(math.sqrt(previous)) * math.sqrt(math.sqrt(root)) / root
+            root = np.sqrt(np.sqrt(np.sqrt(np.float32(square + 1e-12))))
+            factor = 0.9 * np.sqrt(np.sqrt(previous)) * np.sqrt(np.sqrt(root)) / root
             if square <= 1:
                 t, y, k1, previous = t + h, new, k7, root
                 if slope < small_slope:
                     break
             h *= min(6.0, max(0.2, factor))
         return y, steps
-
-    return run, as_state, as_params
-
-
-def build(workload):
-    size = len(workload.start)
-    run, as_state, as_params = _solver(numba.njit(forceinline=True, fastmath=True, error_model="numpy"), workload)
 
     @numba.njit(parallel=True, fastmath=True, error_model="numpy")
     def run_all(params, starts, horizon, small_slope):
@@ -80,48 +71,5 @@ def build(workload):
                     for i in range(size):
                         final[cell, i] = y[i]
         return final, steps
-
-    return run_all
-
-
-def gpu_kernel(workload):
-    """Like epijax, a thread makes its own cell from the axes, and gives one byte: whether the infection persists."""
-    from numba import cuda
-
-    run, as_state, as_params = _solver(cuda.jit(device=True, fastmath=True), workload)
-    count, infected = len(workload.params), list(workload.start).index(workload.infected[-1])
-    horizon = workload.horizon
-
-    def kernel(base, start, columns, lengths, values, persists):
-        cell = cuda.grid(1)
-        if cell < persists.size:
-            p, rest = cuda.local.array(count, numba.float64), cell
-            for column in range(count):
-                p[column] = base[column]
-            for axis in range(len(columns) - 1, -1, -1):
-                p[columns[axis]] = values[axis, rest % lengths[axis]]
-                rest //= lengths[axis]
-            persists[cell] = run(as_state(start), as_params(p), horizon, 1e-5)[0][infected] > 1e-3
-
-    return kernel
-
-
-def build_for_gpu(workload):
-    """A function from axes of parameters to the labels of their cells, on the host."""
-    from numba import cuda
-
-    kernel = cuda.jit(fastmath=True)(gpu_kernel(workload))
-
-    def run_all(axes):
-        lengths = np.array([len(axis) for axis in axes.values()])
-        inputs = (
-            *(np.array(list(part.values()), float) for part in (workload.params, workload.start)),
-            np.array([list(workload.params).index(name) for name in axes]),
-            lengths,
-            np.stack([np.resize(axis, lengths.max()) for axis in axes.values()]),
-        )
-        persists = cuda.device_array(int(lengths.prod()), np.bool_)
-        kernel[-(-persists.size // BLOCK), BLOCK](*map(cuda.to_device, inputs), persists)
-        return persists.copy_to_host()
 
     return run_all

@@ -10,7 +10,6 @@ import argparse
 import os
 import platform
 import re
-import resource
 import subprocess
 import sys
 import tempfile
@@ -48,6 +47,10 @@ def peak_memory():
     status = Path("/proc/self/status")
     if status.exists():  # ru_maxrss would include the peak of the parent
         return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1024
+    if sys.platform == "win32":
+        return np.nan
+    import resource
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 

@@ -74,7 +74,6 @@ def test_results_do_not_depend_on_chunks_or_order(call, wang):
 
 
 @pytest.mark.usefixtures("no_disk_cache")
-@pytest.mark.skipif("config.getoption('--gpu-strategy')", reason="a GPU's transfers compile for each power of two")
 def test_a_second_sweep_compiles_nothing():
     model, compiled = ej.Model(wang_rhs, ["I", "R"], ["I"], FIRST_SET, {"I": 2, "R": 1}), []
     jax.monitoring.register_event_duration_secs_listener(lambda event, seconds, **more: compiled.append(event))

@@ -6,6 +6,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import closing
 from contextvars import copy_context
+from functools import partial
 from itertools import chain, cycle, islice
 from typing import Any
 
@@ -33,6 +34,7 @@ class Memory(dict[str, np.ndarray]):
 
 
 Sink = Store | Memory
+_wait = partial(wait, timeout=0.2)  # Windows does not interrupt a wait for Ctrl-C.
 
 
 def windowed(
@@ -114,7 +116,7 @@ def _run(job: Job, sink: Sink, todo: Iterable[Box], threads: list[Device]) -> It
         return future
 
     try:
-        with blas_on_one_thread(), closing(windowed(submit, wait, chain(first, todo), 2 * len(threads))) as finished:
+        with blas_on_one_thread(), closing(windowed(submit, _wait, chain(first, todo), 2 * len(threads))) as finished:
             for future in finished:
                 yield future.result()
     finally:

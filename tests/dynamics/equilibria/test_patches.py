@@ -46,3 +46,5 @@ def test_a_map_warns_where_the_search_stops_early(monkeypatch):
     with pytest.warns(UserWarning, match="In 1 of the cells.*there may be others") as caught:
         ej.regime_map(PATCHES, {"A1": [8, 13]}, params={"A2": 13, "m": 0.002})
     assert caught[0].filename == __file__
+    with pytest.warns(UserWarning, match="In some of the cells.*there may be others"):
+        ej.regime_map(PATCHES, {"A1": [8, 13]}, params={"A2": 13, "m": 0.002}, keep="regime")

@@ -17,8 +17,8 @@ from epijax.numerics.tables import frozen
 from tests.oracles import SECOND_SET
 
 
-def read_only_as_on_a_gpu(kernel, *tasks, call=Kernel.__call__):
-    return (frozen if kernel.feeds_kernels else lambda result: result)(call(kernel, *tasks))
+def read_only_as_on_a_gpu(kernel, *tasks, call=Kernel.__call__, **only):
+    return (frozen if kernel.feeds_kernels else lambda result: result)(call(kernel, *tasks, **only))
 
 
 @pytest.mark.skipif(not machine_code.SUPPORTED, reason="XLA rounds in its own way")

@@ -1,6 +1,9 @@
+import ctypes
+import gc
 import math
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -108,16 +111,75 @@ def test_narrower_processors_give_the_same_values(name, features, monkeypatch):
     np.testing.assert_allclose(natively(busy, x), expected, rtol=1e-12)
 
 
-def test_the_code_compiles_for_arm():
+@pytest.mark.parametrize("triple", ["aarch64-unknown-linux-gnu", "arm64-apple-darwin24.1.0", "x86_64-pc-windows-msvc"])
+def test_the_code_compiles_for_other_systems(triple):
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     try:
-        llvm.Target.from_triple(triple := "aarch64-unknown-linux-gnu")
+        llvm.Target.from_triple(triple)
     except RuntimeError:
-        pytest.skip("this build of LLVM has no ARM target")
+        pytest.skip("this build of LLVM has no such target")
     (kernel := Kernel(busy))(np.ones((1, 2)))
-    arm = machine_code.Processor(triple, "generic", "+neon")
-    assert machine_code.object_code(pool.assembly(kernel.stages, arm), arm).startswith(b"\x7fELF")
+    other = machine_code.Processor(triple, "generic", "")
+    assert machine_code.object_code(pool.assembly(kernel.stages, other), other).startswith(b"\x7fELF")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows passes arguments otherwise")
+def test_the_code_for_macos_runs_here(monkeypatch):
+    x, here = np.random.default_rng(3).random((100, 2)), machine_code.this_processor()
+    expected, mac = natively(busy, x), here._replace(triple=f"{here.triple.partition('-')[0]}-apple-darwin24.1.0")
+    for module in (pool, machine_code):
+        monkeypatch.setattr(module, "this_processor", lambda: mac)
+    np.testing.assert_array_equal(natively(busy, x), expected)
+
+
+def test_the_code_for_apples_arm_leaves_its_register_alone():
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    loads = "".join(f"%x{k} = load volatile i64, ptr %at\n" for k in range(30))
+    stores = "".join(f"store volatile i64 %x{k}, ptr %at\n" for k in range(30))
+    for triple, is_free in (("aarch64-unknown-linux-gnu", True), ("arm64-apple-darwin24.1.0", False)):
+        try:
+            machine = machine_code._new_machine(machine_code.Processor(triple, "generic", ""))
+        except RuntimeError:
+            pytest.skip("this build of LLVM has no such target")
+        module = llvm.parse_assembly(f"define void @crowded(ptr %at) {{\n{loads}{stores}ret void }}")
+        assert ("x18" in machine.emit_assembly(module)) == is_free
+
+
+def calling(name):
+    """Code whose function `apply` replaces a double with that function of it."""
+    assembly = f"""
+declare double @{name}(double)
+define void @apply(ptr %at) nounwind {{
+  %x = load double, ptr %at
+  %y = call double @{name}(double %x)
+  store double %y, ptr %at
+  ret void
+}}"""
+    return machine_code.object_code(assembly, machine_code.this_processor())
+
+
+@pytest.mark.parametrize(("callee", "entry"), [("absent", "apply"), ("exp", "absent")])
+def test_a_missing_function_is_an_error_and_no_crash(callee, entry):
+    with pytest.raises(RuntimeError, match="absent"):
+        machine_code.linked(calling(callee), entry)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's list of pages")
+def test_each_copy_of_code_lasts_as_long_as_its_function():
+    def is_code(address):
+        lines = map(str.split, Path("/proc/self/maps").read_text().splitlines())
+        spans = ([int(end, 16) for end in span.split("-")] for span, rights, *_ in lines if "x" in rights)
+        return any(low <= address < high for low, high in spans)
+
+    functions = [machine_code.linked(calling("exp"), "apply", ctypes.c_void_p) for _ in range(2)]
+    addresses = [ctypes.cast(function, ctypes.c_void_p).value for function in functions]
+    del functions[0]
+    gc.collect()
+    assert list(map(is_code, addresses)) == [False, True]
+    functions[0](ctypes.byref(x := ctypes.c_double(1)))
+    assert x.value == math.e
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="relies on where Linux maps pages")

@@ -4,6 +4,7 @@ import asyncio
 import errno
 import gc
 import json
+import mimetypes
 import os
 import secrets
 import socket
@@ -114,6 +115,9 @@ class _Guard:
 
 
 def _application(opening: Opening, token: str) -> Starlette:
+    # Python takes these from Windows' registry, where they may be plain text, which a browser refuses.
+    mimetypes.add_type("text/javascript", ".js")
+    mimetypes.add_type("text/css", ".css")
     page = (files(__package__) / "index.html").read_text("utf-8").replace("{token}", token)
     turns = threading.Semaphore(_MOST_AT_ONCE)
 

@@ -1,4 +1,6 @@
+import asyncio
 import base64
+import mimetypes
 import threading
 from pathlib import Path
 
@@ -6,7 +8,7 @@ import numpy as np
 import pytest
 
 import epijax as ej
-from epijax.explorer import exports, maps, models, points
+from epijax.explorer import exports, maps, models, points, server
 from epijax.explorer.views import View, opening_of
 from epijax.kernels.waiting import Cancelled, cancelled_by
 from epijax.models.converting import as_toml
@@ -101,3 +103,15 @@ def test_missing_values_are_listed():
 def test_a_click_outside_the_feasible_region_spoils_no_other_orbit():
     course = points.course(view(orbits=[{"I": 1, "R": 2}, {"I": 7, "R": 7}]))
     assert [unpacked(line["y"])[0] for line in course["lines"]] == [1, 2] and "1 of the clicks" in course["note"]
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"), [("plotly.js", "javascript"), ("static/main.js", "javascript"), ("static/page.css", "css")]
+)
+def test_files_have_their_types_whatever_the_system_calls_them(name, kind, monkeypatch):
+    monkeypatch.setattr(mimetypes, "_db", mimetypes.MimeTypes())
+    mimetypes.add_type("text/plain", Path(name).suffix)
+    request = {"type": "http", "method": "HEAD", "path": f"/token/{name}", "headers": [(b"host", b"localhost")]}
+    application, sent = server._application(opening_of("wang-quadratic", [], [], [], None), "token"), asyncio.Queue()
+    asyncio.run(application(request, asyncio.Queue().get, sent.put))
+    assert dict(sent.get_nowait()["headers"])[b"content-type"].decode() == f"text/{kind}; charset=utf-8"

@@ -3,7 +3,6 @@
 import hashlib
 import os
 import pickle
-import platform
 import re
 import sys
 import tempfile
@@ -18,6 +17,8 @@ import jax
 import llvmlite
 import numpy as np
 from jax.experimental.compilation_cache import compilation_cache
+
+from epijax.kernels.native.machine_code import this_processor
 
 Builder = TypeVar("Builder", bound=Callable[..., Any])
 Value = TypeVar("Value")
@@ -87,7 +88,8 @@ def trim(folder: Path) -> None:
     excess = sum(size for _, size, _ in entries) - MOST_BYTES
     for _, size, path in sorted(entries):
         if excess > 0:
-            path.unlink(missing_ok=True)
+            with suppress(OSError):  # Windows keeps a file that another process is reading.
+                path.unlink()
             excess -= size
 
 
@@ -118,7 +120,7 @@ def _lend_to_xla(folder: Path) -> None:
         stamp = folder / "checked"
         since = stamp.stat().st_mtime_ns if stamp.exists() else 0
         stamp.touch()
-        changed = [path for path in folder.glob("*-cache") if path.stat().st_ctime_ns >= since]
+        changed = [path for path in folder.glob("*-cache") if _last_change(path.stat()) >= since]
         for path in changed:
             if not _is_whole(path.read_bytes()):
                 path.unlink()
@@ -128,6 +130,11 @@ def _lend_to_xla(folder: Path) -> None:
         if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
             jax.config.update("jax_persistent_cache_min_compile_time_secs", _SHORTEST_KEPT)
         compilation_cache.reset_cache()
+
+
+def _last_change(status: os.stat_result) -> int:
+    """A copy may keep an old time of modification, and under Windows the other time is that of creation."""
+    return max(status.st_mtime_ns, status.st_ctime_ns)
 
 
 def _is_whole(entry: bytes) -> bool:
@@ -141,9 +148,9 @@ def _is_whole(entry: bytes) -> bool:
 
 @cache
 def _processor() -> str:
-    info = Path("/proc/cpuinfo")
-    features = re.search(r"(?m)^(flags|Features).*", info.read_text()) if info.exists() else None
-    return hashlib.sha256(f"{platform.machine()} {features and features[0]}".encode()).hexdigest()[:12]
+    triple, name, features = this_processor()
+    # On macOS the rest of the triple changes with each update, which would leave a folder behind.
+    return hashlib.sha256(f"{triple.partition('-')[0]} {name} {features}".encode()).hexdigest()[:12]
 
 
 @cache

@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -46,6 +47,42 @@ def test_the_entries_used_longest_ago_make_room_and_other_files_stay(folder, mon
     assert [key for key in "acdb" if caching.remembered(key, bytes, keep_fn=bool)] == ["a", "c", "d"] and notes.exists()
 
 
+def test_an_entry_that_cannot_be_removed_does_not_keep_the_others(folder, monkeypatch):
+    for age, letter in enumerate("ab"):
+        (path := folder / (64 * letter)).write_bytes(bytes(9))
+        os.utime(path, (age, age))
+
+    def unlink(path, missing_ok=False):
+        if path.name.startswith("a"):
+            raise PermissionError("Another process has it open.")
+        os.unlink(path)
+
+    monkeypatch.setattr(Path, "unlink", unlink)
+    monkeypatch.setattr(caching, "MOST_BYTES", 0)
+    caching.trim(folder)
+    assert [path.name[0] for path in folder.iterdir()] == ["a"]
+
+
+def test_an_entry_of_xla_that_was_made_before_the_last_look_and_damaged_since_is_dropped(tmp_path, monkeypatch):
+    (entry := tmp_path / "any-cache").write_bytes(b"damaged")
+    (stamp := tmp_path / "checked").touch()
+    for later, path in enumerate([stamp, entry], 1):
+        os.utime(path, (time.time() + 100 * later,) * 2)
+    monkeypatch.setattr(jax.config, "update", lambda name, value: None)
+    caching._lend_to_xla(tmp_path)
+    assert not entry.exists()
+
+
+def test_each_kind_of_processor_has_its_own_folder(monkeypatch):
+    def name_for(*described):
+        monkeypatch.setattr(caching, "this_processor", lambda: machine_code.Processor(*described))
+        return caching._processor.__wrapped__()
+
+    windows, mac = "x86_64-pc-windows-msvc", "arm64-apple-darwin24.1.0"
+    assert name_for(windows, "skylake", "+avx2") != name_for(windows, "skylake", "-avx2")
+    assert name_for(mac, "apple-m3", "") != name_for(mac, "apple-m1", "") == name_for(f"{mac}1", "apple-m1", "")
+
+
 def test_a_folder_that_cannot_be_written_costs_only_time(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     monkeypatch.setattr(caching, "_folder", lambda: tmp_path / "file" / "cache")
@@ -64,7 +101,7 @@ print(ej.sweep(ej.load_model("wang-quadratic"), {"gamma": [0.5, 1.5]}).final_I.v
     environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
     first, second = (
         subprocess.check_output(
-            [sys.executable, "-c", script], env=environment | {"XDG_CACHE_HOME": tmp_path}, text=True
+            [sys.executable, "-c", script], env=environment | {"XDG_CACHE_HOME": str(tmp_path)}, text=True
         )
         for _ in range(2)
     )
@@ -104,7 +141,7 @@ jax.jit(jax.numpy.sinh)(1.0)
     environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
     command, sizes = [sys.executable, "-W", "error::UserWarning", "-c", script], []
     for _ in range(2):
-        subprocess.run(command, env=environment | {"XDG_CACHE_HOME": tmp_path}, check=True)
+        subprocess.run(command, env=environment | {"XDG_CACHE_HOME": str(tmp_path)}, check=True)
         (entry,) = tmp_path.glob("epijax/*/*sinh*-cache")
         sizes.append(entry.stat().st_size)
         entry.write_bytes(entry.read_bytes()[:99])

@@ -1,7 +1,9 @@
 """The cores and the memory that this process may use, which in a container or a batch job are not the machine's."""
 
+import ctypes
 import math
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
@@ -27,10 +29,17 @@ def thread_count() -> int:
 
 
 def memory_limit() -> float:
-    """In bytes, and infinite if it is not known."""
-    whole = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else math.inf
+    """In bytes."""
     by_slurm = _from_slurm("SLURM_MEM_PER_NODE") or _from_slurm("SLURM_MEM_PER_CPU") * _from_slurm("SLURM_CPUS_ON_NODE")
-    return min(whole, by_slurm * 2**20 or math.inf, _memory_of_groups(_ROOT))
+    return min(_whole_memory(), by_slurm * 2**20 or math.inf, _memory_of_groups(_ROOT))
+
+
+def _whole_memory() -> int:
+    if sys.platform == "win32":
+        status = (ctypes.c_uint64 * 8)(64)  # MEMORYSTATUSEX: its own size, and then the physical memory
+        ctypes.windll.kernel32.GlobalMemoryStatusEx(status)
+        return status[1]
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
 
 
 def _from_slurm(name: str) -> int:

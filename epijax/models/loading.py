@@ -142,7 +142,7 @@ def _with_tables(values: dict[str, Any], folder: Path | None) -> dict[str, Any]:
             if folder is None:
                 raise EpijaxError(f"Pasted text cannot name a file. Write the numbers of {name} out, in brackets.")
             relative = Path(value.strip().replace("\\", "/"))
-            if relative.is_absolute() or ".." in relative.parts:
+            if relative.anchor or ".." in relative.parts:
                 raise EpijaxError(
                     f"The file of {name} must lie beside the model, or in a folder there, unlike {relative}."
                 )

@@ -1,6 +1,7 @@
 """Indexed groups, against the same model written with matrices."""
 
 import contextlib
+from pathlib import PureWindowsPath
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import epijax as ej
+from epijax.models import loading
 
 FILE = '''
 infected = ["I"]
@@ -50,6 +52,13 @@ def test_groups_are_written_out(load):
     assert model.rhs(0.0, np.r_[S, I], model.params) == pytest.approx(expected)
     assert model.pulses[0]["set"] == {"S_young": "S_young/1", "S_old": "S_old/2"}
     assert load(params={"C[young,old]": 7}).params["C_young_old"] == 7
+
+
+@pytest.mark.parametrize("name", ["/contacts.csv", "D:contacts.csv"])
+def test_a_path_that_windows_does_not_call_absolute_cannot_leave_the_folder(name, tmp_path, monkeypatch):
+    monkeypatch.setattr(loading, "Path", PureWindowsPath)
+    with pytest.raises(ej.EpijaxError, match="must lie beside the model"):
+        loading._with_tables({"C": name}, tmp_path)
 
 
 def test_a_group_or_one_element_is_set_and_plots_add_up(load):

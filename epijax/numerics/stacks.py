@@ -166,3 +166,19 @@ def largest_of_product(factors: np.ndarray) -> np.ndarray:
         factors = longer
     values = quick_eigenvalues(factors[0])
     return values[np.lexsort((-values.imag, -np.abs(values)))]
+
+
+def wide_products(factors: np.ndarray, first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The matrix `first`, and what each factor in turn makes of it, as fractions and exponents of two.
+
+    So no entry overflows or underflows. A long double is no wider than a double under Windows, or on Apple's ARM.
+    """
+    found, of_zero = [np.frexp(first)], -(2**24)
+    for fraction, exponent in zip(*np.frexp(factors), strict=True):
+        terms = fraction[:, :, None] * found[-1][0]
+        powers = np.where(terms == 0, of_zero, exponent[:, :, None] + found[-1][1])
+        top = powers.max(axis=1)
+        total, more = np.frexp(np.ldexp(terms, powers - top[:, None]).sum(axis=1))
+        found.append((total, top + more))
+    fractions, exponents = map(np.array, zip(*found, strict=True))
+    return fractions, exponents

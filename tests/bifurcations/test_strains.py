@@ -1,11 +1,14 @@
 """Thresholds and interventions with two strains."""
 
+from types import SimpleNamespace as Fake
+
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 from scipy.optimize import minimize_scalar
 
 import epijax as ej
+from epijax.bifurcations.branches import switching
 from tests.oracles import jacobian
 
 
@@ -28,6 +31,17 @@ def test_a_face_that_holds_only_without_mutation_has_no_branch_beyond():
     )  # fmt: skip
     (threshold,) = ej.thresholds(model, "r", (0, 30))
     assert threshold.value == pytest.approx(5.25) and threshold.below == threshold.above == ej.Regime.oscillating
+
+
+@pytest.mark.parametrize(("first", "sizes"), [(1e-200, [1, 1e-30, 1e-30, 1e-30]), (1e200, [1e-280, 1e-200, 1, 1e-200])])
+def test_an_invader_is_found_through_a_deep_trough_where_a_long_double_is_a_double(first, sizes, monkeypatch):
+    monkeypatch.setattr(np, "longdouble", np.float64)
+    blocks, both = np.array([np.diag([factor, 0.5]) for factor in (first, first, 1 / first, 1 / first)]), np.ones(2)
+    chart = Fake(absent=both > 0, logged=both < 0, floor=both, system=Fake(scale=both))
+    family = Fake(chart=chart, is_cycle=True, invader_blocks=lambda root: blocks)
+    (profile,) = switching.invaders(Fake(sample=Fake(family=family, root=None, states=np.zeros((4, 2)))))
+    np.testing.assert_allclose(profile[:, 0], sizes, rtol=1e-14)
+    assert not profile[:, 1].any()
 
 
 def test_a_seasonal_strain_with_secondary_infections_branches_off_forwards():

@@ -1,3 +1,5 @@
+from fractions import Fraction
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -86,3 +88,14 @@ def test_the_largest_eigenvalue_is_the_one_that_a_matrix_was_built_with(size, si
         found = stacks.largest_eigenvalue(bases @ plain @ bases.transpose(0, 2, 1), singular=singular)
         np.testing.assert_allclose(found.real + 1j * abs(found.imag), largest, atol=1e-9)
         assert ((found.imag == 0) == np.isreal(largest)).all()
+
+
+def test_products_go_far_beyond_the_range_of_a_double_and_come_back():
+    there, back = [[1e-200, 0, 0], [3, 1e200, 0], [0, 0, -2]], [[1e200, 0, 0], [5, 1e-200, 0], [0, 0, 3]]
+    factors, exactly = np.array([there] * 30 + [back] * 30), np.vectorize(Fraction, [object])
+    fractions, exponents = stacks.wide_products(factors, np.eye(3))
+    expected = exactly(np.eye(3))
+    for factor, fraction, exponent in zip(factors, fractions[1:], exponents[1:], strict=True):
+        expected = exactly(factor) @ expected
+        found = exactly(fraction) * np.array(Fraction(2)) ** np.where(fraction, exponent, 0).astype(object)
+        assert (abs(found - expected) <= abs(expected) / 10**13).all()

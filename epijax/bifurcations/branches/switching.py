@@ -1,7 +1,6 @@
 """The first point of a branch: from a threshold on another, from another's end, or from what a search has found."""
 
 from collections.abc import Iterator
-from functools import reduce
 
 import numpy as np
 from scipy.sparse.csgraph import breadth_first_order, connected_components
@@ -14,6 +13,7 @@ from epijax.bifurcations.branches.line import Chart, Line
 from epijax.dynamics.cycles.table import Cycles
 from epijax.dynamics.linearisation import linearise
 from epijax.numerics.continuation import crossing_direction
+from epijax.numerics.stacks import wide_products
 
 _FIRST_STEP = 2e-3
 _EMPTY = 1e-13  # of a state's scale: what rounding leaves of zero
@@ -59,8 +59,9 @@ def invaders(invasion: Crossing) -> Iterator[np.ndarray]:
     """For each strain that can just invade with no negative state: its states at each node, the largest being 1."""
     family = invasion.sample.family
     chart, blocks = family.chart, family.invader_blocks(invasion.sample.root)
-    blocks = blocks.astype(np.longdouble)  # Through a deep trough, an invader can grow by more than a float holds.
-    product = np.nan_to_num(reduce(lambda product, block: block @ product, blocks)).clip(-1e150, 1e150).astype(float)
+    # Through a deep trough, an invader can grow by more than a float holds.
+    fractions, exponents = wide_products(blocks, np.eye(blocks.shape[1]))
+    product = np.nan_to_num(np.ldexp(fractions[-1], np.minimum(exponents[-1], 1000))).clip(-1e150, 1e150)
     whole = product - np.eye(len(product)) * family.is_cycle
     size = 1e2 if family.is_cycle else np.fmax.reduce(np.abs(invasion.sample.measures.rates)) or 1.0
     x = np.abs(invasion.sample.states).max(axis=0)
@@ -78,11 +79,13 @@ def invaders(invasion: Crossing) -> Iterator[np.ndarray]:
         vector[fed] = np.linalg.svd(whole[np.ix_(fed, fed)] - values.max() * np.eye(fed.sum()))[2][-1]
         vector /= vector[np.abs(vector).argmax()]
         if vector.min() >= -1e-9:
-            profile = np.zeros((len(blocks), len(chart.absent)), np.longdouble)
-            for row, block in zip(profile, blocks, strict=True):
-                row[chart.absent] = np.where(fed, np.maximum(vector, 1e-30), 0) * chart.floor[chart.absent]
-                vector = block @ vector
-            yield np.where(profile > 0, np.maximum(profile / profile.max(), 1e-280), 0).astype(float)
+            fractions, exponents = (own[:, fed, 0] for own in wide_products(blocks[:-1], vector[:, None]))
+            states, top = np.flatnonzero(chart.absent)[fed], exponents[fractions > 0].max()
+            sizes = np.maximum(np.ldexp(np.maximum(fractions, 0), exponents - top), np.ldexp(1e-30, -top))
+            sizes *= chart.floor[states]
+            profile = np.zeros((len(blocks), len(chart.absent)))
+            profile[:, states] = np.maximum(sizes / sizes.max(), 1e-280)
+            yield profile
 
 
 def from_invasion(invasion: Crossing, profile: np.ndarray, share: float) -> Sample | None:

@@ -30,7 +30,9 @@ def export(result: xr.Dataset | xr.DataArray | str | Path, path: str | Path) -> 
         writers[path.suffix.lower()](dataset, partial)
         partial.replace(path)
     except OSError as error:
-        raise EpijaxError(f"Cannot write {path}: {error.strerror or error}.") from error
+        # Windows does not replace a file that is open, as in a spreadsheet.
+        advice = " If a program has it open, close it there." if hasattr(error, "winerror") and path.is_file() else ""
+        raise EpijaxError(f"Cannot write {path}: {error.strerror or error}.{advice}") from error
     finally:
         if partial.parent.is_dir():
             partial.unlink(missing_ok=True)

@@ -151,6 +151,7 @@ def _create(path: Path, layout: Layout) -> None:
     )
     shape = tuple(map(len, layout.axes.values()))
     group = zarr.create_group(path, zarr_format=3, attributes=attrs)
+    _require_folders(path, [*layout.axes, *layout.variables])
     for name, values in layout.axes.items():
         group.create_array(name, data=values, dimension_names=[name], fill_value=np.nan)
     for name, variable in layout.variables.items():
@@ -162,6 +163,19 @@ def _create(path: Path, layout: Layout) -> None:
     with warnings.catch_warnings():  # zarr warns that the format does not require what xarray expects
         warnings.simplefilter("ignore")
         zarr.consolidate_metadata(path)
+
+
+def _require_folders(path: Path, names: list[str]) -> None:
+    """Each array has one, and under Windows and macOS those of an axis R0 and of the variable r0 are the same."""
+    for index, name in enumerate(names):
+        if (path / name).exists():
+            other = next((own for own in names[:index] if (path / own).samefile(path / name)), "zarr.json")
+            shutil.rmtree(path)
+            raise EpijaxError(
+                f"This file system cannot tell {other} from {name}, and a store needs a folder for each. Rename one "
+                "in the model, or compute the map with no store and export it to a .nc file."
+            )
+        (path / name).mkdir()
 
 
 def _require_same(path: Path, layout: Layout) -> None:

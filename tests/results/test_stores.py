@@ -4,7 +4,9 @@ import json
 import multiprocessing
 import shutil
 import signal
+import sys
 import time
+from pathlib import Path
 
 import filelock
 import numpy as np
@@ -60,6 +62,7 @@ def test_a_full_disk_or_an_interrupt_leaves_the_store_resumable(failure, wang, t
     assert len(written) == 10
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="needs fork and SIGKILL")
 def test_a_run_killed_twenty_times_equals_an_uninterrupted_one(wang, tmp_path):
     path, axes = tmp_path / "map.zarr", {"gamma": np.linspace(0.5, 1.5, 200), "C": np.linspace(4, 12, 50)}
     expected, random = ej.sweep(wang, axes), np.random.default_rng(0)
@@ -153,6 +156,7 @@ def test_a_store_is_not_complete_while_it_is_mended_or_before_its_summary(wang, 
     assert all("basin_fractions" in attrs for attrs in seen if attrs["complete"])
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no flock")
 @pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
 def test_a_file_system_with_no_locks_gets_a_warning(code, wang, tmp_path, monkeypatch):
     def refuse(*arguments):
@@ -162,6 +166,30 @@ def test_a_file_system_with_no_locks_gets_a_warning(code, wang, tmp_path, monkey
     for _ in range(2):
         with pytest.warns(UserWarning, match="has no locks"):
             assert ej.sweep(wang, {"gamma": [0.5]}, out=tmp_path / "map.zarr").attrs["complete"] == 1
+
+
+def test_names_that_the_file_system_takes_for_one_are_refused(tmp_path, monkeypatch):
+    def ignoring_case(method):
+        return lambda path, *more, **options: method(path.with_name(path.name.replace("R0", "r0")), *more, **options)
+
+    for name in ("mkdir", "stat"):
+        monkeypatch.setattr(Path, name, ignoring_case(getattr(Path, name)))
+    model = ej.Model(lambda t, y, p: p["R0"] * y * (1 - y) - y, ["I"], ["I"], {"R0": 2}, {"I": 0.1})
+    with pytest.raises(ej.EpijaxError, match="cannot tell R0 from r0"):
+        ej.regime_map(model, {"R0": [0.5, 2]}, out=tmp_path / "map.zarr")
+    assert not any(path.is_dir() for path in tmp_path.iterdir())
+
+
+def test_an_export_over_a_file_that_windows_holds_open_says_what_to_do(tmp_path, monkeypatch):
+    def refuse(source, target):
+        (error := PermissionError(errno.EACCES, "Access is denied")).winerror = 5
+        raise error
+
+    (path := tmp_path / "map.csv").write_text("old")
+    monkeypatch.setattr(Path, "replace", refuse)
+    with pytest.raises(ej.EpijaxError, match="Access is denied. If a program has it open"):
+        ej.export(xr.DataArray([1.0]), path)
+    assert list(tmp_path.iterdir()) == [path] and path.read_text() == "old"
 
 
 def test_a_store_in_use_is_refused(wang, tmp_path):
@@ -208,7 +236,7 @@ def test_exports_of_what_xarray_makes_of_a_result(wang, tmp_path):
         xr.testing.assert_equal(open_result(tmp_path / "map.nc").load(), dataset)
         (tmp_path / "map.nc").unlink()
         ej.export(dataset, tmp_path / "map.csv")
-        with (tmp_path / "map.csv").open() as file:
+        with (tmp_path / "map.csv").open(encoding="utf-8") as file:
             return {name: cells for name, *cells in zip(*csv.reader(file), strict=True)}
 
     assert exported(result.where(result.gamma < 1))["outcome"] == ["endemic", "endemic", "", ""]

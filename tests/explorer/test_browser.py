@@ -8,6 +8,7 @@ import os
 import re
 import signal
 import socket
+import sys
 import urllib.error
 import urllib.request
 from pathlib import Path
@@ -225,6 +226,7 @@ def test_the_server_limits_what_it_is_sent(address):
         assert status == 400 and json.loads(answer)["error"]
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows sends Ctrl-C only to a whole console")
 def test_ctrl_c_ends_it_quietly():
     with serving() as (process, address):
         assert asked(address, "/{token}/status")[0] == 200

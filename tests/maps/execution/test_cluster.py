@@ -1,5 +1,4 @@
 import os
-import signal
 import threading
 import time
 
@@ -12,7 +11,7 @@ from epijax.maps.execution import executors
 from epijax.results.store import Store, open_result
 from tests.cards import xla_as_on_a_gpu
 
-dask, distributed = pytest.importorskip("dask"), pytest.importorskip("distributed")
+dask, distributed, psutil = map(pytest.importorskip, ("dask", "distributed", "psutil"))
 
 AXES = {"gamma": np.linspace(0.05, 1.6, 120), "C": np.linspace(4, 12, 50)}
 LOCAL = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
@@ -90,7 +89,7 @@ def test_dask_workers_give_the_same_result_even_if_one_is_killed(root, tmp_path)
             deadline = time.monotonic() + 120
             while len(list(path.glob("outcome/c/*"))) < 10 and time.monotonic() < deadline:
                 time.sleep(0.005)
-            os.kill(victim, signal.SIGKILL)
+            psutil.Process(victim).kill()
             chunks_at_kill.append(len(list(path.glob("outcome/c/*"))))
 
         (killer := threading.Thread(target=kill_midway)).start()

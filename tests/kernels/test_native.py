@@ -183,6 +183,7 @@ def test_each_copy_of_code_lasts_as_long_as_its_function():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="relies on where Linux maps pages")
+@pytest.mark.skipif(not machine_code.this_processor().is_x86, reason="an emulator of ARM would run out of memory")
 def test_code_loads_when_the_free_pages_are_gigabytes_apart():
     """A linker that places code and constants separately aborts here."""
     script = """

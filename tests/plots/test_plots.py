@@ -56,7 +56,7 @@ def test_a_diagram_labels_its_thresholds_and_bars_are_ranked(wang):
 def test_users_text_is_not_read_as_mathematics(wang, tmp_path):
     ax = ej.plot(ej.simulate(wang, [0, 1]), title=r"$\frac{ <b>&$")
     ax.figure.savefig(tmp_path / "figure.svg")
-    assert ax.get_title("left") == r"\$\frac{ <b>&\$" and "<b>" not in (tmp_path / "figure.svg").read_text()
+    assert ax.get_title("left") == r"\$\frac{ <b>&\$" and "<b>" not in (tmp_path / "figure.svg").read_text("utf-8")
 
 
 def test_the_course_of_four_states_is_drawn_beside_a_constant_one():

@@ -50,8 +50,8 @@ def test_each_paper_has_a_study(root):
 
 def test_reproduce_shows_where_a_paper_is_wrong_and_fails_on_a_drift(command, monkeypatch):
     assert command("reproduce", "pathak")[0] == 0
-    assert "| 25.7167 | 4.24031987 | NO |" in Path("results/pathak/claims.md").read_text()
-    assert "![figure-1](figure-1.png)" in Path("results/pathak/README.md").read_text()
+    assert "| 25.7167 | 4.24031987 | NO |" in Path("results/pathak/claims.md").read_text("utf-8")
+    assert "![figure-1](figure-1.png)" in Path("results/pathak/README.md").read_text("utf-8")
     monkeypatch.setattr(
         reproduce.pathak, "findings", lambda results: [claims.number("R0", "4.2", results["example-2"].r0, 4.2403)]
     )

@@ -42,13 +42,13 @@ def test_each_variable_alone_is_what_it_is_among_the_others(case, backend, root,
         assert list(alone) == [name] and alone[name].identical(whole[name])
 
 
-def test_outcomes_alone_cost_two_bytes_a_cell_on_the_way_back(wang, monkeypatch):
+def test_outcomes_alone_cost_four_bytes_a_cell_on_the_way_back(wang, monkeypatch):
     axes, fetched = {"gamma": np.linspace(0.05, 0.5, 200), "C": np.linspace(8, 12, 100)}, []
     for keep in (["outcome"], ["outcome", "infection_mean"], None):
         use_cards(monkeypatch, driver := Counting(cards=1))
         ej.sweep(wang, axes, keep=keep)
         fetched.append(round(driver.fetched / 20_000))
-    assert fetched[:2] == [2, 10] and fetched[2] > 80
+    assert fetched[:2] == [4, 12] and fetched[2] > 80
 
 
 @pytest.mark.parametrize("keep", ["steps, outcome", ("steps", "outcome", "steps"), np.array(["outcome", "steps"])])

@@ -170,15 +170,17 @@ def _settle(attempt: _Attempt, progress: Progress, *, stiff: bool) -> Progress:
 
 
 def _after_settling(attempt: _Attempt, progress: Progress, settled: Settled, *, stiff: bool) -> Progress:
-    settings, (orbit, is_stiff, beside_unstable, level, *_) = attempt.settings, settled
+    settings, orbit = attempt.settings, settled.orbit
     if stiff or settings.solver:
         # An implicit solver can damp a weakly unstable spiral onto its centre. Such a stretch is not kept.
-        orbit = where(beside_unstable & (orbit.status == RUNNING), progress.orbit._replace(steps=orbit.steps), orbit)
+        orbit = where(
+            settled.beside_unstable & (orbit.status == RUNNING), progress.orbit._replace(steps=orbit.steps), orbit
+        )
     trapped = orbit.status == ARRIVED
-    newly = is_stiff & ~progress.stiff & ~trapped & (settings.solver is None)
+    newly = settled.stiff & ~progress.stiff & ~trapped & (settings.solver is None)
     flags = {name: getattr(progress, name) | newly for name in ("stiff", "stiff_spiral", "stiff_turns")}
     progress = progress._replace(orbit=orbit, **flags)
-    return progress.at_equilibrium(trapped, level).with_failures(orbit.status)
+    return progress.at_equilibrium(trapped, settled.level).with_failures(orbit.status)
 
 
 def _fade(attempt: _Attempt, progress: Progress) -> Progress:

@@ -26,12 +26,27 @@ _IMPLICIT_STEPS = 32  # in which the implicit solver ends a slow approach
 
 class Settled(NamedTuple):
     orbit: Orbit  # where it has arrived, its `x` is the equilibrium
-    stiff: Any  # whether stability, not accuracy, limited the last step
-    beside_unstable: Any
+    flags: Any  # the four below. They share an array, since each takes time to store.
     level: Any  # of infection at the equilibrium
     log10_least: Any  # infection on the way, or there
-    trapped: Any
-    endemic: Any  # whether that level is above 0. With the last, it gives most outcomes in two bytes.
+
+    @property
+    def trapped(self) -> Any:
+        return self.flags[:, 0]
+
+    @property
+    def endemic(self) -> Any:
+        """If it is trapped."""
+        return self.flags[:, 1]
+
+    @property
+    def stiff(self) -> Any:
+        """Whether stability, not accuracy, limited the last step."""
+        return self.flags[:, 2]
+
+    @property
+    def beside_unstable(self) -> Any:
+        return self.flags[:, 3]
 
 
 class _Lane(NamedTuple):
@@ -107,7 +122,7 @@ def _kernel(system: System, solver: Any) -> Kernel[Settled]:
             saved._replace(x=jnp.where(saved.status == ARRIVED, lane.equilibrium, saved.x)),
             system.infection(lane.equilibrium),
         )
-        least = jnp.minimum(saved.log10_trough, jnp.log10(level))
-        return Settled(saved, lane.stiff, lane.beside_unstable, level, least, saved.status == ARRIVED, level > 0)
+        flags = jnp.stack([saved.status == ARRIVED, level > 0, lane.stiff, lane.beside_unstable])
+        return Settled(saved, flags, level, jnp.minimum(saved.log10_trough, jnp.log10(level)))
 
     return Kernel(start, [advance, examine], lambda lane: ~lane.orbit.running, finish)

@@ -108,8 +108,8 @@ def outcomes_of(progress: Progress) -> Outcomes:
 
 # For an orbit that is trapped: the columns that are parts of `Settled`, and the values of the others.
 _READ_FROM = {
-    "outcome": "endemic", "mean": "level", "lowest": "level", "highest": "level", "x": "orbit.x",
-    "log10_trough": "log10_least", "time": "orbit.t", "steps": "orbit.steps",
+    "mean": "level", "lowest": "level", "highest": "level", "x": "orbit.x", "log10_trough": "log10_least",
+    "time": "orbit.t", "steps": "orbit.steps",
 }  # fmt: skip
 _WHEN_TRAPPED = {
     "reason": np.int8(Reason.converged),
@@ -122,17 +122,19 @@ _WHEN_TRAPPED = {
 
 def parts_for(columns: Collection[str], settled: Settled) -> list[Any]:
     """Those that `of_trapped` reads."""
-    return [settled.trapped, *(attrgetter(_READ_FROM[name])(settled) for name in columns if name in _READ_FROM)]
+    return [settled.flags, *(attrgetter(_READ_FROM[name])(settled) for name in columns if name in _READ_FROM)]
 
 
 def of_trapped(settled: Settled, columns: Collection[str]) -> Outcomes:
     """Right for the orbits that have arrived at an equilibrium. The other columns are None."""
 
     def column(name: str) -> Any:
+        if name == "outcome":
+            return settled.endemic.astype(np.int8)
         if name in _WHEN_TRAPPED:
-            return np.full(len(settled.trapped), _WHEN_TRAPPED[name])
+            return np.full(len(settled.flags), _WHEN_TRAPPED[name])
         part = attrgetter(_READ_FROM[name])(settled)
-        return part.view(np.int8) if name == "outcome" else part.copy() if name in ("lowest", "highest") else part
+        return part.copy() if name in ("lowest", "highest") else part
 
     return Outcomes._make(column(name) if name in columns else None for name in Outcomes._fields)
 

@@ -14,7 +14,7 @@ class Stages(NamedTuple):
     finish: Any  # from a state to whether it is done, and its result
     result: Any
     exact: bool  # whether the machine code of `start` must round each operation by itself, as NumPy does
-    feeds_kernels: bool  # whether a GPU is to keep the results for them, which makes those read-only
+    feeds_kernels: bool  # whether XLA is to keep the results on a GPU for them, which makes those read-only
 
     @property
     def jaxprs(self) -> list[Any]:

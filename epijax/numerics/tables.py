@@ -28,7 +28,7 @@ def picked(table: Table, rows: np.ndarray) -> Table:
 
 
 def frozen(table: Table) -> Table:
-    """Read-only from now on, so that a GPU is sent it once for all kernels. A view is copied first."""
+    """Read-only from now on, so that XLA sends it to a GPU once for all kernels. A view is copied first."""
     columns, tree = flatten(table)
     columns = [column if column.flags.owndata else column.copy() for column in columns]
     for column in columns:

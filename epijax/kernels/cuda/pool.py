@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epijax.kernels.cuda.cards import Card, OutOfMemory, Workspace
+from epijax.kernels.cuda.cards import Card, CardError, OutOfMemory, Workspace
 from epijax.kernels.cuda.parcels import Parcel
 from epijax.kernels.cuda.targets import Target, image
 from epijax.kernels.cuda.threads import Arguments, Thread
@@ -28,7 +28,10 @@ class Program(NamedTuple):
 
 
 def compiled(thread: Thread, target: Target) -> Program:
-    return Program(image(tuple(thread.modules), target), thread.slots, thread.words, thread.constants)
+    try:
+        return Program(image(tuple(thread.modules), target), thread.slots, thread.words, thread.constants)
+    except RuntimeError as error:  # as with a build of llvmlite that has no such target
+        raise CardError(f"LLVM cannot compile for it ({str(error).strip().splitlines()[0]})") from error
 
 
 class CardPool:

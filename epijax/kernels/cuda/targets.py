@@ -1,6 +1,6 @@
 """Compiles a thread: to PTX for a card, or to this processor's machine code for an emulated one.
 
-The two differ only in how a thread knows its number, in its clock and its vote, and in whose C library it calls.
+The two differ in four things: how a thread knows its number, its clock, its warp's vote, and its C library.
 """
 
 import re

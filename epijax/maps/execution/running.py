@@ -16,7 +16,7 @@ import xarray as xr
 
 from epijax._errors import EpijaxError
 from epijax.dynamics.settings import Settings
-from epijax.kernels.devices import host_device
+from epijax.kernels.devices import FEWEST_FOR_A_GPU, host_device
 from epijax.kernels.waiting import progress_shown, someone_watches
 from epijax.maps.execution import estimate
 from epijax.maps.execution.cluster import Cluster, connected
@@ -118,6 +118,8 @@ class _Execution:
         # A small grid is still shared out, as long as each part has a few blocks. Cores can help one another, and
         # workers cannot, so these get smaller parts.
         parts = executor.threads * (2 if isinstance(executor, Cluster) else 1)
+        if not executor.on_cpu and job.grid.size >= FEWEST_FOR_A_GPU:  # Smaller parts would all go to the CPU.
+            parts = min(parts, max(job.grid.size // (2 * FEWEST_FOR_A_GPU), 1))
         shared = max(math.ceil(job.grid.size / parts), job.least_part)
         self.sides = box_shape(job.grid.shape, options.get("chunk") or min(self.usual, shared))
         shown = options.get("progress")

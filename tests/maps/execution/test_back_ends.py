@@ -52,6 +52,8 @@ def test_a_few_cells_stay_on_the_cpu(wang, monkeypatch):
     ej.sweep(wang, {"gamma": [0.5, 1.5]})
     ej.analyze(wang)
     assert not driver.counts["cuDevicePrimaryCtxRetain"]
+    ej.sweep(wang, {"gamma": np.linspace(0.1, 0.5, 2500)})
+    assert driver.counts["cuMemcpyHtoDAsync"] == 1
 
 
 @pytest.mark.parametrize("value", ["gpu", "CUDA", "native "])
@@ -134,6 +136,13 @@ def test_a_faulty_card_is_an_error_if_it_was_asked_for(fault, wang, monkeypatch,
     with pytest.raises(ej.EpijaxError, match=f"EPIJAX_BACKEND asks for it: .*{cause}"):
         ej.sweep(wang, AXES, chunk=3000, out=tmp_path / "map.zarr")
     assert ej.sweep(wang, AXES, device="cpu", out=tmp_path / "map.zarr").equals(ej.sweep(wang, AXES, device="cpu"))
+
+
+def test_a_card_that_llvm_cannot_compile_for_is_named(wang, monkeypatch, no_disk_cache):
+    (card,) = use_cards(monkeypatch, EmulatedDriver(cards=1))
+    card.target = card.target._replace(processor=card.target.processor._replace(triple="none-such"))
+    with pytest.warns(UserWarning, match="so the CPU does its work: LLVM cannot compile for it"):
+        assert ej.sweep(wang, AXES).equals(ej.sweep(wang, AXES, device="cpu"))
 
 
 def library_out_by(share, monkeypatch):

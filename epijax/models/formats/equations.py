@@ -20,6 +20,7 @@ from epijax.models.formats.expressions import (
 )
 from epijax.models.formats.text.indices import Labels, Writer
 from epijax.models.formats.text.parsing import normalise, parse
+from epijax.models.formats.text.source import Source
 from epijax.models.formats.text.statements import Statement, located, read_statements
 from epijax.models.formats.text.vocabulary import Vocabulary
 from epijax.models.names import canonical, unknown
@@ -84,17 +85,16 @@ class Reader:
 
     def __init__(
         self,
-        text: str,
+        source: Source,
         params: Mapping[str, Any],
         starts: Collection[str],
         index: dict[str, Labels],
         first_line: int,
-        typeset: bool = False,
     ) -> None:
-        statements = read_statements(text, first_line, starts, params)
+        statements = read_statements(source, first_line, starts, params)
         self.starts = {own.name: own.right for own in statements if own.kind == "start"}
         statements = [own for own in statements if own.kind != "start"]
-        self.writer, self._params, self._typeset = Writer(index, params), params, typeset
+        self.writer, self._params, self._notation = Writer(index, params), params, source.notation
         self.vocabulary = self._vocabulary(statements)
         self._operations = 0
         parsed = [(own, *self._parsed(own)) for own in statements]
@@ -117,7 +117,7 @@ class Reader:
         elements = {element for name in writer.axes for element in writer.elements(name)}
         names = {"t", *self._params, *timed, *indices, *elements}
         indexed = groups | (self._params.keys() if indices else set())
-        return Vocabulary(names, states - {""}, timed, functions, indexed, indices, self._typeset)
+        return Vocabulary(names, states - {""}, timed, functions, indexed, indices, self._notation)
 
     def _parsed(self, own: Statement) -> tuple[Expression, list[Expression]]:
         """The right side, and what it defines: a name or an element, and for a flow its two ends."""

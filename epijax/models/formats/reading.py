@@ -9,12 +9,11 @@ import numpy as np
 
 from epijax._errors import EpijaxError
 from epijax.models.checks import check_states, finite_number, name_list
-from epijax.models.formats.equations import MAX_CHARACTERS, Equations, Formulas, Line, Reader
+from epijax.models.formats.equations import Equations, Formulas, Line, Reader
 from epijax.models.formats.expressions import CONSTANTS, ZERO, Expression, as_text, names_in
 from epijax.models.formats.infection_terms import find_split
 from epijax.models.formats.inference import find_infected, find_period
-from epijax.models.formats.latex.document import is_latex
-from epijax.models.formats.latex.system import to_text
+from epijax.models.formats.notations import source_of
 from epijax.models.formats.text.indices import read_index
 from epijax.models.formats.text.parsing import constant, parse
 from epijax.models.formats.text.tables import Table
@@ -57,8 +56,9 @@ def read_model(
     So its period is looked for, and a doubt about the infected states is kept until they are needed.
     """
     given, starts = by_canonical_name(params, "parameter"), by_canonical_name(start, "state")
-    text, given, typeset = _plain(text, given, starts, first_line)
-    reader = Reader(text, given, starts, read_index(index), first_line, typeset)
+    source = source_of(text, given, starts, first_line)
+    given, starts = {**source.params, **given}, {**source.starts, **starts}
+    reader = Reader(source, given, starts, read_index(index), first_line)
     equations, states = reader.equations, list(reader.equations.rates)
     check_states(states, ())
     values = _constants(_spread(reader, given, "parameter"), "parameter", {})
@@ -70,7 +70,7 @@ def read_model(
         for name in reader.writer.axes
         if (own := tuple(reader.writer.elements(name)))[0] not in equations.helpers
     }
-    doubt, notes = "", list(notes)
+    doubt, notes = "", [*notes, *source.notes]
     if infected is None:
         infected, doubt = find_infected(equations, values, start_values)
         if doubt and not imported:
@@ -91,7 +91,8 @@ def read_model(
         )
     conditions = [] if feasible is None else list(feasible) if isinstance(feasible, list | tuple) else [feasible]
     margins = tuple(_checked(reader.margin(condition), "In the feasible region", known) for condition in conditions)
-    found_period = find_period(equations, values) if forcing_period is None and (imported or typeset) else None
+    has_no_key = imported or source.notation != "plain"
+    found_period = find_period(equations, values) if forcing_period is None and has_no_key else None
     notes += [f"The equations were taken to have the period {found_period}."] * (found_period is not None)
     arguments = {
         "rhs": Formulas(equations, tuple(line.tree for line in equations.rates.values())),
@@ -109,25 +110,11 @@ def read_model(
     texts = {state: as_text(tree.parts[0] if tree.value == (False,) else tree) for state, tree in terms.items()}
     shown = "; ".join(f"{term} in {state}'" for state, term in list(texts.items())[:12]) + "; ..." * (len(texts) > 12)
     attributes = {
-        "_equations": text, "infection_terms": texts, "_notes": (f"New infections, for R0: {shown}.", *doubts),
+        "_equations": source.equations, "infection_terms": texts, "_notes": (f"New infections, for R0: {shown}.", *doubts),
         "_reading": tuple(notes), "_no_new_infections": NO_CLEAR_INFECTIONS, "_split_from_text": new_infections is None,
         "_groups": groups, "_infected_doubt": doubt, "_period_was_found": found_period is not None,
     }  # fmt: skip
     return ModelParts(arguments, attributes)
-
-
-def _plain(
-    text: Any, params: dict[str, Any], starts: dict[str, Any], first_line: int
-) -> tuple[str, dict[str, Any], bool]:
-    """LaTeX as plain text, with the values that it holds, and whether it was LaTeX."""
-    if not isinstance(text, str):
-        raise EpijaxError(f"The equations must be text, one to a line, not {type(text).__name__}.")
-    if len(text) > MAX_CHARACTERS:
-        raise EpijaxError(f"The equations have {len(text):,} characters, and the limit is {MAX_CHARACTERS:,}.")
-    if not is_latex(text):
-        return text, params, False
-    plain, own = to_text(text, params, starts, first_line)
-    return plain, own | params, True
 
 
 def _spread(reader: Reader, given: dict[str, Any], what: str) -> dict[str, Any]:

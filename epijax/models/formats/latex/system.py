@@ -9,11 +9,12 @@ from epijax.models.formats.expressions import CONSTANTS, names_in
 from epijax.models.formats.latex.document import mathematics
 from epijax.models.formats.latex.translation import Translator
 from epijax.models.formats.text.parsing import parse
+from epijax.models.formats.text.source import Source
 from epijax.models.formats.text.statements import Statement, read_statements
 from epijax.models.names import canonical
 
 
-def to_text(text: str, params: Collection[str], starts: Collection[str], first_line: int) -> tuple[str, dict[str, Any]]:
+def read_latex(text: str, params: Collection[str], starts: Collection[str], first_line: int) -> Source:
     """The equations, and the parameters to which the text gives a number."""
     tokens, known = list(mathematics(text, first_line)), {*params, *starts}
     # The left sides tell which runs of letters are one name, and which superscripts are part of one.
@@ -24,14 +25,15 @@ def to_text(text: str, params: Collection[str], starts: Collection[str], first_l
     for number, row in Translator(tokens, known).rows():
         lines.setdefault(number - first_line, []).append(row)
     plain = "\n".join("; ".join(lines.get(offset, [])) for offset in range(max(lines, default=0) + 1))
-    return _system_in(plain, params, starts, first_line)
+    equations, values = _system_in(plain, params, starts, first_line)
+    return Source(equations, "latex", values)
 
 
 def _system_in(
     plain: str, params: Collection[str], starts: Collection[str], first_line: int
 ) -> tuple[str, dict[str, Any]]:
     """A paper says more than its system: what that does not use, or the caller has given, is left out."""
-    statements = read_statements(plain, first_line, starts, params)
+    statements = read_statements(Source(plain, "latex"), first_line, starts, params)
     needed = [own for own in statements if own.kind in ("rate", "flow")]
     helpers: dict[str, list[Statement]] = {}
     for own in (own for own in statements if own.kind == "helper" and own.name not in params):

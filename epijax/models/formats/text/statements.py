@@ -9,6 +9,7 @@ from typing import NamedTuple
 from epijax._errors import EpijaxError
 from epijax.models.formats.expressions import FUNCTIONS
 from epijax.models.formats.text.parsing import normalise
+from epijax.models.formats.text.source import Source
 from epijax.models.formats.text.vocabulary import SYNONYMS
 from epijax.models.names import canonical
 
@@ -63,11 +64,15 @@ def located(place: str, text: str) -> Iterator[None]:
         raise EpijaxError(f"{place}, {shown!r}: {error}") from None
 
 
-def read_statements(text: str, first_line: int, starts: Collection[str], params: Collection[str]) -> list[Statement]:
+def read_statements(
+    source: Source, first_line: int, starts: Collection[str], params: Collection[str]
+) -> list[Statement]:
     statements = []
-    for number, piece in _joined(text, first_line):
+    for number, piece in _joined(source.equations, first_line):
         with located(f"Line {number}", piece):
             statements.append(_statement(number, piece))
+    if source.notation == "code":
+        return statements
     statements = _with_named_rates(statements, starts, params)
     taken = {*params, *(own.name for own in statements if own.kind == "rate")}
     return [

@@ -28,7 +28,12 @@ class Vocabulary:
     functions: dict[str, tuple[str, ...]] = field(default_factory=dict)  # the text's own, with their arguments
     indexed: set[str] = field(default_factory=set)  # what may be followed by an index
     indices: set[str] = field(default_factory=set)
-    typeset: bool = False  # whether the text comes from LaTeX, where a subscript runs to the end of its word
+    notation: str = "plain"  # see `Source`
+
+    @property
+    def typeset(self) -> bool:
+        """Whether a subscript runs to the end of its word."""
+        return self.notation == "latex"
 
     def with_names(self, names: Iterable[str]) -> "Vocabulary":
         """Such as the arguments of a function, which hide all else of their name."""
@@ -64,6 +69,8 @@ class Vocabulary:
             cuts_symbol = self.typeset and not is_last and ("_" in text or word.partition("_")[0] in GREEK)
             return None if cuts_symbol else self._known(text)
 
+        if self.notation == "code":
+            return [canonical(word)]
         if len(word) > _LONGEST_WORD or (whole := piece(0, len(word))) or self.is_function(word):
             return [canonical(word) if len(word) > _LONGEST_WORD or not whole else whole]
         ways: dict[int, list[list[str]]] = {0: [[]]}

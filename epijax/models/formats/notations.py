@@ -1,0 +1,19 @@
+"""From the text of a system, in any notation, to plain equations."""
+
+from collections.abc import Collection
+from typing import Any
+
+from epijax._errors import EpijaxError
+from epijax.models.formats.equations import MAX_CHARACTERS
+from epijax.models.formats.latex.document import is_latex
+from epijax.models.formats.latex.system import read_latex
+from epijax.models.formats.text.source import Source
+
+
+def source_of(text: Any, params: Collection[str], starts: Collection[str], first_line: int) -> Source:
+    """`params` and `starts` are the names to which the caller has given values."""
+    if not isinstance(text, str):
+        raise EpijaxError(f"The equations must be text, one to a line, not {type(text).__name__}.")
+    if len(text) > MAX_CHARACTERS:
+        raise EpijaxError(f"The equations have {len(text):,} characters, and the limit is {MAX_CHARACTERS:,}.")
+    return read_latex(text, params, starts, first_line) if is_latex(text) else Source(text, "plain")

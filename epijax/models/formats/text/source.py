@@ -1,0 +1,15 @@
+"""What the reader of a notation hands on."""
+
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, Literal, NamedTuple
+
+
+class Source(NamedTuple):
+    """The caller's own parameters and starts take the place of those that the text gives."""
+
+    equations: str  # plain text, with each statement on the line that it came from
+    notation: Literal["plain", "latex", "code"]  # In code every word is one name, and pi is the constant.
+    params: Mapping[str, Any] = MappingProxyType({})
+    starts: Mapping[str, Any] = MappingProxyType({})  # numbers, or formulas in the parameters and the other starts
+    notes: tuple[str, ...] = ()  # on what was taken, or left out

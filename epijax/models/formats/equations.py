@@ -94,11 +94,12 @@ class Reader:
         statements = read_statements(source, first_line, starts, params)
         self.starts = {own.name: own.right for own in statements if own.kind == "start"}
         statements = [own for own in statements if own.kind != "start"]
-        self.writer, self._params, self._notation = Writer(index, params), params, source.notation
+        self.writer, self._params, self._is_exact = Writer(index, params), params, source.notation != "plain"
         self.vocabulary = self._vocabulary(statements)
         self._operations = 0
         parsed = [(own, *self._parsed(own)) for own in statements]
         self.writer.settle_axes()
+        self._is_exact = False  # Further formulas are typed by hand.
         self.vocabulary = self._vocabulary(statements)
         self.equations = self._written([entry for entry in parsed if not self._is_function(entry[0])])
 
@@ -117,7 +118,7 @@ class Reader:
         elements = {element for name in writer.axes for element in writer.elements(name)}
         names = {"t", *self._params, *timed, *indices, *elements}
         indexed = groups | (self._params.keys() if indices else set())
-        return Vocabulary(names, states - {""}, timed, functions, indexed, indices, self._notation)
+        return Vocabulary(names, states - {""}, timed, functions, indexed, indices, self._is_exact)
 
     def _parsed(self, own: Statement) -> tuple[Expression, list[Expression]]:
         """The right side, and what it defines: a name or an element, and for a flow its two ends."""

@@ -16,6 +16,7 @@ from epijax.models.formats.inference import find_infected, find_period
 from epijax.models.formats.notations import source_of
 from epijax.models.formats.text.indices import read_index
 from epijax.models.formats.text.parsing import constant, parse
+from epijax.models.formats.text.pi import is_constant_pi
 from epijax.models.formats.text.tables import Table
 from epijax.models.names import by_canonical_name, nearest, unknown
 
@@ -49,6 +50,7 @@ def read_model(
     index: Mapping[str, Any] | None = None,
     first_line: int = 1,
     imported: bool = False,
+    keeps_pi: bool = False,
     notes: Sequence[str] = (),
 ) -> ModelParts:
     """A model that is `imported` from another tool has no place for a period or the infected states.
@@ -63,7 +65,8 @@ def read_model(
     check_states(states, ())
     values = _constants(_spread(reader, given, "parameter"), "parameter", {})
     starts = _spread(reader, reader.starts | starts, "start of")
-    _require_values(equations, values, by_canonical_name(starts, "state", states))
+    constants = CONSTANTS if imported or keeps_pi or source.notation == "code" or is_constant_pi(equations) else {}
+    _require_values(equations, {**constants, **values}, by_canonical_name(starts, "state", states), source.questions)
     start_values = _constants(starts, "start of", values)
     groups = {
         name: own
@@ -133,18 +136,24 @@ def _spread(reader: Reader, given: dict[str, Any], what: str) -> dict[str, Any]:
     return values
 
 
-def _require_values(equations: Equations, params: Mapping[str, float], starts: Mapping[str, Any]) -> None:
+def _require_values(
+    equations: Equations, params: Mapping[str, float], starts: Mapping[str, Any], questions: Mapping[str, str]
+) -> None:
     known = dict.fromkeys([*equations.rates, *params, *equations.helpers, "t"])
     lines = sorted([*equations.rates.values(), *equations.helpers.values()], key=lambda line: line.number)
     missing: dict[str, Line] = {}
     for line in lines:
-        missing |= dict.fromkeys(sorted(names_in(line.tree) - {*known, *CONSTANTS, *missing}), line)
+        missing |= dict.fromkeys(sorted(names_in(line.tree) - {*known, *missing}), line)
     unstarted = [state for state in equations.rates if state not in starts]
     if not missing and not unstarted:
         return
     unused = known.keys() - set().union(*(names_in(line.tree) for line in lines))
-    parts = []
-    if missing:
+    parts = [questions[name] for name in (*missing, *unstarted) if name in questions][:20]
+    if "pi" in missing:
+        parts.append(
+            "Outside a sine, a cosine or a Gaussian, pi is a parameter. For the constant, give it as 3.141592653589793."
+        )
+    if missing := {name: line for name, line in sorted(missing.items(), key=lambda pair: pair[0] in questions)}:
         name, line = next(iter(missing.items()))
         hints = [
             f" Did you mean {near!r}, not {own!r}?"

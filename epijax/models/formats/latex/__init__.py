@@ -1,1 +1,5 @@
-"""LaTeX to plain equations: the mathematics of a document, its translation, and the system among it."""
+"""Reads a system, and the values that belong to it, from a paper in LaTeX or Markdown.
+
+`tokens` and `document` find the formulas and tables. `atoms`, `statements` and `claims` say what each formula states,
+and `grammar` and `quantities` parse its sides. `choice` picks the system among them, and `system` gathers its names.
+"""

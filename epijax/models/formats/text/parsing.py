@@ -13,6 +13,7 @@ from epijax.models.formats.expressions import (
     CONSTANTS,
     FUNCTIONS,
     MAX_NESTING,
+    TIME,
     ZERO,
     Expression,
     as_text,
@@ -90,8 +91,12 @@ def parse(text: str, vocabulary: Vocabulary | None = None) -> Expression:
     return tree
 
 
-def _two_readings(first: str, second: str) -> EpijaxError:
+def two_readings(first: str, second: str) -> EpijaxError:
     return EpijaxError(f"There are two readings, {first[:80]} and {second[:80]}. Write the one that you mean.")
+
+
+def delay(name: str, time: str) -> EpijaxError:
+    return EpijaxError(f"{name}({time[:40]}) is a delay, and epijax takes ordinary differential equations only.")
 
 
 class _Parser:
@@ -179,14 +184,16 @@ class _Parser:
         (divides, last), text = parts[-1], as_text(factor, "^")
         if divides:
             top, bottom = as_text(chain("*", parts[:-1]), "+"), as_text(last, "*")
-            raise _two_readings(f"{top}/({bottom}*{text})", f"{top}/{bottom}*{text}")
+            raise two_readings(f"{top}/({bottom}*{text})", f"{top}/{bottom}*{text}")
         if bracketed and factor.kind == "number":
             raise EpijaxError(
                 f"({text}) could be a factor, an index or the equation's number. Write a * or leave it out."
             )
+        if bracketed and factor == TIME and last.kind != "number":
+            raise two_readings(f"{as_text(last, '^')} at the time t", f"{as_text(last, '^')}*t")
         power = re.fullmatch(r"(.*)([eE])([-+]?\d+)", before.text) if before.kind == "number" else None
         if power and power[2] in self.vocabulary.names and power[3][0] in "+-":
-            raise _two_readings(f"{before.text}*{text}", f"{power[1]}*{power[2]} {power[3][0]} {power[3][1:]}*{text}")
+            raise two_readings(f"{before.text}*{text}", f"{power[1]}*{power[2]} {power[3][0]} {power[3][1:]}*{text}")
 
     def _deeper(self, depth: int) -> int:
         if depth >= MAX_NESTING:
@@ -200,14 +207,28 @@ class _Parser:
         if self.next != "^":
             return base
         self.take()
+        if base.kind in ("name", "index") and base.value in self.vocabulary.timed:
+            self._drop_time_after_exponent(base.value)
         exponent, is_euler = self._signed(self._deeper(depth)), base == named("e") and "e" not in self.vocabulary.names
         following = self.tokens[self.position]
         # I^2S is plain, but nobody can tell where the exponent of e^-kt ends.
         open_ended = following.joined or is_euler or exponent.kind == "+"
         if following.kind == "name" and self.tokens[self.position - 1].text != ")" and open_ended:
             power, rest = f"{as_text(base, '^')}^({as_text(exponent)}", following.text
-            raise _two_readings(f"{power}*{rest})", f"{power})*{rest}")
+            raise two_readings(f"{power}*{rest})", f"{power})*{rest}")
         return call("exp", exponent) if is_euler else Expression("^", None, (base, exponent))
+
+    def _drop_time_after_exponent(self, name: str) -> None:
+        """In I^2(t) and I^p(t) the time belongs to I."""
+        place, level = self.position + (self.next in "+-" and bool(self.next)), 0
+        while place < len(self.tokens) - 1 and (level := level + {"(": 1, ")": -1}.get(self.tokens[place].text, 0)) > 0:
+            place += 1
+        following = [token.text for token in self.tokens[place + 1 : place + 4]]
+        if following[:2] != ["(", "t"] or self.vocabulary.is_function(self.tokens[place].text):
+            return
+        if following[2] != ")":
+            raise delay(name, f"t {following[2]} ...")
+        del self.tokens[place + 1 : place + 4]
 
     def _atom(self, depth: int) -> Expression:
         kind = self.tokens[self.position].kind
@@ -258,9 +279,7 @@ class _Parser:
         if name in own.timed and inside == ["t", ")"]:
             self.position += 3
         elif name in own.timed and inside[0] == "t":
-            raise EpijaxError(
-                f"{name}(t {inside[1]} ...) is a delay, and epijax takes ordinary differential equations only."
-            )
+            raise delay(name, f"t {inside[1]} ...")
         elif inside[1:] == [","] or (name not in own.names and name.isalpha() and len(name) > 2 and name not in GREEK):
             hint = f" Did you mean {near!r}?" if (near := nearest(name, [*FUNCTIONS, *own.functions], 0.7)) else ""
             raise EpijaxError(f"Unknown function {name[:40]!r}.{hint} Define your own on a line such as f(x, y) = ...")

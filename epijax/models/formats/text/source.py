@@ -13,3 +13,4 @@ class Source(NamedTuple):
     params: Mapping[str, Any] = MappingProxyType({})
     starts: Mapping[str, Any] = MappingProxyType({})  # numbers, or formulas in the parameters and the other starts
     notes: tuple[str, ...] = ()  # on what was taken, or left out
+    questions: Mapping[str, str] = MappingProxyType({})  # why a parameter or a state has got no value from the text

@@ -71,7 +71,7 @@ def read_statements(
     for number, piece in _joined(source.equations, first_line):
         with located(f"Line {number}", piece):
             statements.append(_statement(number, piece))
-    if source.notation == "code":
+    if source.notation != "plain":
         return statements
     statements = _with_named_rates(statements, starts, params)
     taken = {*params, *(own.name for own in statements if own.kind == "rate")}

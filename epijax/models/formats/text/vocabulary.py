@@ -28,12 +28,7 @@ class Vocabulary:
     functions: dict[str, tuple[str, ...]] = field(default_factory=dict)  # the text's own, with their arguments
     indexed: set[str] = field(default_factory=set)  # what may be followed by an index
     indices: set[str] = field(default_factory=set)
-    notation: str = "plain"  # see `Source`
-
-    @property
-    def typeset(self) -> bool:
-        """Whether a subscript runs to the end of its word."""
-        return self.notation == "latex"
+    is_exact: bool = False  # whether every word is one name, as it is in what the reader of another notation hands on
 
     def with_names(self, names: Iterable[str]) -> "Vocabulary":
         """Such as the arguments of a function, which hide all else of their name."""
@@ -66,10 +61,9 @@ class Vocabulary:
             text, is_last = word[begin:end], end == len(word)
             if is_last and ((following == "(" and self.is_function(text)) or (following == "^" and text == "e")):
                 return text
-            cuts_symbol = self.typeset and not is_last and ("_" in text or word.partition("_")[0] in GREEK)
-            return None if cuts_symbol else self._known(text)
+            return self._known(text)
 
-        if self.notation == "code":
+        if self.is_exact:
             return [canonical(word)]
         if len(word) > _LONGEST_WORD or (whole := piece(0, len(word))) or self.is_function(word):
             return [canonical(word) if len(word) > _LONGEST_WORD or not whole else whole]
@@ -90,7 +84,7 @@ class Vocabulary:
         front: list[str] = []
         back: list[str] = []
         # Nobody can tell where a subscript of letters ends, as in gamma_DH, so the value of the whole is asked for.
-        head = re.compile(r"[^_]+" if self.typeset else r"[^_]+(?:_\d+[^_]*)?")
+        head = re.compile(r"[^_]+(?:_\d+[^_]*)?")
         while not _GREEK_NAME.fullmatch(word) and (
             cuts := [at for at in range(len(word)) if head.fullmatch(word[:at]) and canonical(word[at:]) in self.timed]
         ):

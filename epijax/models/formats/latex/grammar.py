@@ -1,0 +1,337 @@
+"""The grammar of a right side. Every atom is part of the tree, or else the formula is refused with the cause."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+from epijax._errors import EpijaxError
+from epijax.models.formats.expressions import (
+    COMPARISONS,
+    FUNCTIONS,
+    MAX_NESTING,
+    ONE,
+    TIME,
+    ZERO,
+    Budget,
+    Expression,
+    as_text,
+    call,
+    chain,
+    named,
+    number,
+)
+from epijax.models.formats.latex.atoms import Atom, flat
+from epijax.models.formats.latex.claims import derivative_in
+from epijax.models.formats.latex.statements import split, unbracketed
+from epijax.models.formats.latex.symbols import Bound, Symbols
+from epijax.models.formats.text.parsing import delay, two_readings
+
+_END = Atom("end", "", 0)
+_NOT_A_NUMBER = chain("*", [(False, ZERO), (True, ZERO)])
+
+
+@dataclass
+class Context:
+    """What the paper has said of its names."""
+
+    symbols: Symbols
+    time: str = "t"
+    timed: set[str] = field(default_factory=set)  # defined as functions of the time alone
+    functions: dict[str, tuple[str, ...]] = field(default_factory=dict)  # with their arguments
+    ranges: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # the labels of each index
+    counts: Mapping[str, int] = field(default_factory=dict)  # whole numbers, such as n, at which a sum may end
+    varying: set[str] = field(default_factory=set)  # gets the other names that were written with (t)
+    is_at_start: bool = False  # where S(0) is S
+    budget: Budget = field(default_factory=Budget)
+
+
+def parse_side(atoms: list[Atom], context: Context, bound: Bound, depth: int = 0) -> Expression:
+    if depth > MAX_NESTING:
+        raise EpijaxError(f"The expression is nested more than {MAX_NESTING} deep.")
+    return _Parser(atoms, context, bound, depth).whole()
+
+
+class _Parser:
+    def __init__(self, atoms: list[Atom], context: Context, bound: Bound, depth: int) -> None:
+        self._waiting, self._context, self._bound, self._depth = atoms[::-1], context, bound, depth
+
+    @property
+    def _next(self) -> Atom:
+        return self._waiting[-1] if self._waiting else _END
+
+    def _take(self) -> Atom:
+        self._context.budget.spend()
+        return self._waiting.pop() if self._waiting else _END
+
+    def _inner(self, atoms: list[Atom], **more: str) -> Expression:
+        printed = [atom for atom in atoms if atom.kind not in ("gap", "break")]
+        return parse_side(printed, self._context, {**self._bound, **more}, self._depth + 1)
+
+    def whole(self) -> Expression:
+        left, links = self._sum(), []
+        while self._next.is_sign("=", *COMPARISONS):
+            links.append(call({"=": "=="}.get(sign := self._take().text, sign), left, left := self._sum()))
+        if self._waiting:
+            raise self._unexpected(self._next)
+        return call("and", *links) if len(links) > 1 else links[0] if links else left
+
+    @staticmethod
+    def _unexpected(atom: Atom) -> EpijaxError:
+        causes = {
+            "...": "An ellipsis is not read. Write the terms out, or use an [index] table.",
+            ")": "There is a ) with no ( before it.",
+            "": "Something is missing at the end.",
+        }
+        if atom.kind == "text":
+            return EpijaxError(f"The words {atom.text[:40]!r} cannot stand in a formula.")
+        return EpijaxError(
+            atom.text if atom.kind == "unknown" else causes.get(atom.text, f"{flat([atom])[:40]!r} cannot stand here.")
+        )
+
+    def _sum(self) -> Expression:
+        parts = [(self._signs(), self._product())]
+        while self._next.is_sign("+", "-"):
+            parts.append((self._signs(), self._product()))
+        return chain("+", parts)
+
+    def _signs(self) -> bool:
+        is_negative = False
+        while self._next.is_sign("+", "-"):
+            is_negative ^= self._take().text == "-"
+        return is_negative
+
+    @property
+    def _at_factor(self) -> bool:
+        atom = self._next
+        return (
+            atom.is_symbol
+            or atom.kind in ("number", "fraction", "root", "function", "rows")
+            or atom.is_sign("(", "sum", "|")
+        )
+
+    def _product(self) -> Expression:
+        parts = [(False, self._factor())]
+        while self._at_factor or self._next.is_sign("*", "/", ".", "mod"):
+            if self._next.is_sign("mod"):
+                parts = [(False, call("mod", chain("*", parts), self._take() and self._factor()))]
+            elif self._at_factor:
+                first, factor = self._next, self._factor()
+                self._check_unsigned(parts, first, factor)
+                parts.append((False, factor))
+            else:
+                divides, is_negative = self._take().text == "/", self._signs()
+                parts.append((divides, chain("+", [(is_negative, self._factor())])))
+        return chain("*", parts)
+
+    @staticmethod
+    def _check_unsigned(parts: list[tuple[bool, Expression]], first: Atom, factor: Expression) -> None:
+        (divides, before), text = parts[-1], as_text(factor, "^")
+        if divides:
+            top, bottom = as_text(chain("*", parts[:-1]), "+"), as_text(before, "*")
+            raise two_readings(f"{top}/({bottom}*{text})", f"{top}/{bottom}*{text}")
+        if first.kind == "number" and before.kind in ("number", "name") and not first.above:
+            raise EpijaxError(f"An operator is missing between {as_text(before)} and {first.text[:40]}.")
+        if first.is_sign("(") and factor.kind == "number":
+            raise EpijaxError(
+                f"({text}) could be a factor, an index or the equation's number. Write a * or leave it out."
+            )
+        if first.is_sign("(") and factor == TIME and before.kind != "number":
+            raise two_readings(f"{as_text(before, '^')} at the time t", f"{as_text(before, '^')}*t")
+        if before.kind == "number" and first.kind == "fraction" and re.fullmatch(r"\(\d+/\d+\)", text):
+            raise two_readings(f"{as_text(before)} + {text}", f"{as_text(before)}*{text}")
+
+    def _factor(self) -> Expression:
+        atom = self._take()
+        if atom.is_symbol and atom.text not in FUNCTIONS:
+            *others, first = self._context.symbols.parts(atom, self._bound)[::-1]
+            self._waiting += [replace(other, kind="name") for other in others]
+            return self._symbol(first)
+        if atom.kind == "function" or atom.is_symbol:
+            return self._function(atom)
+        if atom.is_sign("sum"):
+            return self._summed(atom)
+        if atom.is_sign("(", "|"):
+            inside, closing = self._until_closed(atom)
+            return self._raised(call("abs", self._inner(inside)) if atom.text == "|" else self._inner(inside), closing)
+        if atom.kind == "number":
+            if (power := re.fullmatch(r"(.*)([eE])([-+].*)", atom.text)) and self._context.symbols.knows(power[2]):
+                raise two_readings(atom.text, f"{power[1]}*{power[2]} {power[3]}")
+            return self._raised(number(float(atom.text)), atom)
+        if atom.kind == "fraction":
+            if (
+                derivative_in([atom])
+                or re.fullmatch(r"d ?\^?\d? ?(t|x|a)(\^\d)?", flat(atom.parts[1]))
+                and flat(atom.parts[0])[:1] == "d"
+            ):
+                raise EpijaxError("A derivative belongs on the left of the = only.")
+            top, bottom = map(self._inner, atom.parts)
+            return self._raised(chain("*", [(False, top), (True, bottom)]), atom)
+        if atom.kind == "root":
+            inside, degree = (
+                self._inner(atom.parts[0]),
+                atom.parts[1] and chain("*", [(False, ONE), (True, self._inner(atom.parts[1]))]),
+            )
+            return self._raised(Expression("^", None, (inside, degree)) if degree else call("sqrt", inside), atom)
+        if atom.kind == "rows":
+            return self._cases(atom.parts[0])
+        raise self._unexpected(atom)
+
+    def _until_closed(self, opening: Atom) -> tuple[list[Atom], Atom]:
+        inside, level = [], 0
+        while (atom := self._take()) is not _END:
+            if not level and atom.is_sign(")" if opening.text == "(" else "|"):
+                return inside, atom
+            level += atom.is_sign("(") - atom.is_sign(")")
+            inside.append(atom)
+        raise EpijaxError(f"A {opening.text} is never closed.")
+
+    def _raised(self, base: Expression, atom: Atom, exponents: list[list[Atom]] | None = None) -> Expression:
+        if exponents is None and (atom.below is not None or atom.marks):
+            raise EpijaxError(f"{as_text(base, '^')[:60]} is no symbol, so it cannot have a subscript or a prime.")
+        for exponent in atom.above if exponents is None else exponents:
+            base = Expression("^", None, (base, self._inner(exponent)))
+        return base
+
+    def _bracket_ahead(self) -> list[Atom] | None:
+        """Its inside, left where it is."""
+        if not self._next.is_sign("("):
+            return None
+        inside, closing = self._until_closed(opening := self._take())
+        self._waiting += [closing, *inside[::-1], opening]
+        return inside
+
+    def _symbol(self, atom: Atom) -> Expression:
+        context, symbols = self._context, self._context.symbols
+        if (
+            atom.text == "e"
+            and len(atom.above) == 1
+            and atom.below is None
+            and not (flat(atom.above[0]).isdigit() and symbols.knows("e"))
+        ):
+            return call("exp", self._inner(atom.above[0]))
+        name, exponents = symbols.named(atom, self._bound)
+        if name in self._bound and self._bound[name].isdigit():
+            return self._raised(number(float(self._bound[name])), atom, exponents)
+        if name in ("t", context.time):
+            if name != context.time:
+                raise EpijaxError(f"The time is {context.time} on the left, so t has no meaning here.")
+            return self._raised(TIME, atom, exponents)
+        tree, inside = named(name), self._bracket_ahead()
+        text, is_timed = "" if inside is None else flat(inside), name in symbols.states or name in context.timed
+        if name in context.functions:
+            tree = self._applied(name, inside)
+        elif text == ("0" if context.is_at_start else context.time):
+            context.varying |= set() if is_timed else {name}
+            tree = self._raised(tree, self._until_closed(self._take())[1])
+        elif inside and is_timed and re.match(rf"{context.time}\b|0$|t_\w+$", text):
+            raise (
+                delay(name, text)
+                if re.search("[-+]", text)
+                else EpijaxError(f"{name}({text}) is no value at the time t.")
+            )
+        elif inside and len(split(inside, ",", ";")) > 1:
+            raise EpijaxError(f"{name}({text[:40]}) is a function, and the text does not define it.")
+        elif (
+            inside
+            and inside[0].is_symbol
+            and flat(inside[1:]) in ("", "(t)")
+            and len(symbols.parts(inside[0], self._bound)) == 1
+            and not inside[0].above
+        ):
+            raise EpijaxError(
+                f"{name}({text}) looks like a function, and none is defined. Define it, or write {name} {text} for a product."
+            )
+        return self._raised(tree, atom, exponents)
+
+    def _applied(self, name: str, inside: list[Atom] | None) -> Expression:
+        """Papers write λ for λ(I), and λ(t) too."""
+        wanted = self._context.functions[name]
+        if inside is None or (flat(inside) == self._context.time and wanted != ("t",)):
+            if inside is not None:
+                self._until_closed(self._take())
+            return Expression("apply", name, tuple(map(named, wanted)))
+        closing, given = self._until_closed(self._take())[1], split(inside, ",", ";")
+        if len(given) != len(wanted):
+            raise EpijaxError(f"{name} is defined as {name}({', '.join(wanted)}), with other arguments.")
+        return self._raised(Expression("apply", name, tuple(map(self._inner, given))), closing)
+
+    def _function(self, atom: Atom) -> Expression:
+        name = {"sgn": "sign"}.get(atom.text, atom.text)
+        if atom.below is not None:
+            name += flat(atom.below)
+        if name not in FUNCTIONS or any(flat(exponent) == "-1" for exponent in atom.above):
+            raise EpijaxError(f"Write \\{atom.text} with no subscript and no inverse: ln, log10 and arctan are known.")
+        if self._next.is_sign("("):
+            inside, closing = self._until_closed(self._take())
+            arguments = [self._inner(part) for part in split(inside, ",")]
+        else:
+            factors, closing = [self._factor()], _END
+            while self._at_factor and self._next.kind != "function":
+                factors.append(self._factor())
+            if (len(factors) > 1 and factors[-1] != TIME) or self._next.is_sign("*", "/"):
+                raise EpijaxError(f"It is not clear where the argument of \\{name} ends. Put it in brackets.")
+            arguments = [chain("*", [(False, factor) for factor in factors])]
+        if len(arguments) != (count := FUNCTIONS[name][1]) and (count or len(arguments) < 2):
+            raise EpijaxError(f"{name} cannot take {len(arguments)} arguments.")
+        return self._raised(self._raised(call(name, *arguments), closing), atom, list(atom.above))
+
+    def _summed(self, atom: Atom) -> Expression:
+        """Of the product that follows."""
+        below, ranges = flat(atom.below or []).replace(" ", ""), self._context.ranges
+        head = re.fullmatch(r"([a-z])(?:=(\d+))?(?:,?(?:\1)?!=([a-z]))?", below)
+        top = flat(atom.above[0]) if atom.above else ""
+        last = int(top) if top.isdigit() else self._context.counts.get(top)
+        if head and head[2] and last is not None:
+            labels: tuple[str, ...] | None = tuple(map(str, range(int(head[2]), min(last, 10_000) + 1)))
+        else:
+            only = next(iter(set(ranges.values()))) if len(set(ranges.values())) == 1 else None
+            labels = ranges.get(head[1], only) if head and not top else None
+        if not head or not labels or (head[3] and head[3] not in self._bound):
+            raise EpijaxError(
+                "The text does not say which terms this sum has. Give its limits as numbers, or write it as "
+                "sum(j, ...) in plain text, with an [index] table."
+            )
+        body, level = [], 0
+        while self._waiting and (level or not self._next.is_sign("+", "-", *COMPARISONS)):
+            body.append(self._take())
+            level += body[-1].is_sign("(") - body[-1].is_sign(")")
+        others = [label for label in labels if label != self._bound.get(head[3] or "")]
+        return chain("+", [(False, self._inner(body, **{head[1]: label})) for label in others])
+
+    def _cases(self, atoms: list[Atom]) -> Expression:
+        """Each row has a value, a & or a word, and a condition. Where none holds there is no value."""
+        parts: list[Expression] = []
+        rows = split(
+            [replace(atom, kind="sign", text="\\\\") if atom.kind == "break" else atom for atom in atoms], "\\\\"
+        )
+        for row in filter(None, ([atom for atom in row if not atom.is_sign(".", ";")] for row in rows)):
+            row = row[next((place for place, atom in enumerate(row) if atom.kind != "gap"), 0) :]
+            marked = [
+                replace(atom, kind="sign", text=",")
+                if atom.kind in ("gap", "text") or flat([atom]) in ("if", "otherwise", "else")
+                else atom
+                for atom in row
+            ]
+            value, *conditions = split(marked, ",", "and")
+            conditions = [condition for condition in conditions if condition]
+            if len(parts) % 2 or any(atom.text in ("or", "unless") for atom in row):
+                raise EpijaxError("These cases are not rows of a value, a & and a condition.")
+            tests = [self._condition(condition) for condition in conditions]
+            parts += [*([call("and", *tests)] if len(tests) > 1 else tests), self._inner(value)]
+        if len(parts) < 2:
+            raise EpijaxError("These cases have no condition such as t < T.")
+        return call("if", *parts, *[_NOT_A_NUMBER] * (len(parts) % 2 == 0))
+
+    def _condition(self, atoms: list[Atom]) -> Expression:
+        """The ends of an interval last no time, so it does not matter whether they belong to it."""
+        subject, *interval = split(atoms, "in")
+        if interval and len(ends := split(unbracketed(interval[0]) or [], ",")) == 2:
+            after = call(">=", value := self._inner(subject), self._inner(ends[0]))
+            return (
+                after
+                if flat(ends[1]).lstrip("+") == "infty"
+                else call("and", after, call("<", value, self._inner(ends[1])))
+            )
+        if (test := self._inner(atoms)).kind != "call" or test.value not in (*COMPARISONS, "and"):
+            raise EpijaxError(f"{flat(atoms)[:40]} is no condition such as t < T.")
+        return test

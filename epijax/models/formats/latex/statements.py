@@ -1,0 +1,175 @@
+"""Cuts a formula into statements: sides with relations between them, and whatever trails behind."""
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+from epijax.models.formats.latex.atoms import Atom, flat
+
+RELATIONS = ("=", "≈", "<", ">", "<=", ">=", "!=", "in")
+_OPERATORS = ("+", "-", "*", "/")
+_REMARK = re.compile(r"[ ,.;:]*(?:\.\.\.|\(\w{0,3}[\d.]*[a-z]?\))?[ ,.;]*")
+
+
+@dataclass
+class Statement:
+    atoms: list[Atom]
+    row: int
+    lead: str = ""  # the words before it, such as "if"
+    before: list[Atom] = field(default_factory=list)  # an "i," in "i, j = 1, 2"
+    trail: list[Atom] = field(default_factory=list)  # up to the next statement, with the separators
+
+    @property
+    def line(self) -> int:
+        return self.atoms[0].line
+
+    @property
+    def relations(self) -> list[str]:
+        return [self.atoms[place].text for place in _outermost(self.atoms, lambda atom: atom.is_sign(*RELATIONS))]
+
+    @property
+    def sides(self) -> list[list[Atom]]:
+        return split(self.atoms, *RELATIONS)
+
+    @property
+    def shown(self) -> str:
+        text = flat([*self.atoms, *self.trail]).rstrip(" ,.;")
+        return text if len(text) <= 100 else f"{text[:97]}..."
+
+    @property
+    def leftover(self) -> str:
+        """What trails behind that is no remark, stop or number of an equation."""
+        rest = flat([atom for atom in self.trail if atom.kind not in ("text", "word")]).replace("()", "")
+        return "" if _REMARK.fullmatch(rest.replace("...", "")) else rest.strip(" ,")
+
+
+def _outermost(atoms: list[Atom], test_fn: Callable[[Atom], bool]) -> Iterator[int]:
+    depth = 0
+    for place, atom in enumerate(atoms):
+        depth = max(depth + atom.is_sign("(") - atom.is_sign(")"), 0)
+        if not depth and test_fn(atom):
+            yield place
+
+
+def split(atoms: list[Atom], *signs: str) -> list[list[Atom]]:
+    """At those of these signs that are in no bracket."""
+    cuts = [-1, *_outermost(atoms, lambda atom: atom.is_sign(*signs)), len(atoms)]
+    return [atoms[low + 1 : high] for low, high in pairwise(cuts)]
+
+
+def unbracketed(atoms: list[Atom]) -> list[Atom] | None:
+    """The inside, if all is one plain bracket."""
+    is_one = atoms and atoms[0].is_sign("(") and next(_outermost(atoms, lambda atom: True), None) == len(atoms) - 1
+    return atoms[1:-1] if is_one and not (atoms[-1].above or atoms[-1].below or atoms[-1].marks) else None
+
+
+def _has_relation(atoms: list[Atom]) -> bool:
+    return next(_outermost(atoms, lambda atom: atom.is_sign(*RELATIONS)), None) is not None
+
+
+def statements_in(atoms: list[Atom], is_rate_fn: Callable[[list[Atom]], bool]) -> list[Statement]:
+    """`is_rate_fn` knows the left side of a differential equation."""
+    found: list[Statement] = []
+    for number, row in enumerate(_rows(_opened(atoms, is_rate_fn), is_rate_fn)):
+        lead, first = "", len(found)
+        last: list[Atom] = []
+        for separators, piece in _pieces(row):
+            if len(found) > first:
+                found[-1].trail += separators if _has_relation(piece) else [*separators, *piece]
+            lead = " ".join([lead, *(atom.text for atom in separators if atom.kind == "text")]).strip()
+            if _has_relation(piece) or (len(found) == first and piece):
+                found.append(Statement(piece, number, lead, [*last, *separators] if len(last) == 1 else []))
+                lead = ""
+            last = piece
+    return found
+
+
+def _opened(atoms: list[Atom], is_rate_fn: Callable[[list[Atom]], bool]) -> list[Atom]:
+    """With the rows of each environment in line, but for those that are the cases of one quantity."""
+    opened: list[Atom] = []
+    has_equals = False
+    for atom in atoms:
+        inside = atom.parts[0] if atom.kind == "rows" else []
+        left = [part for part in split(inside, "=")[0] if part.kind not in ("gap", "break")]
+        lists_cases = has_equals and re.search("cases|array|matrix|aligned", atom.text) and not is_rate_fn(left)
+        if atom.kind == "rows" and not lists_cases:
+            opened += [Atom("break", "", atom.line), *_opened(inside, is_rate_fn), Atom("break", "", atom.line)]
+        else:
+            opened.append(atom)
+        has_equals = atom.is_sign("=") or (
+            has_equals and atom.kind != "break" and (atom.kind != "rows" or bool(lists_cases))
+        )
+    return opened
+
+
+def _rows(atoms: list[Atom], is_rate_fn: Callable[[list[Atom]], bool]) -> list[list[Atom]]:
+    """A row that only goes on from the one above is joined to it."""
+    rows: list[list[Atom]] = []
+    depth = 0
+    for row in _lines(atoms, is_rate_fn):
+        while row and row[-1].kind == "gap":
+            row.pop()
+        if not (printed := [atom for atom in row if atom.kind != "gap"]):
+            continue
+        first, last = printed[0], rows[-1][-1] if rows else printed[0]
+        is_joined = depth > 0 or last.is_sign(*_OPERATORS, *RELATIONS) or first.is_sign(*_OPERATORS)
+        if rows and (first.is_sign(*RELATIONS) or (is_joined and not any(atom.is_sign("=") for atom in row))):
+            if last.is_sign(",", ".", "*", "=") and (last.text in ",." or first.text == last.text):
+                rows[-1].pop()
+            if last.is_sign("-") and first.is_sign("-"):
+                rows[-1].append(Atom("unknown", "A minus on both sides of a break may be one sign or two.", first.line))
+            rows[-1] += row[row.index(first) :]
+        else:
+            rows.append(row)
+            depth = 0
+        depth += sum(atom.is_sign("(") - atom.is_sign(")") for atom in row)
+    return rows
+
+
+def _lines(atoms: list[Atom], is_rate_fn: Callable[[list[Atom]], bool]) -> Iterator[list[Atom]]:
+    """Markdown loses the backslashes of a break, so a line of the source that begins with a derivative is a row too."""
+    row: list[Atom] = []
+    begun, has_equals = 0, False
+    for atom in atoms:
+        if atom.kind == "break":
+            yield row
+            row, begun, has_equals = [], 0, False
+            continue
+        if row and atom.line > row[-1].line and not atom.is_sign("=") and not (atom.kind == "gap" and row[begun:]):
+            begun = len(row)
+        if atom.is_sign("=") and has_equals and begun and len(row) - begun < 20:
+            if is_rate_fn([part for part in row[begun:] if part.kind != "gap"]):
+                yield row[:begun]
+                row, begun = row[begun:], 0
+        row.append(atom)
+        has_equals |= atom.is_sign("=")
+    yield row
+
+
+def _pieces(row: list[Atom]) -> Iterator[tuple[list[Atom], list[Atom]]]:
+    """Each with the separators before it. A mere space parts nothing that an operator joins."""
+
+    def separates(atom: Atom) -> bool:
+        return atom.kind in ("gap", "text") or atom.is_sign(",", ";", ":")
+
+    separators: list[Atom] = []
+    piece: list[Atom] = []
+    waiting: list[Atom] = []
+    for low, high in pairwise([-1, *_outermost(row, separates), len(row)]):
+        waiting += row[low : low + 1] if low >= 0 else []
+        chunk = [atom for atom in row[low + 1 : high] if atom.kind != "gap"]
+        if chunk and chunk[-1].is_sign("."):
+            chunk.pop()
+        if not chunk:
+            continue
+        goes_on = chunk[0].is_sign(*RELATIONS) or (chunk[0].is_sign(*_OPERATORS) and not _has_relation(chunk))
+        is_open = piece and piece[-1].is_sign(*_OPERATORS, *RELATIONS)
+        if piece and (is_open or goes_on) and not any(atom.kind == "sign" for atom in waiting):
+            piece += [*(atom for atom in waiting if atom.kind == "text"), *chunk]
+        else:
+            yield from [(separators, piece)] if piece else []
+            separators, piece = waiting, chunk
+        waiting = []
+    yield from [(separators, piece)] if piece else []
+    yield waiting, []

@@ -74,7 +74,12 @@ def comparisons(small):
         ("Wang's sweep", ej.sweep, wang, resampled(REFERENCE.axes, 2 * large)),
         ("Wang's basin map", ej.basin_map, basins.model(), resampled(basins.axes, large)),
         ("Wang's regime map", ej.regime_map, wang, resampled(REFERENCE.axes, large)),
-        ("deep trough", ej.sweep, trough, resampled({"beta": [0.3, 1], "mu": [3e-6, 3e-5]}, middling)),
+        (
+            "deep trough",
+            partial(ej.sweep, peak=True),
+            trough,
+            resampled({"beta": [0.3, 1], "mu": [3e-6, 3e-5]}, middling),
+        ),
         ("stiff", ej.sweep, stiff.model(), resampled(stiff.axes, middling)),
         ("forced", ej.sweep, seasonal, resampled({"b1": [0, 0.15], "g": [90, 110]}, middling)),
         ("7 states", ej.sweep, seven.from_text(), seven.axes),
@@ -91,10 +96,10 @@ def compare(name, call, model, axes, kernels):
     """Every call of a kernel goes to the card here, however small. `kernels` gets those that did."""
     run = Kernel._run
 
-    def watched(kernel, place, *arguments):
+    def watched(kernel, place, *arguments, **options):
         if place.device.card:
             kernels.setdefault(kernel, (name, place.device))
-        return run(kernel, place, *arguments)
+        return run(kernel, place, *arguments, **options)
 
     on_cpu, cpu_seconds = timed(partial(call, model, axes, device="cpu", progress=False))
     with patch.object(devices, "FEWEST_FOR_A_GPU", 1), patch.object(Kernel, "_run", watched):

@@ -126,13 +126,13 @@ class Kernel(Generic[Result]):
             results = self._run(Placement(host_device()), tree, leaves, count, only)
         return self._result_tree.unflatten(results)
 
-    def _run(self, place: Placement, tree: Any, leaves: list[Any], count: int, only: Any) -> Any:
+    def _run(self, place: Placement, tree: Any, leaves: list[Any], count: int, only: Any, flushing: bool = True) -> Any:
         device, idle_cores = place
         pool = self._pools.get(device) or self._compiled(tree, leaves, device)
         wanted = only and flatten(only(self._result_tree.unflatten(range(self._result_tree.num_leaves))))[0]
         may_copy = device.blocks.cpu or isinstance(pool, CardPool)
         tables, results, unpack_fn = self._packer.packed(leaves, count, wanted, may_copy=may_copy)
-        queue = Queue(count, device.blocks.capacity * (1 if self._round_fns else _PLAIN_BLOCKS))
+        queue = Queue(count, device.blocks.capacity * (1 if self._round_fns else _PLAIN_BLOCKS), flushing)
         run_fn, began = pool.bind(tables, results), time.perf_counter()
         if idle_cores and count > _FEWEST_SHARED:
             idle_cores.share(run_fn, queue, count * self._seconds_each)
@@ -154,7 +154,8 @@ class Kernel(Generic[Result]):
             if (device, given) not in self._agreed and isinstance(self._pools[device], CardPool):
 
                 def on_cpu(sample: list[Any]) -> list[np.ndarray]:
-                    found = self._run(Placement(host_device()), tree, sample, len(sample[0]), None)
+                    """With subnormal numbers, as a card has them."""
+                    found = self._run(Placement(host_device()), tree, sample, len(sample[0]), None, flushing=False)
                     return [found[place] for place in given]
 
                 require_agreement(leaves, [results[place] for place in given], on_cpu, self.origin.name)

@@ -16,6 +16,7 @@ from epijax.kernels.products import Rows, written_out
 from epijax.maps.execution.grid import make_grid
 from epijax.maps.execution.job import Job
 from epijax.maps.execution.running import MapOptions, run_job, settings_from
+from epijax.models.checks import names_to_keep
 from epijax.models.model import Model
 from epijax.results.variables import Variable, label, mask, measure
 
@@ -24,6 +25,7 @@ _COLUMNS = {  # of the outcomes, by their variables
     "infection_min": "lowest", "infection_max": "highest", "log10_trough": "log10_trough",
     "lyapunov_exponent": "exponent", "decision_time": "time", "steps": "steps",
 }  # fmt: skip
+_OF_PEAKS = ("peak_infection", "peak_time", "final_size")
 
 
 def sweep(
@@ -45,7 +47,7 @@ def sweep(
         start: the same for the start.
         cutoff: total infection below which the disease counts as extinct. 0 turns this off.
         peak: whether to add `peak_infection`, `peak_time` and `final_size`, for which each run is followed a second
-            time. By default, if the model has a one-off intervention.
+            time. By default, if the model has a one-off intervention, or if `keep` names one of them.
         rtol: the relative error allowed in a step; 1e-6 by default.
         atol: the absolute error allowed, as a share of each state's scale; 1e-9 by default.
         solver: a diffrax solver with an error estimate, or its name. By default each run starts with an explicit
@@ -85,8 +87,17 @@ class SweepJob(Job):
         super().__post_init__()
         if not isinstance(self.peak, bool | np.bool_ | None):
             raise EpijaxError(f"peak must be True or False, not {self.peak!r:.40}.")
-        self.has_peak = bool(self.reduction.is_one_off if self.peak is None else self.peak)
+        self._follow_peak(bool(self.reduction.is_one_off if self.peak is None else self.peak))
+
+    def _follow_peak(self, has_peak: bool) -> None:
+        self.has_peak = has_peak
         self.has_size = self.has_peak and self.model.new_infections is not None and "size" not in self.model.states
+
+    def keep_only(self, given: Any) -> None:
+        if self.peak is None and set(names_to_keep(given) or ()) & set(_OF_PEAKS):
+            self.peak = True
+            self._follow_peak(True)
+        super().keep_only(given)
 
     def options(self) -> dict[str, Any]:
         return {"peak": True} if self.has_peak else {}
@@ -133,7 +144,7 @@ class SweepJob(Job):
         """Work is left out only where that changes no value: a peak's count of cases takes part in a lead-in."""
         reduction, finals = self.reduction, [f"final_{name}" for name in self.model.states]
         may_be_cut_off = reduction.hosts and self.settings.cutoff  # in the course of the run, which counts the hosts
-        is_followed = may_be_cut_off or self.keeps("peak_infection", "peak_time", "final_size", *finals)
+        is_followed = may_be_cut_off or self.keeps(*_OF_PEAKS, *finals)
         peak = self.has_peak and bool(is_followed or reduction.has_lead_in)
         return find_runs(
             reduction, self.settings, params, starts, final=bool(is_followed or peak), peak=peak, visits=visits,

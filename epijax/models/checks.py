@@ -1,6 +1,7 @@
 """Checks of the numbers and lists that a caller gives."""
 
 import math
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -69,10 +70,10 @@ def check_states(states: Sequence[str], infected: Sequence[str]) -> None:
 
 
 def names_to_keep(given: Any) -> list[str] | None:
-    """In a list, or between commas."""
+    """In a list, or between commas or spaces."""
     if given is None:
         return None
     texts = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     if not all(isinstance(text, str) for text in texts):
         raise EpijaxError(f'keep takes the names of variables, such as ["outcome"], not {given!r:.40}.')
-    return [canonical(name) for text in texts for name in text.split(",") if name.strip()]
+    return [canonical(name) for text in texts for name in re.findall(r"[^,\s[]+(?:\[[^]]*])?", text)]

@@ -70,6 +70,7 @@ def plot_map(
     if len(axes) > 2:
         return _small_multiples(result, name, axes, palette)
     ax = style.new_axes(ax, height=2.4 if len(axes) == 1 and _is_label(result[name]) else 4.4)
+    blank: list[Any] = []
     if _is_label(result[name]):
         style.add_legend(ax, _labels(result, name, ax, palette).values())
     elif len(axes) == 1:
@@ -77,14 +78,17 @@ def plot_map(
     else:
         values = result[name].load()
         ax.figure.colorbar(_numbers(values, ax, _norm(values)), ax=ax, label=meaning(values))
+        blank = _blank_cells([values])
     if result.attrs["kind"] == "basin_map" and len(axes) == 2:
         handles = draw_boundaries(
             ax, json.loads(result.attrs["portrait"]), axes, len(json.loads(result.attrs["start"]))
         )
         if _is_label(result[name]):
             style.add_legend(ax, handles)
-        elif handles:
-            style.add_legend_below(ax.figure, handles)
+        else:
+            blank += handles
+    if blank:
+        style.add_legend_below(ax.figure, blank)
     if fixed := [f"{style.symbol(key)} = {float(value):.4g}" for key, value in result.coords.items() if not value.ndim]:
         ax.set_title(", ".join(fixed), fontsize=10, loc="right")
     return ax
@@ -201,13 +205,19 @@ def _finite(array: xr.DataArray) -> np.ndarray:
     return np.where(np.isfinite(values) & ((values >= 0) | (array.dtype.kind == "f")), values, np.nan)
 
 
+def _blank_cells(arrays: list[xr.DataArray]) -> list[Patch]:
+    """The legend's entry for them, if there are any."""
+    return [_patch(style.GREY, "No value")] * any(np.isnan(_finite(array)).any() for array in arrays)
+
+
 def _norm(array: xr.DataArray) -> Normalize:
     values = _finite(array)
     if np.isnan(values).all():
         return Normalize(0, 1)
     if str(array.name).startswith(("derivative_", "growth_rate")):
         return CenteredNorm(0, np.nanmax(np.abs(values)) or 1)
-    return Normalize(np.nanmin(values), np.nanmax(values))
+    low, high = np.nanmin(values), np.nanmax(values)
+    return Normalize(low, high) if low < high or low else Normalize(0, 1)
 
 
 def _colour_map(norm: Normalize) -> Colormap:
@@ -266,6 +276,8 @@ def _small_multiples(result: xr.Dataset, name: str, axes: list[str], palette: di
         style.add_legend_below(figure, [handles[place] for place in sorted(handles)])
     else:
         figure.colorbar(mesh, ax=panels, label=meaning(result[name]), shrink=0.8)
+        if blank := _blank_cells([plane[name] for plane in planes.values()]):
+            style.add_legend_below(figure, blank)
     return panels
 
 

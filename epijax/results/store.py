@@ -200,7 +200,9 @@ def _differences(stored: xr.Dataset, layout: Layout) -> Iterator[str]:
     ) != list(new["params"]):
         yield f"its model is another one ({old['model']['name']}, with the states {', '.join(old['model']['states'])})"
         return
-    kept_there, kept_here = (", ".join(source["settings"].pop("keep", ["all variables"])) for source in (old, new))
+    kept_there, kept_here = (
+        ", ".join(sorted(source["settings"].pop("keep", ["all variables"]))) for source in (old, new)
+    )
     if kept_there != kept_here:
         yield f"it keeps {kept_there}, not {kept_here}"
     changed = [

@@ -1,5 +1,6 @@
 """The variables of a map: measures, and labels with their CF attributes."""
 
+import json
 from collections.abc import Iterable, Sequence
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -25,9 +26,10 @@ class Variable(NamedTuple):
 
 
 def main_variable(result: Any) -> str:
-    """Of a map: the one that is drawn and summed up, or if that was not kept the first that was."""
+    """Of a map: the one that is drawn and summed up, or if that was not kept the first that the user named."""
     usual = _MAIN.get(result.attrs["kind"], "outcome")
-    return usual if usual in result.data_vars else str(next(iter(result.data_vars), usual))
+    kept = json.loads(result.attrs["settings"]).get("keep", ())
+    return str(next((name for name in (usual, *kept, *result.data_vars) if name in result.data_vars), usual))
 
 
 def measure(meaning: str, dtype: str = "float64") -> Variable:

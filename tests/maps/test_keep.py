@@ -51,7 +51,9 @@ def test_outcomes_alone_cost_four_bytes_a_cell_on_the_way_back(wang, monkeypatch
     assert fetched[:2] == [4, 12] and fetched[2] > 80
 
 
-@pytest.mark.parametrize("keep", ["steps, outcome", ("steps", "outcome", "steps"), np.array(["outcome", "steps"])])
+@pytest.mark.parametrize(
+    "keep", ["steps, outcome", "Steps outcome", ("steps", "outcome", "steps"), np.array(["outcome", "steps"])]
+)
 def test_names_may_come_in_any_order_and_between_commas(keep, wang):
     assert list(ej.sweep(wang, {"gamma": [1]}, keep=keep)) == ["outcome", "steps"]
 
@@ -60,7 +62,7 @@ def test_names_may_come_in_any_order_and_between_commas(keep, wang):
     ("keep", "words"),
     [
         (["outcomes"], "'outcomes'. Did you mean 'outcome'. The choices are: outcome, reason, .*final_R"),
-        (["peak_time"], "Unknown variable to keep 'peak_time'"),
+        (["strains"], "Unknown variable to keep 'strains'"),
         ([], "at least one of the variables outcome, reason"),
         (True, "keep takes the names of variables"),
     ],
@@ -107,6 +109,21 @@ def test_the_commands_store_plot_and_export_what_is_kept(task, keep, vary, comma
     assert command("plot", "map.zarr")[0] == command("export", "map.zarr", "map.csv")[0] == 0
     with open("map.csv", encoding="utf-8") as file:
         assert next(csv.reader(file)) == [*open_result("map.zarr").dims, *keep.split(",")]
+
+
+def test_a_group_stands_for_its_states_and_a_peak_is_computed_if_it_is_kept():
+    model = ej.Model.from_equations("I[a]' = (b - I[a])*I[a]", ["I"], {"b": 1}, {"I": [0.1, 3]}, index={"a": 2})
+    result = ej.sweep(model, {"b": [1]}, keep="final_I, peak_infection")
+    assert {name: array.item() for name, array in result.items()} == pytest.approx(
+        {"peak_infection": 3.1, "final_I_1": 1, "final_I_2": 1}
+    )
+
+
+def test_cells_with_no_answer_are_not_hidden_by_leaving_out_their_label(wang):
+    with pytest.warns(UserWarning, match="Some cells are undecided"):
+        result = ej.sweep(wang, AXES, keep=["infection_mean", "period"], max_steps=33)
+    figure = ej.plot(result).figure
+    assert figure.axes[1].get_ylabel().startswith("mean") and figure.legends[0].get_texts()[0].get_text() == "No value"
 
 
 def test_a_figure_of_what_is_not_kept_is_refused_before_the_run(command, tmp_path):

@@ -14,7 +14,6 @@ from epijax.kernels.cuda.cards import CardError
 _SAMPLE, _NUDGES = 256, 8  # tasks, and copies of each that differs
 _NUDGE = 1e-12  # as a share of each number: thousands of times what a library can be out by
 _SAME = 1e-9  # as a share of a result
-_UNDERFLOW = 1e-300  # The CPU takes numbers below 1e-308 for zero, and a card does not.
 
 
 def require_agreement(
@@ -26,7 +25,7 @@ def require_agreement(
     sample = [task.take(rows, 0) if getattr(task, "ndim", 0) else np.full(len(rows), task) for task in tasks]
     found, expected = _as_matrix([result[rows] for result in results]), _as_matrix(on_cpu_fn(sample))
     differences = _distance(found, expected)
-    differs = differences > _SAME * np.abs(np.nan_to_num(expected, posinf=0, neginf=0)) + _UNDERFLOW
+    differs = differences > _SAME * np.abs(np.nan_to_num(expected, posinf=0, neginf=0))
     if not len(doubtful := np.flatnonzero(differs.any(axis=1))):
         return
     nudged = _as_matrix(on_cpu_fn([_nudged(task[doubtful].repeat(_NUDGES, 0), random) for task in sample]))

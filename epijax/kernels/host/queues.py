@@ -15,7 +15,8 @@ class Queue:
     It comes back to Python after `most` of them, so that it can be interrupted.
     """
 
-    def __init__(self, count: int, most: int) -> None:
+    def __init__(self, count: int, most: int, flushing: bool = True) -> None:
+        self.flushing = flushing  # whether x86 is to take subnormal numbers for zero
         self.count, self.most, self.cursor = count, most, ctypes.c_int64(0)
         self.claim = min(count // _CLAIMS + 1, _LARGEST_CLAIM, most)
         self._lock = threading.Lock()

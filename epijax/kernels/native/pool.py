@@ -21,7 +21,7 @@ from epijax.kernels.stages import Stages
 _SMALL = 7000  # operations
 _LARGEST = 80_000  # Each operation takes about 18 bytes of stack, and a thread may have no more than 2 MiB.
 _SHORT_LOOP = 6000  # operations in all turns
-_ARGUMENTS = *[ctypes.c_int64] * 3, *[ctypes.c_void_p] * 6
+_ARGUMENTS = *[ctypes.c_int64] * 4, *[ctypes.c_void_p] * 6
 
 
 class Seat(NamedTuple):
@@ -51,7 +51,7 @@ class NativePool:
                 seat = self._spare.pop()
             except IndexError:
                 seat = self._new_seat()
-            seat.pool_fn(queue.count, queue.claim, queue.most, cursor, *columns, usage, seat.context)
+            seat.pool_fn(queue.count, queue.claim, queue.most, queue.flushing, cursor, *columns, usage, seat.context)
             self._spare.append(seat)
             return np.array(usage[:])
 
@@ -110,13 +110,15 @@ _FLUSH_SUBNORMALS = """
   %own_mode = alloca i32
   call void @llvm.x86.sse.stmxcsr(ptr %callers_mode)
   %mode = load i32, ptr %callers_mode
-  %flushing = or i32 %mode, u0x8040
+  %is_flushing = icmp ne i64 %flushes, 0
+  %bits = select i1 %is_flushing, i32 u0x8040, i32 0
+  %flushing = or i32 %mode, %bits
   store i32 %flushing, ptr %own_mode
   call void @llvm.x86.sse.ldmxcsr(ptr %own_mode)"""
 _RESTORE_SUBNORMALS = "  call void @llvm.x86.sse.ldmxcsr(ptr %callers_mode)"
 
 _LOOP = """
-define void @pool(i64 %count, i64 %claim, i64 %most, ptr %cursor,
+define void @pool(i64 %count, i64 %claim, i64 %most, i64 %flushes, ptr %cursor,
                   ptr %all_sources, ptr %varying_sources, ptr %sinks, ptr %usage, ptr %context) #0 {{
 entry:
 {setup}

@@ -1,5 +1,6 @@
 """A map as a job: the variables that it has, and how to compute them for any cells."""
 
+import warnings
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
@@ -20,6 +21,9 @@ from epijax.results.provenance import provenance
 from epijax.results.variables import Variable
 
 _SMALL = 8  # states
+_HIDDEN_DOUBT = (
+    "Some cells are undecided, which the variables that are kept do not show. Keep the outcome or the regime too."
+)
 
 
 @dataclass(eq=False)
@@ -32,7 +36,7 @@ class Job:
     model: Model
     settings: Settings
     grid: Grid
-    keep: tuple[str, ...] | None = field(default=None, kw_only=True)  # None for all the variables
+    keep: tuple[str, ...] | None = field(default=None, kw_only=True)  # in the user's order; None for all
 
     def __post_init__(self) -> None:
         rows = spanning_rows(self.model, self.grid.split(self.grid.base)[0], self.grid.varied)
@@ -62,10 +66,15 @@ class Job:
         valid = list(self.variables())
         if not names:
             raise EpijaxError(f"keep needs at least one of the variables {', '.join(valid)}.")
+        groups = {
+            f"final_{name}": [f"final_{state}" for state in states] for name, states in self.model._groups.items()
+        }
+        by_lower = {name.lower(): name for name in valid if not name.startswith("final_")}
+        names = [one for name in names for one in groups.get(name, [by_lower.get(name.lower(), name)])]
         for name in names:
             if name not in valid:
                 raise unknown("variable to keep", name, valid)
-        self.keep = tuple(name for name in valid if name in names) if set(valid) - set(names) else None
+        self.keep = tuple(dict.fromkeys(names)) if set(valid) - set(names) else None
 
     def keeps(self, *names: str) -> bool:
         """Whether any of these is wanted."""
@@ -94,6 +103,8 @@ class Job:
         values = self.compute(params, starts)
         if any((axis == 0).any() for axis in self._varied_params.values()):
             self._decide_at_zeros(values, params, starts)
+        if not self.keeps("outcome", "regime", "attractor", "fraction_undecided") and self.undecided(values).any():
+            warnings.warn(_HIDDEN_DOUBT, stacklevel=2)
         return {name: values[name].reshape(shape_of(box)) for name in self.kept()}
 
     def undecided(self, values: dict[str, np.ndarray]) -> np.ndarray:

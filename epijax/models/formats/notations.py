@@ -5,8 +5,8 @@ from typing import Any
 
 from epijax._errors import EpijaxError
 from epijax.models.formats.equations import MAX_CHARACTERS
-from epijax.models.formats.latex.tokens import is_latex
 from epijax.models.formats.latex.system import read_latex
+from epijax.models.formats.latex.tokens import is_latex
 from epijax.models.formats.text.source import Source
 
 

@@ -153,7 +153,7 @@ def _require_values(
         parts.append(
             "Outside a sine, a cosine or a Gaussian, pi is a parameter. For the constant, give it as 3.141592653589793."
         )
-    if missing := {name: line for name, line in sorted(missing.items(), key=lambda pair: pair[0] in questions)}:
+    if missing:
         name, line = next(iter(missing.items()))
         hints = [
             f" Did you mean {near!r}, not {own!r}?"

@@ -174,6 +174,15 @@ def test_chaos_does_not_excuse_a_wrong_library(monkeypatch, no_disk_cache):
         ej.sweep(*chaotic())
 
 
+def test_a_trough_below_the_least_float_is_no_disagreement(monkeypatch):
+    """An x86 processor takes subnormal numbers for zero, so the least value on the way comes at another time."""
+    equations = "S' = m - b*S*I - m*S; I' = (b*S - m - g)*I"
+    model = ej.Model.from_equations(equations, ["I"], {"m": 1e-5, "b": 0.5, "g": 0.1}, {"S": 0.99, "I": 0.01})
+    monkeypatch.setenv("EPIJAX_BACKEND", "emulated")
+    on_card, on_cpu = (ej.sweep(model, {"m": [1e-5, 3e-6]}, peak=True, device=device) for device in ("gpu", "cpu"))
+    assert on_card.equals(on_cpu) and (on_cpu.log10_trough < -400).all()
+
+
 def test_what_the_compiler_cannot_take_goes_to_xla_and_is_named_once(monkeypatch):
     monkeypatch.setenv("EPIJAX_BACKEND", "emulated")
     model = ej.Model(lambda t, y, p: jnp.sort(jnp.r_[y, 2 * y])[:1] * (p["a"] - y), ["I"], ["I"], {"a": 1}, {"I": 1})

@@ -202,6 +202,8 @@ class _Reader:
         return [Atom("rows", name, line, (inside,))]
 
     def _marked(self, inside: list[Atom], mark: str) -> list[Atom]:
+        if inside and inside[0].kind == "unknown":
+            return inside
         if not inside or not inside[0].is_symbol or flat(inside[1:]) not in ("", "(t)"):
             return [self._atom("unknown", f"The accent over {flat(inside)[:40]} belongs on one symbol.")]
         first = inside[0]
@@ -226,7 +228,8 @@ class _Reader:
         if self._peek() != "{":
             return self._argument(depth)
         self._take()
-        words, level, found = "", 1, []
+        words, level = "", 1
+        found: list[Atom] = []
         while self._waiting and (level := level + (word := self._waiting.pop().text).count("{") - word.count("}")):
             if word == "$":
                 found, words = [*found, *self._words(words), *self.row(depth + 1, "$")], ""

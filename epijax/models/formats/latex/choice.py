@@ -18,11 +18,12 @@ from epijax.models.names import GREEK
 
 Block = list[Entry]  # rates of different states, which stand together or use one another
 _MOST_BLOCKS = 200
+_DIFFERENTIALS = "This is written in differentials. Write it with d/dt, and with no noise."
 _OTHER_KINDS = {
-    r"^\(*d ?\w+(_\S+)?(\(t\))? = .*\bd ?t\b|dt\b.*\bd[WB]": "This is written in differentials. Write it with d/dt, and with no noise.",
+    r"^\(*d ?\w+(_\S+)?(\(t\))? = .*\bd ?t\b|dt\b.*\bd[WB]": _DIFFERENTIALS,
     r"^(\?|_|\^| )*\S*D(_\w+|_\(.*?\))?\^|^\(\(d\^\(?[a-z]": "Derivatives of a fractional order are not read.",
     r"^\w+(_\(|\()[tnk]\+1\)": "Steps in discrete time are not read. epijax takes differential equations.",
-    r"/\(d ?t\)|/d ?t\b|^\w+'": "The left side must be the first derivative of one state in the time, and nothing else.",
+    r"/\(d ?t\)|/d ?t\b|^\w+'": "The left side must be the first derivative of one state in the time, alone.",
 }
 
 
@@ -60,7 +61,7 @@ def _described(block: Block) -> str:
 
 def _is_readable(paper: Paper, entries: Block) -> bool:
     with suppress(EpijaxError):
-        return all([paper.tree(entry) for entry in entries])
+        return all(map(paper.tree, entries))
     return False
 
 
@@ -108,7 +109,7 @@ def _refuse_other_kinds(paper: Paper, formulas: Collection[int]) -> None:
     for statement in (statement for number in formulas for statement in paper.statements[number]):
         if "=" in statement.relations:
             for pattern, cause in _OTHER_KINDS.items():
-                if re.search(pattern, statement.shown if "differentials" in cause else flat(statement.sides[0])):
+                if re.search(pattern, statement.shown if cause == _DIFFERENTIALS else flat(statement.sides[0])):
                     with located(f"Line {statement.line}", statement.shown):
                         raise EpijaxError(cause)
 
@@ -225,4 +226,4 @@ def are_equal(paper: Paper, first: Expression, second: Expression, values: Mappi
     trees = [_written_out(paper, tree, values) for tree in (first, second)]
     names = set().union(*map(names_in, trees))
     scope = {name: np.random.default_rng(zlib.crc32(name.encode())).uniform(0.2, 0.9, 3) for name in names}
-    return bool(np.allclose(*(value_of(tree, scope) for tree in trees), rtol=1e-9, atol=1e-12))
+    return bool(np.allclose(value_of(trees[0], scope), value_of(trees[1], scope), rtol=1e-9, atol=1e-12))

@@ -37,7 +37,8 @@ def formulas_of(tokens: list[Token]) -> list[Formula]:
     """A text with no signs of mathematics is one formula."""
     if not any(token.text in _CLOSERS or _DISPLAY.fullmatch(token.text) for token in tokens):
         return [Formula(tokens, 0, True)]
-    found, place, last, section, unclosed = [], 0, 0, 0, set()
+    found: list[Formula] = []
+    place, last, section, unclosed = 0, 0, 0, set()
     while place < len(tokens):
         word = tokens[place].text
         section += word == HEADING

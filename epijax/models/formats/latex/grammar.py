@@ -113,7 +113,8 @@ class _Parser:
         parts = [(False, self._factor())]
         while self._at_factor or self._next.is_sign("*", "/", ".", "mod"):
             if self._next.is_sign("mod"):
-                parts = [(False, call("mod", chain("*", parts), self._take() and self._factor()))]
+                self._take()
+                parts = [(False, call("mod", chain("*", parts), self._factor()))]
             elif self._at_factor:
                 first, factor = self._next, self._factor()
                 self._check_unsigned(parts, first, factor)
@@ -167,17 +168,16 @@ class _Parser:
             top, bottom = map(self._inner, atom.parts)
             return self._raised(chain("*", [(False, top), (True, bottom)]), atom)
         if atom.kind == "root":
-            inside, degree = (
-                self._inner(atom.parts[0]),
-                atom.parts[1] and chain("*", [(False, ONE), (True, self._inner(atom.parts[1]))]),
-            )
-            return self._raised(Expression("^", None, (inside, degree)) if degree else call("sqrt", inside), atom)
+            radicand, *degree = map(self._inner, (atom.parts[0], *filter(None, atom.parts[1:])))
+            exponent = chain("*", [(False, ONE), *((True, part) for part in degree)])
+            return self._raised(Expression("^", None, (radicand, exponent)) if degree else call("sqrt", radicand), atom)
         if atom.kind == "rows":
             return self._cases(atom.parts[0])
         raise self._unexpected(atom)
 
     def _until_closed(self, opening: Atom) -> tuple[list[Atom], Atom]:
-        inside, level = [], 0
+        inside: list[Atom] = []
+        level = 0
         while (atom := self._take()) is not _END:
             if not level and atom.is_sign(")" if opening.text == "(" else "|"):
                 return inside, atom
@@ -239,7 +239,8 @@ class _Parser:
             and not inside[0].above
         ):
             raise EpijaxError(
-                f"{name}({text}) looks like a function, and none is defined. Define it, or write {name} {text} for a product."
+                f"{name}({text}) looks like a function, and none is defined. "
+                f"Define it, or write {name} {text} for a product."
             )
         return self._raised(tree, atom, exponents)
 
@@ -265,6 +266,8 @@ class _Parser:
             inside, closing = self._until_closed(self._take())
             arguments = [self._inner(part) for part in split(inside, ",")]
         else:
+            if self._next.kind == "function":
+                raise EpijaxError(f"Put the argument of \\{name} in brackets, since functions are nested.")
             factors, closing = [self._factor()], _END
             while self._at_factor and self._next.kind != "function":
                 factors.append(self._factor())

@@ -20,7 +20,8 @@ from epijax.models.formats.text.statements import located
 from epijax.models.names import GREEK
 
 _RANGE = re.compile(
-    r"(?<![\w^(])((?:[a-z], ?){0,3}[a-z]) ?(?:=|in) ?\(?(\w+(?:, ?(?:\w+|\.\.\.)|,? ?\.\.\.,? ?\w+){1,200})(?![\w(]| ?[=<>*/+])"
+    r"(?<![\w^(])((?:[a-z], ?){0,3}[a-z]) ?(?:=|in) ?\(?(\w+(?:, ?(?:\w+|\.\.\.)|,? ?\.\.\.,? ?\w+){1,200})"
+    r"(?![\w(]| ?[=<>*/+])"
     r"|\b(\d)<=([a-z](?:,[a-z]){0,3})<=(\w+)"
 )
 
@@ -196,6 +197,8 @@ class Paper:
             faults = []
             time = entry.claim.time if entry.claim.kind == "rate" else self.context.time
             context = replace(self.context, time=time, is_at_start=entry.claim.kind == "start")
+            if arguments := set(self.arguments(entry)) - {"t"}:
+                context.symbols = replace(self.symbols, states=self.symbols.states | arguments)
             for right in entry.claim.rights:
                 try:
                     self._trees[key] = parse_side(right, context, entry.bound)

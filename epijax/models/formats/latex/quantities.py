@@ -29,7 +29,8 @@ _PER = re.compile(rf"(?:[a-z ]{{0,20}}?\bper|[a-z ]{{0,20}}/) ?({_NUMBER}(?:\^\d
 _SPREAD = re.compile(rf"\s*(?:± ?{_NUMBER}|\([^()]*\d ?(?:,|-+|to) ?[\d.][^()]*\))")
 # After a value, these would make it part of a list, of a range or of a longer number.
 _GOES_ON = re.compile(
-    r"\s*(?:(?:,|;|,? ?(?:and|or|to|vs\.?)|-+|[+*x^]|/(?! ?[a-z])|) ?[.(]?\d(?![^=,;]{0,12}=)|[kKMB]\b|times\b|fold\b|\?)"
+    r"\s*(?:(?:,|;|,? ?(?:and|or|to|vs\.?)|-+|[+*x^]|/(?! ?[a-z])|) ?[.(]?\d(?![^=,;]{0,12}=)"
+    r"|[kKMB]\b|times\b|fold\b|\?)"
 )
 
 

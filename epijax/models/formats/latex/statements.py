@@ -138,10 +138,10 @@ def _lines(atoms: list[Atom], is_rate_fn: Callable[[list[Atom]], bool]) -> Itera
             continue
         if row and atom.line > row[-1].line and not atom.is_sign("=") and not (atom.kind == "gap" and row[begun:]):
             begun = len(row)
-        if atom.is_sign("=") and has_equals and begun and len(row) - begun < 20:
-            if is_rate_fn([part for part in row[begun:] if part.kind != "gap"]):
-                yield row[:begun]
-                row, begun = row[begun:], 0
+        may_begin = atom.is_sign("=") and has_equals and begun and len(row) - begun < 20
+        if may_begin and is_rate_fn([part for part in row[begun:] if part.kind != "gap"]):
+            yield row[:begun]
+            row, begun = row[begun:], 0
         row.append(atom)
         has_equals |= atom.is_sign("=")
     yield row

@@ -1,4 +1,7 @@
-"""The name that a printed symbol stands for. Only the rest of the paper tells a label from a power, or a word from a product."""
+"""The name that a printed symbol stands for.
+
+Only the rest of the paper tells a label from a power, or a word from a product.
+"""
 
 import re
 from collections.abc import Collection, Mapping

@@ -58,7 +58,7 @@ class Token(NamedTuple):
 
 
 class _Macro(NamedTuple):
-    count: int
+    arguments: int
     body: list[str]
     default: list[str] | None = None  # of a first argument that is optional
 
@@ -69,7 +69,7 @@ def is_latex(text: str) -> bool:
         raise EpijaxError(
             "Backslashes of the LaTeX were read as escapes. Use r\"...\" in Python, and '''...''' in TOML."
         )
-    return bool(re.search(r"\\[A-Za-z[(]|[_^]\{|(?<!\w)\$", plain))
+    return bool(re.search(r"\\[A-Za-z[(\\]|[_^]\{|\}\^|(?<!\w)\$", plain))
 
 
 def tokens_of(text: str, first_line: int) -> list[Token]:
@@ -156,7 +156,8 @@ class _Expander:
                 line = self._waiting.pop().line
                 self._waiting += [Token(word[1:], line), Token(word[0], line)]
             return [self._waiting.pop()] if word else []
-        depth, inside = 0, []
+        depth = 0
+        inside: list[Token] = []
         while self._waiting and (not inside or depth):
             inside.append(self._waiting.pop())
             depth += (inside[-1].text == opening) - (inside[-1].text == closing)
@@ -178,9 +179,9 @@ class _Expander:
             self._macros[name] = _Macro(count, body, None if default is None else [token.text for token in default])
 
     def _use(self, macro: _Macro, line: int) -> None:
-        option = self._option() if macro.count else None
+        option = self._option() if macro.arguments else None
         first = [] if macro.default is None else [option or [Token(word, line) for word in macro.default]]
-        arguments = first + [self._group() for _ in range(macro.count - len(first))]
+        arguments = first + [self._group() for _ in range(macro.arguments - len(first))]
         by_mark = {f"#{number}": argument for number, argument in enumerate(arguments, 1)}
         for word in reversed(macro.body):
             tokens = by_mark.get(word, [Token(word, line)])

@@ -63,6 +63,7 @@ class _Token(NamedTuple):
 
 
 def _tokens(text: str, vocabulary: Vocabulary | None) -> list[_Token]:
+    text = re.sub(_LIBRARY.pattern + r"pi\b", repr(np.pi), text)  # which is no parameter, wherever it stands
     found, tokens = [(str(match.lastgroup), match[0]) for match in _TOKEN.finditer(_LIBRARY.sub("", text))], []
     for (kind, word), (_, following) in zip(found, [*found[1:], ("end", "")], strict=False):
         if kind != "name":

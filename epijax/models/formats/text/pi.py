@@ -8,7 +8,7 @@ _ANGLES = ("arctan", "atan", "arcsin", "asin", "arccos", "acos")
 
 
 def is_constant_pi(equations: Equations) -> bool:
-    """So it is if each use feeds a trigonometric function, or stands as in a Gaussian's √(2π) or beside an arctangent."""
+    """So it is if each use feeds a trigonometric function, stands in a Gaussian's √(2π), or scales an arctangent."""
     carriers = {"pi"}  # the names that hand it on to whatever uses them
     for name, line in equations.helpers.items():
         carriers |= {name} if _hands_on(line.tree, carriers) else set()

@@ -123,9 +123,50 @@ def test_a_mistake_is_named(arguments, message, command):
 
 
 @pytest.mark.parametrize(
-    ("rows", "message"), [(",0.5\n2,0.6\n3,0.7\n4,0.8", "Line 2: an empty cell"), ("1,\n2,\n3,", "under each name")]
+    ("rows", "message"),
+    [(",0.5\n2,0.6\n3,0.7\n4,0.8", "Line 2: an empty cell"), ("1,\n2,\n3,", "Line 2: an empty cell")],
 )
 def test_a_gap_in_a_table_moves_no_values_to_another_name(rows, message, tmp_path):
     (path := tmp_path / "sets.csv").write_text(f"beta,gamma\n{rows}")
     with pytest.raises(ej.EpijaxError, match=message):
         ej.global_sensitivity(ej.load_model("oroh-linear"), "r0", path)
+
+
+@pytest.mark.parametrize(
+    ("heading", "row", "named"),
+    [
+        ("chain,draw,beta,gamma", "0,1,{},{}", "'chain', 'draw'"),
+        (",β,method,gamma,beta_,remark", "7,{},NUTS,{},NA,", "one with no name, 'method', 'beta_', 'remark'"),
+        ("Samples\nbeta;date;gamma\n1/day;-;1/day", "{};01.02.2024;{}", "'date'"),
+    ],
+)
+def test_other_columns_of_a_table_are_left_out_with_a_note(heading, row, named, linear, tmp_path):
+    sets = np.random.default_rng(0).uniform((1, 0.5), (3, 1), (20, 2))
+    (path := tmp_path / "sets.csv").write_text("\n".join([heading, *(row.format(*pair) for pair in sets)]), "utf-8")
+    with pytest.warns(UserWarning, match=f"are left out: {named}"):
+        assert (ej.global_sensitivity(linear, "r0", path).point == sets).all()
+    with pytest.warns(UserWarning, match="are left out: 'chain'"):
+        table = pd.DataFrame({"chain": "first", "beta": sets[:, 0], "gamma": sets[:, 1]})
+        assert (ej.global_sensitivity(linear, "r0", table).point == sets).all()
+
+
+@pytest.mark.parametrize(
+    ("heading", "message"),
+    [
+        ("beta,gama", "Did you mean 'gamma'"),
+        ("beat,gamma", "Did you mean 'beta'"),
+        ("beta,β", "Two columns are named beta"),
+        ("chain,draw", "None of the columns"),
+        ("chain,beta,gamma", "Line 2 has 2 values"),
+    ],
+)
+def test_a_heading_with_a_slip_is_refused(heading, message, linear, tmp_path):
+    (path := tmp_path / "sets.csv").write_text(f"{heading}\n5,2\n2,3\n3,4", "utf-8")
+    with pytest.raises(ej.EpijaxError, match=message):
+        ej.global_sensitivity(linear, "r0", path)
+
+
+def test_a_name_in_capitals_is_read_with_a_note(linear):
+    table = pd.DataFrame(np.random.default_rng(0).uniform((1, 0.5), (3, 1), (20, 2)), columns=["BETA", "gamma"])
+    with pytest.warns(UserWarning, match="'BETA' is read as beta"):
+        assert ej.global_sensitivity(linear, "r0", table).parameter.values.tolist() == ["beta", "gamma"]

@@ -109,3 +109,47 @@ def test_any_indices_give_a_model_or_a_clear_error(text):
     with contextlib.suppress(ej.EpijaxError):
         model = ej.Model.from_equations(f"I[a]' = {text}", ["I"], {"C": 1}, {"I": 1}, index={"a": 2, "b": ["x", "y"]})
         assert len(model.states) == 2
+
+
+def with_labels(labels):
+    return FILE.replace('["young", "old"]', labels).replace("a == young", "a == 1")
+
+
+@pytest.mark.parametrize(
+    ("labels", "table"),
+    [
+        ('["0-4", "10+"]', ",10+,0-4\n10+,4.5,3\n0-4,2.25,1.5"),
+        ('["0-4", "10+"]', "age;0 – 4;10 +\n10 +;3;4,5\n0 – 4;1,5;2,25"),
+        ('["0", "1-4"]', "age,1-4,0\n0,2.25,1.5\n1-4,4.5,3"),
+        ("[5, 10]", "age,10,5\n10,4.5,3\n5,2.25,1.5"),
+        ("[5, 10]", '"10" "5"\n"10" 4.5 3\n"5" 2.25 1.5'),
+        ('["α", "β"]', ",β,α\nβ,4.5,3\nα,2.25,1.5"),
+        ('["young", "old"]', ",Old,Young\nOld,4.5,3\nYoung,2.25,1.5"),
+        ('["young", "old"]', '"","V1","V2"\n"1",1.5,2.25\n"2",3,4.5'),
+        ("2", ",10+,0-4\n10+,1.5,2.25\n0-4,3,4.5"),
+        ("2", ",0-4,10+\n10+,2.25,1.5\n0-4,4.5,3"),
+    ],
+)
+def test_the_labels_of_a_matrix_decide_its_order(labels, table, load):
+    params = load(table, with_labels(labels)).params
+    assert [value for name, value in params.items() if name[0] == "C"] == CONTACTS.ravel().tolist()
+
+
+@pytest.mark.parametrize("table", ["age,rate\n0,7\n1-4,6", "0,1-4\n7,6"])
+def test_the_labels_of_a_vector_decide_its_order(table, load):
+    text = with_labels('["1-4", "0"]').replace('"contacts.csv"', "1").replace('[0.5, "1/4"]', '"contacts.csv"')
+    assert [value for name, value in load(table, text).params.items() if "rate" in name] == [6, 7]
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        (",0-4,10+\n0-4,1,2\n11+,3,4", r"rows of a CSV file have the labels 0-4, 11\+"),
+        (",young,old\n0-4,1,2\n10+,3,4", "columns of a CSV file have the labels young, old"),
+        (",0-4,10+\n0-4,1,2\n0-4,3,4", "labels 0-4, 0-4"),
+        ("10+,0-4\n1,2\n3,4", "Label both the rows and the columns"),
+    ],
+)
+def test_labels_that_are_not_those_of_the_index_are_refused(table, message, load):
+    with pytest.raises(ej.EpijaxError, match=message):
+        load(table, with_labels('["0-4", "10+"]'))

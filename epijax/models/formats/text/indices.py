@@ -35,11 +35,16 @@ def read_index(given: Any) -> dict[str, Labels]:
         labels = tuple(canonical(str(label)) for label in own) if isinstance(own, list | tuple | range) else ()
         if not labels or len(set(labels)) < len(labels) or len(labels) > MAX_STATES:
             raise EpijaxError(f"The index {name} must be a size from 1 to {MAX_STATES}, or a list of distinct labels.")
-        labels = tuple("".join(c if c.isalnum() else "_" for c in label.replace("+", "plus")) for label in labels)
+        labels = tuple(map(as_label, labels))
         if len(set(labels)) < len(labels) or not all(labels):
             raise EpijaxError(f"The labels of the index {name} must differ in their letters or digits.")
         index[name] = labels
     return index
+
+
+def as_label(text: str) -> str:
+    """As it stands in the name of an element: `0-4` is `0_4`, and `10+` is `10plus`."""
+    return "".join(c if c.isalnum() else "_" for c in canonical(text).replace("+", "plus"))
 
 
 def element(name: str, labels: Sequence[str]) -> str:

@@ -27,6 +27,7 @@ ORDER = {
     "epijax.bifurcations": ["", "search", "defining", "branches"],
     "epijax.symbolic": ["", "algebra"],
     "epijax.dynamics": ["regimes", "reproduction", "runs", "outcomes", "cycles", "equilibria", "orbits", ""],
+    "epijax.results": ["", "writing"],
     "epijax.models": ["", "formats"],
     "epijax.numerics": ["", "programs"],
     "epijax.kernels": ["", "cuda", "tape", "native", "xla", "graph", "host"],

@@ -18,6 +18,7 @@ from epijax.cli.output import show
 from epijax.cli.running import model_with, plot_options, prepare, run_command, working
 from epijax.kernels.waiting import has_abandoned_work
 from epijax.results.text import printable
+from epijax.results.writing.outputs import guarded, write_text
 
 _YOUNG_COLLECTIONS = 100  # between two full ones
 _INTERRUPTED = 130  # the exit status after Ctrl-C
@@ -46,10 +47,11 @@ def run(
     prepare()
     from epijax.studies.study import read_study, run_study
 
-    for entry, report in run_study(read_study(study), out or Path("results") / study.stem, overwrite):
-        print(f"== {entry.name} ==\n")
-        show(report)
-        print()
+    with guarded(overwrite):
+        for entry, report in run_study(read_study(study), out or Path("results") / study.stem, overwrite):
+            print(f"== {entry.name} ==\n")
+            show(report)
+            print()
 
 
 @app.command()
@@ -64,9 +66,11 @@ def convert(
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the file if it exists.")] = False,
 ) -> None:
     """Write a model of any format as a TOML model file."""
-    from epijax.models.converting import write_toml
+    from epijax.models.converting import as_toml
 
-    write_toml(model_with(model, params, start, infected), out := out or Path(f"{Path(model).stem}.toml"), overwrite)
+    out = out or Path(f"{Path(model).stem}.toml")
+    with guarded(overwrite):  # A model file is there to be edited, so it gets no seal, and counts as the user's.
+        write_text(out, as_toml(model_with(model, params, start, infected)), sealed=False)
     print(printable(f"Wrote {out}"))
 
 
@@ -93,7 +97,7 @@ def analyze(
     model: o.ModelName, params: o.Set = None, start: o.Start = None,
     infected: o.Infected = None,
     invasion: Annotated[bool, Option("--invasion", help="Also find the critical invasion.")] = False,
-    as_json: o.Json = False, figures: o.Figures = None, no_figure: o.NoFigure = False,
+    as_json: o.Json = False, figures: o.Figures = None, no_figure: o.NoFigure = False, overwrite: o.Overwrite = False,
     rtol: o.Rtol = None, atol: o.Atol = None, solver: o.Solver = None, max_steps: o.MaxSteps = None,
 ) -> None:
     """R0, equilibria, cycles and regime at one point."""
@@ -107,7 +111,8 @@ def simulate(
     infected: o.Infected = None,
     points: Annotated[int | None, Option(help="The number of times; 2001 by default.")] = None,
     cutoff: o.Cutoff = None, out: o.Table = None,
-    as_json: o.Json = False, figures: o.Figures = None, no_figure: o.NoFigure = False, log: o.Log = None,
+    as_json: o.Json = False, figures: o.Figures = None, no_figure: o.NoFigure = False, overwrite: o.Overwrite = False,
+    log: o.Log = None,
     rtol: o.Rtol = None, atol: o.Atol = None, solver: o.Solver = None, max_steps: o.MaxSteps = None,
 ) -> None:
     """One orbit over time."""
@@ -171,7 +176,8 @@ def orbits(
     infected: o.Infected = None,
     returns: Annotated[int | None, Option(help="The points for each value; 64 by default.")] = None,
     out: o.Table = None,
-    as_json: o.Json = False, figures: o.Figures = None, no_figure: o.NoFigure = False, log: o.Log = None,
+    as_json: o.Json = False, figures: o.Figures = None, no_figure: o.NoFigure = False, overwrite: o.Overwrite = False,
+    log: o.Log = None,
     rtol: o.Rtol = None, atol: o.Atol = None, solver: o.Solver = None, max_steps: o.MaxSteps = None,
 ) -> None:
     """The orbit diagram along one parameter."""
@@ -183,7 +189,7 @@ def thresholds(
     model: o.ModelName, vary: o.Ranges, params: o.Set = None, start: o.Start = None,
     infected: o.Infected = None,
     sensitivity: Annotated[bool, Option("--sensitivity", help="Also give each one's derivatives.")] = False,
-    as_json: o.Json = False, figures: o.Figures = None, no_figure: o.NoFigure = False,
+    as_json: o.Json = False, figures: o.Figures = None, no_figure: o.NoFigure = False, overwrite: o.Overwrite = False,
     show: Annotated[str | None, Option(metavar="STATE", help="Draw this state, in place of the infection.")] = None,
     against: Annotated[str | None, Option(metavar="r0", help="Put R0 on the horizontal axis.")] = None,
     log: o.Log = None,
@@ -198,7 +204,7 @@ def curves(
     model: o.ModelName, vary: o.Ranges, params: o.Set = None, start: o.Start = None,
     infected: o.Infected = None,
     lines: Annotated[int | None, Option(help="The lines searched in each direction; 3 by default.")] = None,
-    as_json: o.Json = False, figures: o.Figures = None, no_figure: o.NoFigure = False,
+    as_json: o.Json = False, figures: o.Figures = None, no_figure: o.NoFigure = False, overwrite: o.Overwrite = False,
 ) -> None:
     """The curves of thresholds in two parameters."""
     run_command("curves", locals())
@@ -209,7 +215,7 @@ def sensitivity(
     model: o.ModelName, of: Annotated[str, Option(help="r0, endemic_level or critical_invasion.")] = "r0",
     params: o.Set = None, start: o.Start = None,
     infected: o.Infected = None,
-    as_json: o.Json = False, figures: o.Figures = None, no_figure: o.NoFigure = False,
+    as_json: o.Json = False, figures: o.Figures = None, no_figure: o.NoFigure = False, overwrite: o.Overwrite = False,
 ) -> None:
     """The derivatives of R0 or another quantity."""
     run_command("sensitivity", locals())
@@ -221,7 +227,7 @@ def eradicate(
     change: Annotated[list[str], Option(metavar="NAME[=WEIGHT]", help="A parameter that may change. Repeatable.")],
     params: o.Set = None, start: o.Start = None,
     infected: o.Infected = None,
-    as_json: o.Json = False, figures: o.Figures = None, no_figure: o.NoFigure = False,
+    as_json: o.Json = False, figures: o.Figures = None, no_figure: o.NoFigure = False, overwrite: o.Overwrite = False,
 ) -> None:
     """The smallest change that eradicates the disease."""
     run_command("eradicate", locals())
@@ -244,7 +250,7 @@ def global_sensitivity(
     sobol_samples: Annotated[int | None, Option(help="The base points of the Sobol design; 0 for none.")] = None,
     seed: Annotated[int | None, Option(help="The seed of the samples; 0 by default.")] = None,
     params: o.Set = None, start: o.Start = None, infected: o.Infected = None, out: o.Table = None,
-    as_json: o.Json = False, figures: o.Figures = None, no_figure: o.NoFigure = False,
+    as_json: o.Json = False, figures: o.Figures = None, no_figure: o.NoFigure = False, overwrite: o.Overwrite = False,
     show: Annotated[str | None, Option(metavar="NAME", help="Draw prcc, sobol or probability alone.")] = None,
     rtol: o.Rtol = None, atol: o.Atol = None, solver: o.Solver = None, max_steps: o.MaxSteps = None,
     chunk: o.Chunk = None, device: o.Device = None, workers: o.Workers = None, scheduler: o.Scheduler = None,
@@ -274,6 +280,7 @@ def report(
         Option(metavar="NAME=RANGE", help="low:high or an axis, for up to two parameters; chosen by default."),
     ] = None,
     params: o.Set = None, start: o.Start = None, infected: o.Infected = None, as_json: o.Json = False,
+    overwrite: o.Overwrite = False,
 ) -> None:
     """The whole analysis as one HTML page."""
     run_command("report", locals() | {"no_figure": True, "out": out or Path(f"{Path(model).stem}-report.html")})
@@ -311,6 +318,7 @@ def plot(
     variable: Annotated[str | None, Option("--show", metavar="VARIABLE", help="Draw another variable.")] = None,
     at: o.At = None,
     share: o.Share = None,
+    overwrite: o.Overwrite = False,
 ) -> None:
     """Draw a stored result, however large."""
     prepare()
@@ -319,23 +327,27 @@ def plot(
     from epijax.studies.reports import Report
     from epijax.studies.tasks import draw
 
-    report = Report(open_result(result), {}, [])
-    if not report.result.attrs.get("complete", 1):
-        report.parts.append("This run is not complete. The command that began it resumes it.")
-    check_figure_paths(
-        figures := figures or [result.resolve().with_suffix(".png") if not result.name else result.with_suffix(".png")]
-    )
-    with working("plot"):
-        draw(report, figures, plot_options({"show": variable, "at": at, "share": share}))
+    figures = figures or [(result if result.name else result.resolve()).with_suffix(".png")]
+    with guarded(overwrite):
+        report = Report(open_result(result), {}, [])
+        if not report.result.attrs.get("complete", 1):
+            report.parts.append("This run is not complete. The command that began it resumes it.")
+        check_figure_paths(figures)
+        with working("plot"):
+            draw(report, figures, plot_options({"show": variable, "at": at, "share": share}))
     show(report)
 
 
 @app.command()
-def export(result: Result, file: Annotated[Path, Argument(metavar="FILE", help="A .csv or .nc file.")]) -> None:
+def export(
+    result: Result,
+    file: Annotated[Path, Argument(metavar="FILE", help="A .csv or .nc file.")],
+    overwrite: o.Overwrite = False,
+) -> None:
     """Write a stored result as CSV or NetCDF."""
     from epijax.results.export import export as write
 
-    with working("export"):
+    with guarded(overwrite), working("export"):
         write(result, file)
     print(printable(f"Wrote {file}"))
 
@@ -346,15 +358,17 @@ def reproduce(
         str | None, Argument(metavar="[PAPER]", help="wang, li-yu, yuan-li, pathak or oroh; all by default.")
     ] = None,
     out: o.Folder = None,
+    overwrite: o.Overwrite = False,
 ) -> None:
     """Reproduce the five papers, and check their claims."""
     prepare()
     from epijax.studies.reproduce import reproduce as run_papers
 
     drifted = False
-    for report in run_papers(paper, out or Path("results")):
-        show(report)
-        drifted |= bool(report.summary.get("drifted"))
+    with guarded(overwrite):
+        for report in run_papers(paper, out or Path("results"), overwrite):
+            show(report)
+            drifted |= bool(report.summary.get("drifted"))
     raise typer.Exit(int(drifted))
 
 

@@ -50,7 +50,10 @@ Table = Annotated[Path | None, Option("--out", metavar="FILE", help="A .csv or .
 Folder = Annotated[
     Path | None, Option("--out", metavar="DIR", help="The folder to write to; under results/ by default.")
 ]
-Overwrite = Annotated[bool, Option("--overwrite", help="Replace the store instead of resuming it.")]
+Overwrite = Annotated[
+    bool,
+    Option("--overwrite", help="Replace files that epijax did not write or that were changed, and begin a store anew."),
+]
 Keep = Annotated[
     list[str] | None, Option(metavar="VARIABLE", help="Hold only these variables, such as outcome. Repeatable.")
 ]

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from epijax.cli.output import show
+from epijax.results.writing.outputs import guarded
 
 _PLOT_OPTIONS = ("show", "at", "share", "log", "against")
 
@@ -54,7 +55,7 @@ def run_command(command: str, arguments: dict[str, Any]) -> None:
     prepare()
     from epijax.models.loading import load_for_task
     from epijax.studies.specs import assignments
-    from epijax.studies.tasks import Task, run_task
+    from epijax.studies.tasks import COMMANDS, Task, run_task
 
     given = {name: value for name, value in arguments.items() if value is not None and value is not False}
     source, as_json, figures = given.pop("model"), given.pop("as_json", False), given.pop("figures", None)
@@ -66,10 +67,13 @@ def run_command(command: str, arguments: dict[str, Any]) -> None:
         given["change"] = assignments((text if "=" in text else f"{text}=1" for text in given["change"]), "gamma=1")
     if "along" in given:
         given["along"] = assignments([given["along"]], "gamma=0.1:2")
-    model = load_for_task(source, given.pop("infected", None), named[0] | named[1] | named[2])
-    task = Task(command, model, named[0], named[1], named[2], given, plot)
-    with working(command, shown="chunk" not in arguments and command not in ("thresholds", "curves", "report")):
-        report = run_task(task, figures)
+    overwrite = given.pop("overwrite", False)
+    given |= {"overwrite": overwrite} if "overwrite" in COMMANDS[command][2] else {}
+    with guarded(overwrite):
+        model = load_for_task(source, given.pop("infected", None), named[0] | named[1] | named[2])
+        task = Task(command, model, named[0], named[1], named[2], given, plot)
+        with working(command, shown="chunk" not in arguments and command not in ("thresholds", "curves", "report")):
+            report = run_task(task, figures)
     show(report, as_json)
     if report.summary.get("complete") is False:
         raise KeyboardInterrupt

@@ -2,24 +2,11 @@
 
 import json
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
-from epijax._errors import EpijaxError
 from epijax.models.formats.expressions import ZERO, as_text
 from epijax.models.model import Model
 from epijax.models.written import written
-
-
-def write_toml(model: Model, path: Path, overwrite: bool) -> None:
-    text = as_toml(model)
-    try:
-        with path.open("w" if overwrite else "x", encoding="utf-8") as file:
-            file.write(text)
-    except FileExistsError:
-        raise EpijaxError(f"{path} exists. Choose another name with --out, or give --overwrite.") from None
-    except OSError as error:
-        raise EpijaxError(f"Cannot write {path}: {error.strerror}.") from None
 
 
 def as_toml(model: Model, table: str = "") -> str:

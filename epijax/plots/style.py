@@ -14,6 +14,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from epijax._errors import EpijaxError
 from epijax.models.names import with_greek
 from epijax.results.counting import NOT_COMPUTED_WORD
+from epijax.results.writing import outputs
 
 # Okabe and Ito's palette, which stays distinct with colour-vision deficiency.
 ORANGE, SKY, GREEN, YELLOW, BLUE, RED, PURPLE = (
@@ -128,6 +129,7 @@ def check_figure_paths(paths: Sequence[Path]) -> None:
     for path in paths:
         if path.suffix.lower() not in FORMATS:
             raise EpijaxError(f"Cannot draw to {path}: the name must end in {', '.join(FORMATS)}.")
+    outputs.check(paths)
 
 
 def save(figure: Any, paths: Sequence[Path]) -> None:
@@ -136,9 +138,8 @@ def save(figure: Any, paths: Sequence[Path]) -> None:
     try:
         with plt.rc_context({"pdf.fonttype": 42, "svg.hashsalt": "epijax"}):  # Journals refuse Type 3 fonts.
             for path in paths:
-                path.parent.mkdir(parents=True, exist_ok=True)
-                figure.savefig(path, dpi=200, metadata=undated[path.suffix.lower()])
-    except OSError as error:
-        raise EpijaxError(f"Cannot write {error.filename}: {error.strerror}.") from error
+                ending = path.suffix.lower()
+                with outputs.replacing(path) as draft:
+                    figure.savefig(draft, format=ending[1:], dpi=200, metadata=undated[ending])
     finally:
         plt.close(figure)

@@ -9,33 +9,29 @@ import numpy as np
 import xarray as xr
 
 from epijax._errors import EpijaxError
+from epijax.models.formats.toml_files import noting_reads
 from epijax.results.boxes import box_shape, boxes, in_boxes, shape_of
 from epijax.results.counting import label_words, mask_as_text
 from epijax.results.store import open_result
 from epijax.results.variables import NOT_COMPUTED
+from epijax.results.writing.outputs import replacing
+from epijax.results.writing.unsealed import NETCDF_IS_SEALED
 
 
 def export(result: xr.Dataset | xr.DataArray | str | Path, path: str | Path) -> None:
     """Writes a Dataset, or the store at a path, to a `.csv` or `.nc` file, a piece at a time.
 
-    CSV has a row for each cell and labels as words. NetCDF keeps the codes with their CF attributes.
+    CSV has a row for each cell and labels as words. NetCDF keeps the codes with their CF attributes. A file that
+    exists is replaced, unless it is the one that is exported.
     """
-    dataset, path = _as_dataset(result), Path(path)
+    path = Path(path)
     writers = {".csv": _write_csv, ".nc": _write_netcdf}
     if path.suffix.lower() not in writers:
         raise EpijaxError(f"Cannot export to {path}: the name must end in .csv or .nc.")
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        writers[path.suffix.lower()](dataset, partial)
-        partial.replace(path)
-    except OSError as error:
-        # Windows does not replace a file that is open, as in a spreadsheet.
-        advice = " If a program has it open, close it there." if hasattr(error, "winerror") and path.is_file() else ""
-        raise EpijaxError(f"Cannot write {path}: {error.strerror or error}.{advice}") from error
-    finally:
-        if partial.parent.is_dir():
-            partial.unlink(missing_ok=True)
+    with noting_reads():
+        dataset = _as_dataset(result)
+        with replacing(path) as draft:
+            writers[path.suffix.lower()](dataset, draft)
 
 
 def _as_dataset(result: Any) -> xr.Dataset:
@@ -100,7 +96,7 @@ def _write_netcdf(dataset: xr.Dataset, path: Path) -> None:
     attrs = {key: value for key, value in dataset.attrs.items() if key not in ("model_probes", "model_fingerprint")}
     others = " ".join(str(name) for name in dataset.coords if name not in dataset.dims)
     with h5netcdf.File(path, "w") as file:
-        file.attrs.update(attrs | ({"coordinates": others} if others else {}))
+        file.attrs.update(attrs | {NETCDF_IS_SEALED: 1} | ({"coordinates": others} if others else {}))
         file.dimensions = dict(dataset.sizes)
         for name in (*dataset.coords, *dataset.data_vars):
             variable = _storable(dataset[name].variable)

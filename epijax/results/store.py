@@ -16,13 +16,16 @@ import numpy as np
 import xarray as xr
 
 from epijax._errors import EpijaxError
+from epijax.models.formats.toml_files import note_read
 from epijax.models.model import Model
-from epijax.results import damage
 from epijax.results.boxes import Box, boxes
 from epijax.results.identity import identity_of, is_same_model
-from epijax.results.locking import locked
+from epijax.results.lazy import watched
 from epijax.results.provenance import FORMAT_VERSION
 from epijax.results.variables import Variable
+from epijax.results.writing import damage
+from epijax.results.writing.locking import locked
+from epijax.results.writing.outputs import require_unread
 
 
 class Layout(NamedTuple):
@@ -82,6 +85,8 @@ class Store:
 @contextmanager
 def writing(path: Path, layout: Layout, overwrite: bool) -> Iterator[Store]:
     """The store, new or to be resumed, locked against other runs."""
+    if overwrite:
+        require_unread(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     with locked(path):
         # Both names are this module's own, and only a run that was killed leaves them behind.
@@ -112,13 +117,19 @@ def is_store(path: Path) -> bool:
 
 
 def open_result(path: str | Path, *, checked: bool = True) -> xr.Dataset:
-    """A Zarr store or a NetCDF file that epijax wrote. Values are read when they are needed."""
+    """A Zarr store or a NetCDF file that epijax wrote. Values are read when they are needed.
+
+    `checked` is for an input, unlike a run's look at its own store. A chunk that is lost or cut short is then refused
+    at once, and not only when it is read.
+    """
     path = Path(path)
     if not path.exists():
         raise EpijaxError(f"There is no result at {path}.")
+    if checked:
+        note_read(path)
     try:
         result = (
-            xr.open_zarr(path, chunks=None, consolidated=True)
+            xr.open_zarr(path.resolve(), chunks=None, consolidated=True)
             if is_store(path)
             else xr.open_dataset(path, engine="h5netcdf")
         )
@@ -132,10 +143,10 @@ def open_result(path: str | Path, *, checked: bool = True) -> xr.Dataset:
     if result.attrs["epijax_format"] > FORMAT_VERSION:
         raise EpijaxError(f"{path} has format {result.attrs['epijax_format']}, which needs a newer epijax.")
     names = [name for name in result.attrs.get("variables", "").split() if name in result]
-    if checked and is_store(path) and (chunk := next(damage.cut_short(path, names), None)):
-        raise EpijaxError(f"{chunk} is damaged. The command that began the store computes it again.")
     # Zarr keeps no order among its arrays.
     data = {name: result[name].variable for name in (*names, *result.data_vars)}
+    if is_store(path):
+        data |= {name: watched(path, result, name, checked) for name in names}
     axes = [axis for variable in data.values() for axis in variable.dims if axis in result.coords]
     return xr.Dataset(data, {name: result[name].variable for name in (*axes, *result.coords)}, result.attrs)
 

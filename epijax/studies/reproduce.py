@@ -11,16 +11,18 @@ from multiprocessing import get_context
 from pathlib import Path
 from typing import NamedTuple
 
-from epijax._errors import EpijaxError
 from epijax.kernels.host.limits import thread_count
 from epijax.models.names import unknown
 from epijax.plots import style
+from epijax.results.writing import outputs
 from epijax.studies.claims import Claim, Figure
 from epijax.studies.papers import li_yu, oroh, pathak, wang, yuan_li
 from epijax.studies.reports import Report
-from epijax.studies.study import read_study, run_study
+from epijax.studies.study import check_study, read_study, run_study
 
 PAPERS = {"wang": wang, "li-yu": li_yu, "yuan-li": yuan_li, "pathak": pathak, "oroh": oroh}
+# The figures that a paper's findings draw, beside those of its study.
+_FIGURES = {"wang": ("figure-1", "figure-2", "fold-over-p-q"), "pathak": ("r0",), "yuan-li": ("decay",)}
 _HEADING = ["claim", "the paper", "epijax", "agree?"]
 
 
@@ -36,12 +38,18 @@ def _study_path(paper: str) -> Path:
     return packed if packed.exists() else Path(__file__).parents[2] / "sweeps" / packed.name
 
 
-def reproduce(paper: str | None, folder: Path) -> Iterator[Report]:
+def reproduce(paper: str | None, folder: Path, overwrite: bool) -> Iterator[Report]:
     """A report for each paper, whose summary lists the claims that `drifted`, and then one of the pages."""
     if paper is not None and paper not in PAPERS:
         raise unknown("paper", paper, PAPERS)
+    home = folder / paper if paper else folder
+    pages = claims_page, gallery = [home / "claims.md", home / "README.md"]
+    for name in [paper] if paper else PAPERS:
+        check_study(read_study(_study_path(name)), folder / name, overwrite)
+        outputs.check(folder / name / f"{figure}.png" for figure in _FIGURES.get(name, ()))
+    outputs.check(pages)
     done = []
-    for name, own in [(paper, _reproduced(paper, folder))] if paper else _side_by_side(folder):
+    for name, own in [(paper, _reproduced(paper, folder))] if paper else _side_by_side(folder, overwrite):
         done.append(own)
         drifted = [claim.subject for claim in own.claims if claim.drifted]
         ending = (
@@ -53,21 +61,21 @@ def reproduce(paper: str | None, folder: Path) -> Iterator[Report]:
             [f"== {own.title} ==", [_HEADING, *map(_row, own.claims)], ending],
             [folder / name],
         )
-    home = folder / paper if paper else folder
-    pages = {home / "claims.md": _claims_page(done), home / "README.md": _gallery(done, home)}
-    for path, text in pages.items():
-        try:
-            path.write_text(text, "utf-8")
-        except OSError as error:
-            raise EpijaxError(f"Cannot write {path}: {error.strerror}.") from error
-    yield Report(None, {}, [], list(pages))
+    outputs.write_text(claims_page, _claims_page(done))
+    outputs.write_text(gallery, _gallery(done, home))
+    yield Report(None, {}, [], pages)
 
 
-def _side_by_side(folder: Path) -> Iterator[tuple[str, _Reproduced]]:
+def _side_by_side(folder: Path, overwrite: bool) -> Iterator[tuple[str, _Reproduced]]:
     """In processes, since most of a paper's time goes to compiling, following curves and drawing, on one core."""
     count, ends_at_once = min(thread_count(), len(PAPERS)), (signal.SIGINT, signal.SIG_DFL)
     with ProcessPoolExecutor(count, get_context("spawn"), signal.signal, ends_at_once) as processes:
-        yield from zip(PAPERS, processes.map(partial(_reproduced, root=folder), PAPERS), strict=True)
+        yield from zip(PAPERS, processes.map(partial(_in_process, folder, overwrite), PAPERS), strict=True)
+
+
+def _in_process(root: Path, overwrite: bool, name: str) -> _Reproduced:
+    with outputs.guarded(overwrite):
+        return _reproduced(name, root)
 
 
 def _reproduced(name: str, root: Path) -> _Reproduced:

@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import contextmanager
+from copy import copy
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,8 +13,9 @@ from epijax.models.loading import CATALOGUE_NAMES, load_for_task
 from epijax.models.names import by_canonical_name, unknown
 from epijax.plots.style import FORMATS
 from epijax.results.strict_json import to_json
+from epijax.results.writing import outputs
 from epijax.studies.reports import Report
-from epijax.studies.tasks import COMMANDS, Task, run_task
+from epijax.studies.tasks import COMMANDS, Task, check_outputs, run_task
 
 _SHARED = ("model", "infected", "set", "start", "formats")
 _OWN = ("name", "command", "vary", "plot", "caption")
@@ -43,6 +46,10 @@ def read_study(path: Path) -> Study:
                 entry = _entry(by_key(table, (*_OWN, *_SHARED, *_OPTIONS), ("name", "command")), keys, path.parent)
                 if entry.name.lower() in (other.name.lower() for other in entries):
                     raise EpijaxError(f"The name {entry.name!r} is taken, and its files would be overwritten.")
+                out = entry.task.options.get("out", "").lower()
+                others = (other.task.options.get("out", "").lower() for other in entries)
+                if out and not out.endswith(".zarr") and out in others:  # A store is resumed, or refuses another run.
+                    raise EpijaxError(f"An earlier task writes {out} too, which would be overwritten.")
             except EpijaxError as error:
                 raise EpijaxError(f"Task {number}: {error}") from None
             entries.append(entry)
@@ -98,22 +105,39 @@ def _entry(own: dict[str, Any], shared: dict[str, Any], folder: Path) -> Entry:
     return Entry(name, task, endings, str(own.get("caption", "")))
 
 
+def check_study(study: Study, folder: Path, overwrite: bool) -> None:
+    """Raises if any task may not write one of its files."""
+    for entry in study.entries:
+        task, figures, summary = _placed(entry, folder, overwrite)
+        with _named(entry):
+            check_outputs(task, figures)
+            outputs.check([summary])
+
+
 def run_study(study: Study, folder: Path, overwrite: bool = False) -> Iterator[tuple[Entry, Report]]:
     """Writes each task's figures and its summary to `folder`."""
+    check_study(study, folder, overwrite)
     for entry in study.entries:
-        task = entry.task
-        if "out" in task.options:
-            task.options["out"] = folder / Path(task.options["out"]).name
-            task.options |= {"overwrite": True} if overwrite and "overwrite" in COMMANDS[task.command][2] else {}
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            report = run_task(task, [folder / f"{entry.name}{ending}" for ending in entry.formats])
-            (summary := folder / f"{entry.name}.json").write_text(
-                to_json(report.summary, indent=1, digits=9) + "\n", "utf-8"
-            )
-        except EpijaxError as error:
-            raise EpijaxError(f"Task {entry.name}: {error}") from None
-        except OSError as error:
-            raise EpijaxError(f"Cannot write to {folder}: {error.strerror}.") from error
+        task, figures, summary = _placed(entry, folder, overwrite)
+        with _named(entry):
+            report = run_task(task, figures)
+            outputs.write_text(summary, to_json(report.summary, indent=1, digits=9) + "\n")
         report.files.append(summary)
         yield entry, report
+
+
+def _placed(entry: Entry, folder: Path, overwrite: bool) -> tuple[Task, list[Path], Path]:
+    """The task with its output in the folder, the paths of its figures, and that of its summary."""
+    task = copy(entry.task)
+    if "out" in task.options:
+        task.options = task.options | {"out": folder / task.options["out"]}
+        task.options |= {"overwrite": True} if overwrite and "overwrite" in COMMANDS[task.command][2] else {}
+    return task, [folder / f"{entry.name}{ending}" for ending in entry.formats], folder / f"{entry.name}.json"
+
+
+@contextmanager
+def _named(entry: Entry) -> Iterator[None]:
+    try:
+        yield
+    except EpijaxError as error:
+        raise EpijaxError(f"Task {entry.name}: {error}") from None

@@ -11,8 +11,10 @@ import numpy as np
 import epijax as ej
 from epijax._errors import EpijaxError
 from epijax.models.checks import names_to_keep, whole_number
+from epijax.models.formats.toml_files import note_read
 from epijax.models.model import Model, overrides
 from epijax.models.names import by_canonical_name, unknown
+from epijax.results.writing import outputs
 from epijax.studies import reports, specs
 from epijax.studies.reports import Report
 
@@ -64,6 +66,8 @@ class Task:
         endings = (".html",) if self.command == "report" else (".csv", ".nc", *[".zarr"] * ("overwrite" in allowed))
         if out is not None and Path(out).suffix.lower() not in endings:
             raise EpijaxError(f"The name of the output must end in {' or '.join(endings)}, unlike {out}.")
+        if "table" in self.options:  # It is read only when the task runs, and outputs are checked before that.
+            note_read(Path(self.options["table"]))
 
     def arguments(self, *names: str) -> dict[str, Any]:
         """The parameters, the start, and those of these options that are given."""
@@ -72,11 +76,31 @@ class Task:
         }
 
 
-def run_task(task: Task, figures: Sequence[Path]) -> Report:
-    if figures:
+def check_outputs(task: Task, figures: Sequence[Path]) -> None:
+    """Raises if the task may not write one of its files."""
+    if figures and task.command not in ("formulas", "report"):
         from epijax.plots.style import check_figure_paths
 
-        check_figure_paths(figures)
+        extras = _suffixed(figures, "sensitivity") if task.options.get("sensitivity") else []
+        check_figure_paths([*figures, *extras])
+    if "out" not in task.options:
+        return
+    if (out := Path(task.options["out"])).suffix.lower() == ".html":
+        from epijax.studies.page.writing import check_page
+
+        check_page(out)
+    elif out.suffix.lower() != ".zarr":
+        outputs.check([out])
+    elif task.options.get("overwrite"):
+        outputs.require_unread(out)
+
+
+def _suffixed(figures: Sequence[Path], suffix: str) -> list[Path]:
+    return [path.with_stem(f"{path.stem}-{suffix}") for path in figures]
+
+
+def run_task(task: Task, figures: Sequence[Path]) -> Report:
+    check_outputs(task, figures)
     report = COMMANDS[task.command][0](task)
     report.summary = {
         "command": task.command,
@@ -105,7 +129,7 @@ def draw(report: Report, figures: Sequence[Path], options: dict[str, Any]) -> No
     save(np.ravel(axes)[0].figure, figures)
     report.files += figures
     for suffix, extra in report.extras.items():
-        paths = [path.with_stem(f"{path.stem}-{suffix}") for path in figures]
+        paths = _suffixed(figures, suffix)
         save(ej.plot(extra).figure, paths)
         report.files += paths
 

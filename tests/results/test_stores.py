@@ -2,6 +2,7 @@ import csv
 import errno
 import json
 import multiprocessing
+import pickle
 import shutil
 import signal
 import sys
@@ -132,7 +133,7 @@ def test_a_store_with_any_one_file_damaged_resumes_to_the_same_data(harm, wang, 
         file.write_bytes({"halved": content[:half], "zeroed": content[:half].ljust(len(content), b"\0")}.get(harm, b""))
         if harm == "lost":
             file.unlink()
-        elif harm != "zeroed" and file.parents[1].name == "c":
+        if file.parents[1].name == "c" and (harm == "lost" or file.read_bytes() != content):
             with pytest.raises(ej.EpijaxError, match="is damaged"):
                 ej.export(path, tmp_path / "map.csv")
         assert ej.regime_map(wang, axes, out=path).identical(expected), file
@@ -263,3 +264,35 @@ def test_the_store_of_format_1_opens_and_resumes(wang, root, tmp_path):
     shutil.rmtree(path / "regime" / "c" / "1")
     (path / "stable_cycles/c/0/0").write_bytes(b"")
     assert ej.regime_map(wang, {"gamma": [0.8, 1.13, 1.2, 1.3], "C": [8, 12]}, out=path).equals(stored)
+
+
+@pytest.mark.parametrize("call", [ej.sweep, ej.regime_map, ej.basin_fractions, ej.basin_map])
+def test_a_result_never_takes_the_values_of_the_run_that_replaced_its_store(call, wang, tmp_path):
+    path, axes = tmp_path / "map.zarr", {"I": [0.1, 1.3]} if call is ej.basin_map else {"gamma": [0.5, 1.2]}
+    lazy, loaded = call(wang, axes, out=path), call(wang, axes, out=path).load()
+    sliced, copied = lazy.isel({next(iter(axes)): [1]}), pickle.loads(pickle.dumps(lazy))
+    assert not call(wang, axes, params={"C": 4}, out=path, overwrite=True).equals(loaded)
+    assert loaded.equals(call(wang, axes))
+    for result in (lazy, sliced, copied):
+        with pytest.raises(ej.EpijaxError, match="has been replaced"):
+            result.load()
+
+
+def test_a_result_gives_no_blanks_for_what_is_lost_later(wang, tmp_path):
+    result = ej.sweep(wang, {"gamma": [0.5, 0.6]}, out=(path := tmp_path / "map.zarr"), chunk=1)
+    (path / "final_I/c/1").unlink()
+    assert result.final_I[0] > 0
+    with pytest.raises(ej.EpijaxError, match="damaged or lost"):
+        result.final_I[-1].load()
+    shutil.rmtree(path)
+    with pytest.raises(ej.EpijaxError, match="replaced or removed"):
+        result.outcome.load()
+
+
+def test_a_store_with_no_checksums_may_lack_a_chunk_of_numbers_but_none_of_labels(root, tmp_path):
+    path = shutil.copytree(root / "tests/data/format-1.zarr", tmp_path / "old.zarr")
+    (path / "r0/c/1/0").unlink()
+    assert open_result(path).r0.isnull().values[:, 0].tolist() == [False, False, True, True]
+    (path / "regime/c/1/0").unlink()
+    with pytest.raises(ej.EpijaxError, match="damaged or lost"):
+        open_result(path)

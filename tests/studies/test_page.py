@@ -18,8 +18,8 @@ def test_the_report_has_every_section_and_its_files(command, root):
     assert "<script" not in page and "&lt;script&gt;alert(1)" in page and "could not be made" not in page
     assert not re.search(r'(src|href)="(?!data:|#)', page) and page.count("<img") == 6
     assert all(own in page for own in ("1.14378654", "1.25030798", "dies_out", 'evidence exact">', "<math"))
-    figures = {f"{name}.pdf" for name in ("flows", "portrait", "sensitivity", "thresholds", "regimes", "basins")}
-    assert figures | {"formulas.tex", "tables.tex"} <= {path.name for path in folder.iterdir()}
+    figures = {f"{name}.pdf" for name in chapters.FIGURES}
+    assert figures == {path.name for path in folder.glob("*.pdf")} and len(list(folder.glob("*.tex"))) == 2
     (entry,) = read_study(folder / "study.toml").entries
     assert entry.task.model.name == HOSTILE and entry.task.vary["C"] == ((4, 12, False), 24)
 

@@ -104,11 +104,11 @@ def _run(execution: "_Execution", summarise: Callable[[xr.Dataset], dict[str, An
             execution.into_store(store)
             if not store.group.attrs["complete"]:
                 store.mark(complete=1, **summarise(open_result(path, checked=False)))
+            return open_result(path, checked=False)  # Under the lock, it is still this run's.
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT)
         advice = " What was written is kept: make room, and the same command resumes." if full else ""
         raise EpijaxError(f"Cannot write to {path}: {error.strerror or error}.{advice}") from error
-    return open_result(path, checked=False)
 
 
 class _Execution:

@@ -3,7 +3,9 @@
 import codecs
 import re
 import tomllib
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -22,9 +24,31 @@ _KEY = re.compile(
     r'''"""(?s:.*?)"""|\'\'\'(?s:.*?)\'\'\'|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#.*|(?P<key>\w+)(?P<equals>[ \t]*=)?'''
 )
 
+_read: ContextVar[tuple[Path, ...] | None] = ContextVar("read", default=None)
+
+
+@contextmanager
+def noting_reads() -> Iterator[None]:
+    """Inside, `files_read` lists the inputs, so that no output takes the place of one."""
+    token = _read.set(files_read())
+    try:
+        yield
+    finally:
+        _read.reset(token)
+
+
+def note_read(path: Path) -> None:
+    if (paths := _read.get()) is not None and path not in paths:
+        _read.set((*paths, path))
+
+
+def files_read() -> tuple[Path, ...]:
+    return _read.get() or ()
+
 
 def read_text(path: Path, limit: int = MAX_BYTES) -> str:
     """With its encoding taken from the file's own marks, and plain line ends and spaces."""
+    note_read(path)
     try:
         with path.open("rb") as file:
             data = file.read(limit + 1)

@@ -34,6 +34,7 @@ _LONGEST_TYPESET = 170  # letters of a term as text, beyond which it would run o
 _MOST_ROWS, _MOST_VARIED, _TRIAL_SAMPLES = 60, 20, 32
 _SPREAD = 1.25  # the factor by which parameters are uncertain
 _SIDES, _MAP_SECONDS = (4, 12, 25, 50, 100, 200), 10.0  # A map is refined while the next is likely to take less.
+FIGURES = ("flows", "portrait", "sensitivity", "thresholds", "regimes", "basins")
 
 
 class Chapters:

@@ -18,40 +18,49 @@ from epijax.kernels.waiting import someone_watches
 from epijax.models.converting import as_toml, toml_table
 from epijax.models.model import Model
 from epijax.results.text import as_latex_table, cell_text, escaped_for_latex, printable
+from epijax.results.writing import outputs
 from epijax.studies.page.blocks import EVIDENCE, Block, Chapter
-from epijax.studies.page.chapters import Chapters
+from epijax.studies.page.chapters import FIGURES, Chapters
 from epijax.studies.reports import Report
 from epijax.symbolic.sections import Section, as_latex
 
 _FORMULA_SECONDS = 8.0
+_TEXTS = ("model.toml", "study.toml", "formulas.tex", "tables.tex")
+
+
+def check_page(path: Path) -> None:
+    """Raises if the page, or a file of its folder, may not be written."""
+    names = [*_TEXTS, *(f"{name}.{ending}" for name in FIGURES for ending in ("pdf", "png"))]
+    outputs.check([path])
+    outputs.check([_folder_of(path) / name for name in names], page=path)
+
+
+def _folder_of(page: Path) -> Path:
+    return page.with_name(f"{page.stem}-files")
 
 
 def write_page(
     model: Model, params: dict[str, float], start: dict[str, float], vary: dict[str, Any], path: Path
 ) -> Report:
-    folder = path.with_name(f"{path.stem}-files")
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        source = Chapters(model, params, start, vary, folder)
-        with ThreadPoolExecutor(1) as beside:  # The algebra has a process of its own, so it needs no turn.
-            sections = beside.submit(_sections, model, params, start)
-            makers: dict[str, Callable[[], list[Block]]] = {
-                "The model, as read": source.as_read, "Flows": source.flows,
-                "Formulas": partial(source.closed_forms, sections),
-                "Equilibria and stability": source.equilibria, "Sensitivity": source.sensitivities,
-                "Thresholds": source.thresholds, "Regimes": source.regimes, "Basins": source.basins,
-            }  # fmt: skip
-            made = {title: _chapter(title, makers[title]) for title in sorted(makers, key="Formulas".__eq__)}
-        chapters = [made[title] for title in makers]
-        texts = {"tables.tex": _tables(chapters)} | (
-            {} if sections.exception() else {"formulas.tex": as_latex(sections.result())}
-        )
-        chapters.append(_chapter("Files", partial(_with_study, source, path, texts)))
-        for name, text in texts.items():
-            (folder / name).write_text(text, "utf-8")
-        path.write_text(_html(model, chapters), "utf-8")
-    except OSError as error:
-        raise EpijaxError(f"Cannot write {error.filename}: {error.strerror}.") from error
+    folder = _folder_of(path)
+    source = Chapters(model, params, start, vary, folder)
+    with ThreadPoolExecutor(1) as beside:  # The algebra has a process of its own, so it needs no turn.
+        sections = beside.submit(_sections, model, params, start)
+        makers: dict[str, Callable[[], list[Block]]] = {
+            "The model, as read": source.as_read, "Flows": source.flows,
+            "Formulas": partial(source.closed_forms, sections),
+            "Equilibria and stability": source.equilibria, "Sensitivity": source.sensitivities,
+            "Thresholds": source.thresholds, "Regimes": source.regimes, "Basins": source.basins,
+        }  # fmt: skip
+        made = {title: _chapter(title, makers[title]) for title in sorted(makers, key="Formulas".__eq__)}
+    chapters = [made[title] for title in makers]
+    texts = {"tables.tex": _tables(chapters)} | (
+        {} if sections.exception() else {"formulas.tex": as_latex(sections.result())}
+    )
+    chapters.append(_chapter("Files", partial(_with_study, source, path, texts)))
+    for name, text in texts.items():
+        outputs.write_text(folder / name, text)
+    outputs.write_text(path, _html(model, chapters))
     failures = {chapter.title: chapter.failure for chapter in chapters if chapter.failure}
     summary = {"ranges": {name: own._asdict() for name, (own, _) in source.axes.items()}, "failures": failures}
     table = [["section", "state"], *([own.title, own.failure or "done"] for own in chapters)]

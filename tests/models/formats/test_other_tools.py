@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import epijax as ej
-from epijax.models.converting import write_toml
+from epijax.models.converting import as_toml
 
 ODE = r"""# An SIR model
 PAR Beta=2, gam = .5  mu=1e-1
@@ -202,7 +202,7 @@ def with_every_operation(t, y, p):
 def test_a_function_is_converted_too(name, tmp_path):
     pulses = [{"at": 1, "set": {"x": lambda t, y, p: y[1] / 2}}]
     own = ej.Model(with_every_operation, ["x", "I"], ["I"], {"a": 1.5}, {"x": 1, "I": 2}, pulses=pulses)
-    write_toml(model := ej.load_model(name) if name else own, tmp_path / "a.toml", False)
+    (tmp_path / "a.toml").write_text(as_toml(model := ej.load_model(name) if name else own), "utf-8")
     again, times = ej.load_model(tmp_path / "a.toml"), [0.5, 2, 5]
     assert ej.simulate(again, times).to_array().values == pytest.approx(
         ej.simulate(model, times).to_array().values, 1e-6

@@ -3,7 +3,7 @@
 import json
 import os
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
@@ -29,14 +29,10 @@ def _stated_length(content: bytes) -> int:
     return int.from_bytes(content[_HEADER - 4 : _HEADER], "little")
 
 
-def cut_short(store: Path, names: Iterable[str]) -> Iterator[Path]:
-    """The chunks of these variables that have lost bytes, by their headers alone. Blosc would read on past the end."""
-    for name in names:
-        for folder, _, files in os.walk(store / name / "c"):
-            for chunk in (Path(folder, file) for file in files if file.isdecimal()):
-                with suppress(FileNotFoundError), chunk.open("rb") as file:
-                    if not max(_stated_length(file.read(_HEADER)), _HEADER) <= os.fstat(file.fileno()).st_size:
-                        yield chunk
+def is_cut_short(chunk: Path) -> bool:
+    """By its header alone. Blosc would read on past the end."""
+    with chunk.open("rb") as file:
+        return max(_stated_length(file.read(_HEADER)), _HEADER) > os.fstat(file.fileno()).st_size
 
 
 def keep_spare(store: Path, axes: Iterable[str], beside: str) -> None:

@@ -1,0 +1,1 @@
+"""How results reach the disk. Every file goes through `outputs`; `locking` and `damage` look after stores."""

@@ -55,7 +55,7 @@ Overwrite = Annotated[
     Option("--overwrite", help="Replace files that epijax did not write or that were changed, and begin a store anew."),
 ]
 Keep = Annotated[
-    list[str] | None, Option(metavar="VARIABLE", help="Hold only these variables, such as outcome. Repeatable.")
+    list[str] | None, Option(metavar="VARIABLE", help="Hold only these variables, such as outcome,period. Repeatable.")
 ]
 Chunk = Annotated[int | None, Option(help="The most cells computed at a time.")]
 Device = Annotated[str | None, Option(metavar="NAME", help="cpu, gpu or gpu:N; all GPUs by default, if there are any.")]

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import permutations
 from pathlib import Path
 from typing import Any
 
@@ -66,6 +67,14 @@ class Task:
         endings = (".html",) if self.command == "report" else (".csv", ".nc", *[".zarr"] * ("overwrite" in allowed))
         if out is not None and Path(out).suffix.lower() not in endings:
             raise EpijaxError(f"The name of the output must end in {' or '.join(endings)}, unlike {out}.")
+        kept, shown = names_to_keep(self.options.get("keep")), str(self.plot.get("show", "")).lower()
+        # A group and its elements have names that begin alike.
+        if (
+            kept
+            and shown
+            and not any(f"{a}_".startswith(f"{b}_") for name in kept for a, b in permutations([name.lower(), shown]))
+        ):
+            raise EpijaxError(f"{self.plot['show']} cannot be shown, since it is not among the variables to keep.")
         if "table" in self.options:  # It is read only when the task runs, and outputs are checked before that.
             note_read(Path(self.options["table"]))
 
@@ -156,10 +165,6 @@ def _map(function: str, *more: str) -> Callable[[Task], Report]:
         arguments = task.arguments(*_MAP, *more)
         if Path(arguments.get("out", "")).suffix.lower() != ".zarr":
             arguments.pop("out", None)
-        kept, shown = names_to_keep(arguments.get("keep")), task.plot.get("show")
-        # The sum of a group is drawn from its elements, whose names begin with its own.
-        if kept and shown and not any(name == shown or name.startswith(f"{shown}_") for name in kept):
-            raise EpijaxError(f"{shown} cannot be shown, since it is not among the variables to keep.")
         if len(task.vary) > 4 and "share" not in task.plot:
             task.plot.setdefault("at", {name: values[len(values) // 2] for name, values in list(task.vary.items())[4:]})
         return reports.of_map(getattr(ej, function)(task.model, task.vary, progress=True, **arguments))

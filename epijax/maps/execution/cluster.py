@@ -1,5 +1,6 @@
 """Runs the chunks of a job on the workers of a Dask cluster."""
 
+import asyncio
 import os
 import uuid
 from collections.abc import Iterable, Iterator
@@ -98,6 +99,7 @@ def connected(scheduler: Any, workers: int | None, device: str | None) -> Iterat
                 silence_logs=50,
             )
             scheduler = stack.enter_context(cluster)
+            stack.push(lambda kind, *_: _stop_workers(cluster) if kind is KeyboardInterrupt else None)
         client = scheduler
         try:
             if not isinstance(client, distributed.Client):
@@ -105,6 +107,15 @@ def connected(scheduler: Any, workers: int | None, device: str | None) -> Iterat
         except (OSError, ValueError, TypeError) as error:
             raise EpijaxError(f"Cannot reach a Dask scheduler at {scheduler!r}: {error}") from error
         yield Cluster(client, device)
+
+
+def _stop_workers(cluster: Any) -> None:
+    """Dask would wait some seconds for their chunks, which nobody wants after Ctrl-C."""
+
+    async def stop() -> None:
+        await asyncio.gather(*(nanny.close(timeout=0.2) for nanny in cluster.workers.values()), return_exceptions=True)
+
+    cluster.sync(stop)
 
 
 def _devices_of_worker(device: str | None) -> list[Device]:

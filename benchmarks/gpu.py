@@ -120,7 +120,8 @@ def compare(name, call, model, axes, kernels):
 def find_ptxas():
     from cuda.pathfinder import find_nvidia_binary_utility
 
-    return find_nvidia_binary_utility("ptxas") or shutil.which("ptxas")
+    nvcc = find_nvidia_binary_utility("nvcc")  # Older versions do not know ptxas, which lies beside it.
+    return (nvcc and shutil.which("ptxas", path=Path(nvcc).parent)) or shutil.which("ptxas")
 
 
 def assembled(stages, target):

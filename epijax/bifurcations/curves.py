@@ -260,7 +260,9 @@ class _Tracer:
                     and np.abs(self.place(solution) - 0.5).max() <= 0.5
                 ):
                     params = dict(zip(self.names, solution.p[self.indices].tolist(), strict=True))
-                    yield SpecialPoint(kind, params, self.point.state(solution.x), _special_details(kind, solution))
+                    yield SpecialPoint(
+                        kind, params, self.point.state(solution.x, solution.p), _special_details(kind, solution)
+                    )
 
 
 def _expansion(solution: Solution) -> Expansion:

@@ -78,7 +78,7 @@ def smallest_intervention(
         raise EpijaxError("Choose at least one parameter to change, and give each a positive weight.")
     if stuck := [name for name in chosen if point.params[name] <= 0]:
         raise EpijaxError(f"A relative change needs a positive value, and {stuck[0]} is {point.params[stuck[0]]:g}.")
-    search = _Search(model, chosen, point.params, point.start)
+    search = _Search(model, chosen, point.params, point.fixed_start)
     present = search.assess(search.base, None)
     if present.analysis.regime in ERADICATED:
         return present

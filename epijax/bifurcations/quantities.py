@@ -16,7 +16,6 @@ from epijax.dynamics.equilibria.search import find_equilibria, invaded_state
 from epijax.dynamics.orbits.points import Point, point_of
 from epijax.dynamics.orbits.time_series import time_series
 from epijax.dynamics.outcomes.outcomes import find_outcomes
-from epijax.dynamics.reduction import require_fixed_totals
 from epijax.dynamics.regimes.invasion import PRECISE, find_invasion
 from epijax.dynamics.reproduction.next_generation import disease_free_state
 from epijax.dynamics.reproduction.r0 import is_periodic, r0, r0_by_rows
@@ -45,8 +44,7 @@ def sensitivity(
     }
     if of not in quantities:
         raise unknown("quantity", str(of), quantities)
-    point, (words, compute) = point_of(model, params, start), quantities[of]
-    require_fixed_totals(point.reduction)
+    point, (words, compute) = point_of(model, params, start).following(), quantities[of]
     with float64():
         value, slopes = compute(point)
     return Sensitivity(without_noise(np.asarray(slopes), point.params, abs(value)), words, float(value), point.params)
@@ -59,7 +57,7 @@ def _r0(point: Point) -> tuple[float, np.ndarray]:
     if is_periodic(system, invaded_state(system, point.cells))[0]:
         return value, np.array([_along_orbit(point, varied) for varied in np.eye(len(point.params), dtype=bool)])
     slopes = [
-        jax.jacfwd(lambda x, name=name: r0(model, params=point.params | {name: x}, start=point.start))(at)
+        jax.jacfwd(lambda x, name=name: r0(model, params=point.params | {name: x}, start=point.fixed_start))(at)
         for name, at in point.params.items()
     ]
     return value, np.array(slopes)
@@ -72,7 +70,7 @@ def _along_orbit(point: Point, varied: np.ndarray) -> float:
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("error", "The equations do not have the forcing period")
-            return float(derivatives_fn(r0_by_rows(point.model, values, start, varied)(rows))[0])
+            return float(derivatives_fn(r0_by_rows(point.model, values, start, point.start_formulas, varied)(rows))[0])
     except (EpijaxError, UserWarning):
         return np.nan
 
@@ -118,7 +116,8 @@ def _invasion(point: Point) -> tuple[float, np.ndarray]:
         def segment(x: Array, span: Array) -> tuple[Array, None]:
             return advance(lambda t, x: system.rhs(x, p), x, jnp.zeros(()), span, jnp.array(8 * mesh.steps)), None
 
-        start = disease_free_state(system, p, jnp.asarray(disease_free)).x + size * heading
+        moved = system.moving_anchor(p) - system.moving_anchor(point.p)
+        start = disease_free_state(system, p, disease_free + moved).x + size * heading
         return system.rhs(jax.lax.scan(segment, start, mesh.duration * jnp.diff(mesh.shares))[0], p) / system.weights(
             edge[end - 1], 1e-3
         )

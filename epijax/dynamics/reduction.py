@@ -5,6 +5,7 @@ On the way it may lose its one-off pulses, and all dependence on t that ends or 
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from epijax.dynamics.periods import pulse_times
 from epijax.dynamics.structure import Structure, law_as_text, read_structure
 from epijax.dynamics.system import System, system_with
 from epijax.models.derived import at_late_times, in_shares, with_lasting_pulses
+from epijax.models.formats.text.starts import StartFormulas, as_shares
 from epijax.models.model import Model
 from epijax.numerics.programs.late_times import Limit
 from epijax.numerics.sampling import quasi_random
@@ -44,9 +46,8 @@ class Reduction(NamedTuple):
     @property
     def system(self) -> System:
         counted = self.system_in_counts
-        if not self.hosts:
-            return counted
-        return system_with(in_shares(counted.model, self.hosts, self.counts.idle), self.structure)
+        model = in_shares(counted.model, self.hosts, self.counts.idle) if self.hosts else counted.model
+        return system_with(model, self.structure)
 
     @property
     def has_lead_in(self) -> bool:
@@ -80,10 +81,24 @@ class Reduction(NamedTuple):
 
     def scaled(self, states: np.ndarray) -> np.ndarray:
         """All the model's states, in the system's units."""
-        if not self.hosts:
-            return states
-        with np.errstate(invalid="ignore", divide="ignore"):
-            return states / np.abs(states[..., self.hosts].sum(axis=-1, keepdims=True))
+        return as_shares(states, self.hosts)
+
+    def scaled_formulas(self, formulas: StartFormulas) -> StartFormulas:
+        """Those that give the start in the system's units."""
+        return replace(formulas, hosts=self.hosts)
+
+    def following(self, formulas: StartFormulas) -> "Reduction":
+        """With a system that works its conserved totals out from the parameters, if any of them moves a total.
+
+        Whatever changes a parameter in `p`, or differentiates in one, then moves the totals too, and those that
+        are conserved only while there is no infection.
+        """
+        moving = np.isin(self.model.states, list(formulas.depending_on(self.model.params)))
+        moves_a_total = any(np.array(law)[moving].any() for law in self.structure.laws)
+        if not (moves_a_total or (self.structure.resting and moving.any())):
+            return self
+        structure = self.structure._replace(start_formulas=self.scaled_formulas(formulas))
+        return self._replace(structure=structure)
 
 
 def spanning_rows(model: Model, values: np.ndarray, varied: Mapping[str, Any]) -> np.ndarray:

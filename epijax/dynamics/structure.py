@@ -10,6 +10,7 @@ from epijax.dynamics.strains import Strain
 from epijax.dynamics.transfers import origins
 from epijax.kernels.caching import compiled_once, remembered
 from epijax.kernels.graph.scalar_graph import Graph, ancestors, descendants
+from epijax.models.formats.text.starts import StartFormulas
 from epijax.models.model import Model
 from epijax.models.program import compiled_functions, key_of, outputs_by_role, program_of
 from epijax.numerics.programs.generic import LARGE_COUNTS, ROUNDING, Generic, argument, evaluate_generically
@@ -44,6 +45,7 @@ class Structure(NamedTuple):
     strains: tuple[Strain, ...] = ()
     hosts: tuple[int, ...] = ()  # if they may have no equilibrium size, and the equations are homogeneous
     lively: bool = False  # whether the uninfected states may oscillate by themselves
+    start_formulas: StartFormulas | None = None  # if the totals follow the parameters: see `Reduction.following`
 
     @property
     def tallies(self) -> tuple[int, ...]:

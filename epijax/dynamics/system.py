@@ -26,7 +26,7 @@ _SMALL = 3  # states
 class Cells(NamedTuple):
     """Parameter points, each with a start. In a sweep the first two may be a `Product`."""
 
-    p: Any  # the parameters, then the conserved totals
+    p: Any  # the parameters, then the conserved totals; or the whole start, if those totals follow the parameters
     start: Any
     cured: Any  # the start with its infectives back among the susceptibles
 
@@ -60,12 +60,30 @@ class System:
         return StateSwitches(whole_program(self.model), len(self.model.states), outputs_by_role(self.model)["rhs"])
 
     def cells(self, params: Any, starts: Any) -> Cells:
-        """From parameters and starts in the model's order; pure JAX if they are JAX arrays."""
+        """From parameters and starts in the model's order; pure JAX if they are JAX arrays.
+
+        Where the totals follow the parameters, only `cells_of` gives the right `p`.
+        """
         xp = jnp if isinstance(params, Array) else np
         p = xp.concatenate([params, starts @ self.laws.T], axis=-1) if len(self.laws) else params
-        return Cells(p, starts.take(self.kept, axis=-1), starts @ self._cure()[:, self.kept])
+        return Cells(p, starts.take(self.kept, axis=-1), starts @ self.cure()[:, self.kept])
 
-    def _cure(self) -> np.ndarray:
+    def totals(self, p: Any) -> Any:
+        """The value of each conserved sum."""
+        count, formulas = len(self.model.params), self.structure.start_formulas
+        if not formulas or not len(self.laws):
+            return p[..., count:]
+        starts = formulas.at(p[..., :count], p[..., count:])
+        xp = jnp if isinstance(p, Array) else np
+        sums = [sum(float(law[k]) * starts[..., k] for k in np.flatnonzero(law).tolist()) for law in self.laws]
+        return xp.stack(sums, axis=-1)
+
+    def moving_anchor(self, p: Any) -> Any:
+        """The cured start if it follows the parameters, and else 0. It picks one of a line of disease-free states."""
+        count, formulas = len(self.model.params), self.structure.start_formulas
+        return formulas.at(p[..., :count], p[..., count:]) @ self.cure()[:, self.kept] if formulas else 0.0
+
+    def cure(self) -> np.ndarray:
         """The matrix that puts infectives back where they came from. A conserved sum tells if their units differ."""
         infected = np.isin(self.model.states, self.model.infected)
         cure = np.diag(~infected).astype(float)
@@ -83,15 +101,15 @@ class System:
         """The sum of all states that are not idle."""
         counted = self._active[list(self.structure.eliminated)].astype(float)
         weights = (self._active - counted @ self.laws)[self.kept]
-        return x @ weights + p[..., len(self.model.params) :] @ counted if counted.any() else x @ weights
+        return x @ weights + self.totals(p) @ counted if counted.any() else x @ weights
 
     def expand(self, x: Any, p: Any, tally: float = 0.0) -> Any:
         """All the model's states, with `tally` for each state that the others do not fix."""
         xp = jnp if isinstance(x, Array) or isinstance(p, Array) else np
-        values = {index: x[..., position] for position, index in enumerate(self.kept)}
+        values, totals = {index: x[..., position] for position, index in enumerate(self.kept)}, self.totals(p)
         for number, (index, law) in enumerate(zip(self.structure.eliminated, self.laws, strict=True)):
             others = sum(float(law[k]) * values[k] for k in self.kept if law[k])
-            total = p[..., len(self.model.params) + number]
+            total = totals[..., number]
             # In a result, what rounding leaves of a difference is shown as the zero that it stands for.
             values[index] = (
                 total - others

@@ -32,7 +32,7 @@ def threshold_map(threshold: Threshold, axes: Mapping[str, Any]) -> xr.Dataset:
         raise EpijaxError(f"Expected one item of the result of ej.thresholds, not {threshold!r:.80}.")
     line, model = threshold._line, threshold._line.point.model
     overrides(model, "parameter", axes)
-    table = followed(threshold, grid := make_grid(model, axes, line.point.params, line.point.start))
+    table = followed(threshold, grid := make_grid(model, axes, line.point.params, line.point.fixed_start))
     words = threshold.sensitivity().quantity
     columns = {"threshold": (0, words)} | {
         f"derivative_{name}": (1 + index, f"derivative in {name} of the {words}")
@@ -45,7 +45,7 @@ def threshold_map(threshold: Threshold, axes: Mapping[str, Any]) -> xr.Dataset:
     }
     values, start = grid.split(grid.base)
     settings = line.settings.described() | {"threshold": threshold.kind, "parameter": threshold.parameter}
-    return xr.Dataset(data, grid.axes, provenance("threshold_map", model, values, start, settings))
+    return xr.Dataset(data, grid.axes, provenance("threshold_map", model, values, start, settings, grid.moving_starts))
 
 
 def followed(threshold: Threshold, grid: Grid) -> np.ndarray:
@@ -53,6 +53,12 @@ def followed(threshold: Threshold, grid: Grid) -> np.ndarray:
     line, origin = threshold._line, threshold._origin()
     if threshold.parameter in grid.varied:
         raise EpijaxError(f"{threshold.parameter} is what the threshold is a value of, so it cannot be an axis.")
+    formulas = line.point.reduction.structure.start_formulas
+    if formulas and (replaced := formulas.texts.keys() - grid.start_formulas.without(grid.varied).texts.keys()):
+        raise EpijaxError(
+            f"The threshold was found with the start of {min(replaced)} following its formula. To set or to vary that "
+            "start, give it a number in the search for the threshold."
+        )
     require_same_system(line.point.reduction, spanning_rows(line.point.model, grid.split(grid.base)[0], grid.varied))
     p = cells_of(line.point.reduction, line.settings, *grid.points((slice(None),) * len(grid.shape))).p
     block = 8 if len(origin.z) > 50 else 256  # A block waits for its slowest cell, and orbits are slow.

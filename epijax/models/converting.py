@@ -48,9 +48,8 @@ def as_toml(model: Model, table: str = "") -> str:
         after = zip(model.states, jumps[number * len(model.states) :], strict=False)
         changes = {state: as_text(tree) for state, tree in after if state in pulse["set"]}
         parts.append(f"[[{within}pulse]]\n{toml_table(pulse | {'set': changes})}")
-    return "\n".join(
-        [*parts, f"[{within}params]\n{toml_table(model.params)}", f"[{within}start]\n{toml_table(model.start)}"]
-    )
+    start = {**model.start, **model._start_formulas.texts}
+    return "\n".join([*parts, f"[{within}params]\n{toml_table(model.params)}", f"[{within}start]\n{toml_table(start)}"])
 
 
 def toml_table(values: Mapping[str, Any]) -> str:

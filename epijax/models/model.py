@@ -21,6 +21,7 @@ from epijax.models.checks import check_states, finite_number, name_list
 from epijax.models.formats.equations import Formulas, equations_of, of_parameters, read_expression
 from epijax.models.formats.expressions import as_text, names_in
 from epijax.models.formats.reading import read_model
+from epijax.models.formats.text.starts import StartFormulas
 from epijax.models.formats.text.statements import located
 from epijax.models.formats.tracing import read_graph
 from epijax.models.formats.typesetting import typeset
@@ -100,6 +101,7 @@ class Model:
         if missing := [state for state in self.states if state not in given]:
             raise EpijaxError(f"The start needs a value for every state. Missing: {', '.join(missing)}.")
         self._start = {state: finite_number(given[state], f"start of {state}") for state in self.states}
+        self._start_formulas = StartFormulas()  # `_start` has their values at the defaults.
         self.forcing_period, self._period = self._read_period(forcing_period)
         self._period_was_found = False  # Such a period counts only while the waves have some height.
         self._no_new_infections = "R0 needs to know which terms are new infections: give the model `new_infections`."
@@ -135,7 +137,8 @@ class Model:
     ) -> "Model":
         """A model from equations as plain text or LaTeX; docs/formats.md gives the syntax. The text is never run.
 
-        Values may be constant expressions, such as "1/25550". `new_infections` maps infected states to formulas,
+        Values may be constant expressions, such as "1/25550". A start may be a formula, such as "N - I", and then
+        follows the parameters and the other starts. `new_infections` maps infected states to formulas,
         and is worked out from the equations if it is left out. `feasible` holds inequalities, such as
         "I + R <= C". `index` gives each index a size or a list of labels. `infected` is worked out if it is left out,
         and the choice is printed. The other arguments are those of `Model`.
@@ -159,7 +162,7 @@ class Model:
 
     @property
     def start(self) -> Mapping[str, float]:
-        """The default start."""
+        """The default start, with each formula worked out at the default parameters."""
         return MappingProxyType(self._start)
 
     @property
@@ -282,13 +285,29 @@ def _called(names: tuple[str, ...], fn: ModelFunction, t: Array, y: Array, value
 
 
 def resolve(model: Model, params: Any = None, start: Any = None) -> tuple[np.ndarray, np.ndarray]:
-    """The parameters and the start as vectors, with the caller's values in place of the defaults."""
+    """The parameters and the start as vectors, with the caller's values in place of the defaults and of formulas."""
     require_model(model)
-    vectors = []
-    for what, defaults, given in (("parameter", model.params, params), ("state", model.start, start)):
-        values = {**defaults, **overrides(model, what, given)}
-        vectors.append(np.array([finite_number(value, f"{what} {name}") for name, value in values.items()]))
-    return vectors[0], vectors[1]
+    values = _checked_vector("parameter", {**model.params, **overrides(model, "parameter", params)})
+    start_values = given_start(model, start)
+    if formulas := start_formulas(model, start):
+        followed = formulas.at(values, start_values).tolist()
+        start_values = _checked_vector("start of", dict(zip(model.states, followed, strict=True)))
+    return values, start_values
+
+
+def given_start(model: Model, start: Any) -> np.ndarray:
+    """As a vector, in which the states that have a formula still have their defaults."""
+    require_model(model)
+    return _checked_vector("state", {**model.start, **overrides(model, "state", start)})
+
+
+def _checked_vector(what: str, values: Mapping[str, Any]) -> np.ndarray:
+    return np.array([finite_number(value, f"{what} {name}") for name, value in values.items()])
+
+
+def start_formulas(model: Model, start: Any = None) -> StartFormulas:
+    """Those that the caller's `start` does not replace."""
+    return model._start_formulas.without(overrides(model, "state", start))
 
 
 def overrides(model: Model, what: str, given: Any) -> dict[str, Any]:

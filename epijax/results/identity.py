@@ -24,6 +24,10 @@ def identity_of(model: Model, attrs: Mapping[str, Any]) -> dict[str, str]:
 
 def is_same_model(model: Model, stored: Mapping[str, Any], attrs: Mapping[str, Any]) -> bool:
     """`stored` and `attrs` are the attributes of the store, and of the result that is asked for."""
+    # Where a store names no formulas, all its cells had the same start, even if the model gave it by one.
+    old_formulas, formulas = (json.loads(source["model"]).get("start_formulas") for source in (stored, attrs))
+    if old_formulas != formulas:
+        return False
     before, now = np.array(json.loads(stored["model_probes"]), float), np.array(_probes(model, stored), float)
     if before.shape != now.shape or not np.allclose(before, now, rtol=_AGREEMENT, atol=0, equal_nan=True):
         return False

@@ -11,15 +11,23 @@ import numpy as np
 
 from epijax._version import __version__
 from epijax.kernels.caching import compiled_once
+from epijax.models.formats.expressions import as_text
+from epijax.models.formats.text.starts import StartFormulas
 from epijax.models.model import Model
 
 FORMAT_VERSION = 1
 
 
 def provenance(
-    kind: str, model: Model, values: np.ndarray, start: np.ndarray, settings: dict[str, Any]
+    kind: str,
+    model: Model,
+    values: np.ndarray,
+    start: np.ndarray,
+    settings: dict[str, Any],
+    moving_starts: StartFormulas | None = None,
 ) -> dict[str, Any]:
-    described = {
+    """`moving_starts` are the formulas by which the cells of a map have other starts than `start`."""
+    described: dict[str, Any] = {
         "name": model.name,
         "states": model.states,
         "infected": model.infected,
@@ -28,6 +36,8 @@ def provenance(
         "source": _source(model),
         **{key: own for key, own in (("pulses", model.pulses), ("groups", state_groups(model))) if own},
     }
+    if moving_starts:
+        described["start_formulas"] = {name: as_text(tree) for name, tree in moving_starts.definitions}
     return {
         "epijax_format": FORMAT_VERSION,
         "kind": kind,

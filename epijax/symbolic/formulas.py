@@ -58,9 +58,10 @@ def formulas(
 
 
 class Formulas(Printed):
-    """Symbols bear the names of the parameters, and a conserved total is its number. What has no closed form is None.
+    """Symbols bear the names of the parameters, and a conserved total is its number, or its formula in them.
 
-    `print` and `latex` give them all, with a name for each total, and with what each assumes.
+    What has no closed form is None. `print` and `latex` give them all, with a name for each total that is a number, and
+    with what each assumes.
     """
 
     def __init__(self, point: Point, time_limit: float) -> None:

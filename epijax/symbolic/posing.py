@@ -14,7 +14,17 @@ from epijax.dynamics.orbits.points import Point
 from epijax.dynamics.reduction import reduce, require_fixed_totals
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import Cells
-from epijax.models.formats.expressions import Expression, names_in, walk
+from epijax.models.formats.expressions import (
+    ZERO,
+    Budget,
+    Expression,
+    chain,
+    named,
+    names_in,
+    number,
+    substituted,
+    walk,
+)
 from epijax.models.written import written
 from epijax.numerics.sampling import quasi_random
 from epijax.symbolic.algebra.equations import Problem, Total, Tree
@@ -27,7 +37,7 @@ class Posed:
 
     def __init__(self, point: Point, fixed: Fixed) -> None:
         self.point, self.fixed, self.model = point, fixed, point.model
-        (given,), (self._start,) = point.given
+        (given,) = point.given[0]
         small = 0.1 * np.abs(given[given != 0]).min(initial=1)
         self._centre = np.where(given == 0, small, given) * (1 - 1e-3 * quasi_random(1, len(given))[0])
         self.reduction = reduce(self.model, self.rows(1, 1))
@@ -45,7 +55,7 @@ class Posed:
         return rows
 
     def cells(self, rows: np.ndarray) -> Cells:
-        return cells_of(self.reduction, Settings(), rows, np.tile(self._start, (len(rows), 1)))
+        return cells_of(self.reduction, Settings(), rows, self.point.starts_at(rows))
 
     def values(self, rows: np.ndarray) -> dict[str, Any]:
         """Of all the symbols of a formula."""
@@ -57,37 +67,60 @@ class Posed:
     def named_totals(self) -> list[Total]:
         return [own for own in (*self.problem.totals, *self.problem.resting) if own.name]
 
+    def _sum_of_starts(self, weights: Any) -> Expression | None:
+        """In the system's units; or None if no parameter moves it."""
+        model, moving = self.model, self.point.start_formulas.depending_on(self.model.params)
+        terms = {state: round(weight, 12) for state, weight in zip(model.states, weights, strict=True) if weight}
+        hosts = {model.states[index]: 1.0 for index in self.reduction.hosts}
+        if moving.isdisjoint([*terms, *hosts]):
+            return None
+
+        def summed(factors: dict[str, float]) -> Expression:
+            products = ([(False, number(factor)), (False, _at_the_start(state))] for state, factor in factors.items())
+            return chain("+", [(False, chain("*", product)) for product in products])
+
+        return chain("*", [(False, summed(terms)), (True, summed(hosts))]) if hosts else summed(terms)
+
+    def _starts_as_helpers(self) -> dict[str, Tree]:
+        formulas = self.point.start_formulas
+        trees = {state: number(value) for state, value in self.point.start.items()} | dict(formulas.definitions)
+        renamed, budget = {name: _at_the_start(name) for name in trees} | {"t": ZERO}, Budget()
+        return {renamed[name].value: _plain(substituted(tree, renamed, budget)) for name, tree in trees.items()}
+
     @cached_property
     def problem(self) -> Problem:
         require_fixed_totals(self.reduction)
         model, system, (equations, _, new_infections, _) = self.model, self.system, written(self.model)
         row, states, structure = self.rows(1, 1)[1:], np.array(model.states), system.structure
-        cells, taken = self.cells(row), {*model.params, *model.states}
+        cells, taken, cure = self.cells(row), {*model.params, *model.states}, system.cure()[:, system.kept]
 
-        def total(state: int, law: Any, value: float, stem: str) -> Total:
+        def total(state: int, law: Any, value: float, stem: str, of_starts: Any) -> Total:
+            weights = {own: weight for own, weight in zip(model.states, law, strict=True) if weight}
+            if (formula := self._sum_of_starts(of_starts)) is not None:
+                return Total(model.states[state], weights, None, value, _plain(formula))
             names = (name for k in count(-1) if (name := f"{stem}_{k}".removesuffix("_-1")) not in taken)
             taken.add(name := next(names))
-            weights = {own: weight for own, weight in zip(model.states, law, strict=True) if weight}
             return Total(model.states[state], weights, None if abs(value - 1) < 1e-12 else name, float(f"{value:.14g}"))
 
         totals = [
-            total(state, law, value, "N" + "".join(model.states[state].partition("_")[1:]))
+            total(state, law, value, "N" + "".join(model.states[state].partition("_")[1:]), law)
             for state, law, value in zip(
                 structure.eliminated, structure.laws, cells.p[0, len(model.params) :], strict=True
             )
         ]
         resting = [
-            total(state, law, np.array(law)[system.kept] @ cells.cured[0], f"{states[np.flatnonzero(law)[0]]}_0")
+            total(state, law, kept @ cells.cured[0], f"{states[np.flatnonzero(law)[0]]}_0", cure @ kept)
             for state, law in structure.resting
+            for kept in [np.array(law)[system.kept]]
         ]
         at_rest = system.expand(invaded_state(system, cells), cells.p)[0]
-        for number, state in enumerate(structure.eliminated):  # On a line of states, a count that has not begun is 0.
+        for place, state in enumerate(structure.eliminated):  # On a line of states, a count that has not begun is 0.
             if resting and state in structure.idle and at_rest[state] == 0:
-                totals[number] = Total(model.states[state], {model.states[state]: 1.0}, None, 0.0)
+                totals[place] = Total(model.states[state], {model.states[state]: 1.0}, None, 0.0)
         tallies = states[list(structure.tallies)]
         return Problem(
             {name: _plain(line.tree) for name, line in equations.rates.items() if name not in tallies},
-            {name: _plain(line.tree) for name, line in equations.helpers.items()},
+            {name: _plain(line.tree) for name, line in equations.helpers.items()} | self._starts_as_helpers(),
             dict(zip(model.infected, map(_plain, new_infections), strict=False)),
             model.infected,
             dict(zip(model.params, row[0].tolist(), strict=True)),
@@ -98,6 +131,10 @@ class Posed:
             dict(zip(model.states, at_rest.tolist(), strict=True)) if np.isfinite(at_rest).all() else {},
             dict(zip(model.states, (1e-12 * system.full_scale).tolist(), strict=True)),
         )
+
+
+def _at_the_start(name: str) -> Expression:
+    return named(f"{name}(0)")  # No name of a caller's has a bracket.
 
 
 def _plain(tree: Expression) -> Tree:

@@ -43,11 +43,13 @@ def _line(point: Point, settings: Settings, column: int) -> Line | None:
     """Unless the parameter is zero, or the model's structure rests on its value."""
     name, value = list(point.params.items())[column]
     ends = np.sort([value / _FACTOR, value * _FACTOR])
-    try:
-        same = value and point_of(point.model, point.params, point.start, {name: ends}).system is point.system
+    if not value:
+        return None
+    try:  # Any way there and back will do, so the whole start is held.
+        held = point_of(point.model, point.params, point.start, {name: ends})
     except EpijaxError:
         return None
-    return Line(point, column, ends[0], ends[1], settings) if same else None
+    return Line(held, column, ends[0], ends[1], settings) if held.system is point.system else None
 
 
 def _effect(line: Line, cycle: Cycles) -> float:

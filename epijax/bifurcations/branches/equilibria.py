@@ -1,6 +1,6 @@
 """The equations of a branch of equilibria."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import null_space
@@ -22,13 +22,14 @@ class Pin(NamedTuple):
     """Picks one of a line of disease-free states, by a pull towards the sums that are conserved along it."""
 
     pull: np.ndarray
-    anchor: np.ndarray
+    anchor: np.ndarray  # less the system's `moving_anchor`
 
 
 class _Extra(NamedTuple):
     x: np.ndarray
     jacobian: np.ndarray  # in the units of the chart
     margin: float
+    pulled: Any  # by the pin
 
 
 class EquilibriumFamily(Family):
@@ -53,8 +54,10 @@ class EquilibriumFamily(Family):
         slopes, (jacobian, _), (margin, _) = linearise(self.system, p, np.array([x, x]))
         if slopes[0, chart.absent].any():  # The face is invariant at one value of the parameter only.
             return None
+        pulled = None
         if self.pin:
-            slopes, jacobian = slopes - self.pin.pull @ (x - self.pin.anchor), jacobian - self.pin.pull
+            pulls = np.atleast_2d(x - self.pin.anchor - self.system.moving_anchor(p)) @ self.pin.pull.T
+            slopes, jacobian, pulled = slopes - pulls, jacobian - self.pin.pull, pulls[0]
         unit = chart.units(x)
         scaled, (growth, nudged) = jacobian * unit / unit[:, None], (slopes / unit)[:, present]
         matrix = np.empty((len(present), len(z)))
@@ -62,17 +65,21 @@ class EquilibriumFamily(Family):
         matrix[:, -1] = (nudged - growth) / nudge
         # A power below one has no derivative at zero.
         return Local(
-            growth, Dense(np.where(np.isfinite(matrix), matrix, 0)), self.accuracy, 2e-16, _Extra(x, scaled, margin)
+            growth,
+            Dense(np.where(np.isfinite(matrix), matrix, 0)),
+            self.accuracy,
+            2e-16,
+            _Extra(x, scaled, margin, pulled),
         )
 
     def weights(self, z: np.ndarray) -> np.ndarray:
         return self._weights
 
     def measures(self, root: Root) -> Measures:
-        x, jacobian, margin = root.local.extra
+        x, jacobian, margin, pulled = root.local.extra
         rates = np.concatenate([_eigenvalues(jacobian[among]) for among in self._among])
         slack = ROUNDING_SLACK * np.abs(x).sum()
-        at_rest = not self.pin or np.abs(self.pin.pull @ (x - self.pin.anchor)).max() <= 1e3 * slack * abs(rates).max()
+        at_rest = not self.pin or np.abs(pulled).max() <= 1e3 * slack * abs(rates).max()
         feasible = min(margin, x.min()) >= -slack and x.max() < _LARGEST * self.system.population and at_rest
         # The growth that is left of a rare strain is one of its eigenvalues.
         noise = NEUTRAL * np.fmax.reduce(np.abs(rates)) + 10 * np.abs(root.local.residual[self._logged]).max(initial=0)
@@ -112,5 +119,6 @@ def equilibrium_guess(line: Line, value: float, x: np.ndarray, jacobian: np.ndar
         sums = chart.padded(null_space(block[np.ix_(chart.present, chart.present)].T, NEUTRAL).T)
         if len(sums):
             rate = np.abs(block.diagonal()).max() or 1.0
-            pin = Pin(rate * sums.T @ sums * system.scale[:, None] / system.scale, x)
+            anchor = x - system.moving_anchor(line.params(value)[0])
+            pin = Pin(rate * sums.T @ sums * system.scale[:, None] / system.scale, anchor)
     return EquilibriumFamily(chart, pin), np.r_[chart.coordinates(x), chart.place(value)]

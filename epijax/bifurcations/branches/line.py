@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from epijax.dynamics.orbits.lead_in import cells_of
 from epijax.dynamics.orbits.points import Point
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import Cells, System
@@ -24,6 +25,9 @@ class Line(NamedTuple):
     read_up_to: float = np.inf  # the value beyond which there may be more of them
 
     def cells(self, values: np.ndarray) -> Cells:
+        if self.point.start_formulas:
+            params = self.params(*values)[:, : len(self.point.params)]
+            return cells_of(self.point.reduction, self.settings, params, self.point.starts_at(params))
         cells = take(self.point.cells, np.zeros(len(values), int))
         cells.p[:, self.column] = values
         return cells
@@ -32,6 +36,10 @@ class Line(NamedTuple):
         p = np.repeat(self.point.cells.p, len(values), axis=0)
         p[:, self.column] = values
         return p
+
+    def state(self, x: np.ndarray, value: float) -> dict[str, float]:
+        """By name, with the conserved totals that this value gives."""
+        return self.point.state(x, self.params(value)[0])
 
     def scale_at(self, value: Any) -> Any:
         """What closeness is measured against."""

@@ -19,7 +19,7 @@ class Frame(NamedTuple):
     rate: Any
     absent: Any
     pull: Any  # towards `anchor`, which picks one of a line of equilibria
-    anchor: Any
+    anchor: Any  # less the system's `moving_anchor`
     moving: Any  # 1 for the states that the critical eigenvector lives on
     gauge: Any  # two rows, whose products with a Hopf eigenvector are 1 and 0; or a left null vector, twice
     free: Any  # the change in the parameters that crosses the threshold
@@ -31,7 +31,8 @@ class _AtEquilibrium(Problem):
 
     def slope(self, u: Array, p: Array, frame: Frame) -> Array:
         x = u * frame.unit
-        return (self.system.rhs(x, p) - frame.pull @ (x - frame.anchor)) / (frame.unit * frame.rate)
+        anchor = frame.anchor + self.system.moving_anchor(p)
+        return (self.system.rhs(x, p) - frame.pull @ (x - anchor)) / (frame.unit * frame.rate)
 
     def parts(self, z: Array, p: Array, frame: Frame) -> tuple[Array, Array, Array]:
         """The equilibrium's own equations, the Jacobian among the moving states, and the eigenvector."""
@@ -154,6 +155,6 @@ def guess(system: System, kind: type[_AtEquilibrium], point: Critical) -> Soluti
     elif kind.unfolded:
         by_p = moving * (slopes[2] - slopes[0]) / (1e-7 * unit * rate)
         more = np.r_[np.linalg.lstsq(np.vstack([scaled, vector]), np.r_[-by_p, 0], rcond=1e-12)[0], 0]
-    frame = Frame(unit, rate, absent, pull, x, moving, gauge, free)
+    frame = Frame(unit, rate, absent, pull, x - system.moving_anchor(p), moving, gauge, free)
     z = x / unit if kind in (ZeroGrowth, Collapse) else np.r_[x / unit, vector, more]
     return Solution(problem_of(system, kind), z, p, frame)

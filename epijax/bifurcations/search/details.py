@@ -48,7 +48,7 @@ def details_of(line: Line, event: Event) -> dict[str, Any]:
 def details_of_connection(line: Line, kind: str, value: float, saddles: np.ndarray) -> dict[str, Any]:
     values = eigenvalues(linearise(line.point.system, line.params(value), saddles[:1]).jacobian)[0]
     if kind == "heteroclinic":
-        return {"eigenvalues": values, "target": line.point.state(saddles[1])}
+        return {"eigenvalues": values, "target": line.state(saddles[1], value)}
     return {
         "eigenvalues": values,
         "saddle_quantity": float(values.real[values.real > 0].min() + values.real[values.real < 0].max()),

@@ -37,11 +37,15 @@ def entries_of(search: Search, decided: Survey | None) -> list[Entry]:
     for event in sorted(search.atlas.events, key=lambda event: (event.kind != "pitchfork", not event.crossing.stable)):
         value, error = event.crossing.value, event.crossing.error
         if line.low <= value <= line.high and not _is_listed(line, entries, event.kind, value, error):
-            described = line.point.state(state_of(event)), details_of(line, event), cache(partial(solution_of, event))
+            described = (
+                line.state(state_of(event), event.crossing.value),
+                details_of(line, event),
+                cache(partial(solution_of, event)),
+            )
             entries.append(Entry(event.kind, value, error, *described, value in of_regimes))
     for kind, value, error, saddles, solution in sorted(search.connections, key=lambda one: one.error):
         if not _is_listed(line, entries, kind, value, error):
-            state, details = line.point.state(saddles[0]), details_of_connection(line, kind, value, saddles)
+            state, details = line.state(saddles[0], value), details_of_connection(line, kind, value, saddles)
             entries.append(Entry(kind, value, float(error), state, details, partial(_itself, solution)))
     return sorted([*entries, *(_unidentified(search, decided) if decided else ())], key=lambda entry: entry.value)
 

@@ -51,7 +51,8 @@ def taken_over(reduction: Reduction, params: np.ndarray, orbit: Orbit) -> tuple[
 def cells_of(reduction: Reduction, settings: Settings, params: np.ndarray, starts: np.ndarray) -> Cells:
     """For what can happen over all starts, which the lead-in alters only through the conserved totals."""
     if reduction.keeps_totals:
-        return reduction.system.cells(params, reduction.scaled(starts))
+        cells = reduction.system.cells(params, reduction.scaled(starts))
+        return cells._replace(p=np.hstack([params, starts])) if reduction.structure.start_formulas else cells
     orbit = lead_in(reduction, whole_system(reduction), settings, params, starts).orbit
     return taken_over(reduction, params, orbit._replace(x=np.where(orbit.status[:, None] == ARRIVED, orbit.x, np.nan)))[
         0

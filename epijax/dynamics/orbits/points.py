@@ -8,7 +8,8 @@ from epijax.dynamics.orbits.lead_in import cells_of
 from epijax.dynamics.reduction import Reduction, reduce, require_fixed_totals, spanning_rows
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import Cells, System
-from epijax.models.model import Model, resolve
+from epijax.models.formats.text.starts import StartFormulas
+from epijax.models.model import Model, resolve, start_formulas
 
 
 class Point(NamedTuple):
@@ -17,6 +18,7 @@ class Point(NamedTuple):
     cells: Cells  # one row
     params: dict[str, float]
     start: dict[str, float]
+    start_formulas: StartFormulas  # those that the caller's start has not replaced
 
     @property
     def model(self) -> Model:
@@ -32,19 +34,38 @@ class Point(NamedTuple):
         """The parameters and the start, as one row each."""
         return np.array([list(self.params.values())]), np.array([list(self.start.values())])
 
-    def state(self, x: np.ndarray) -> dict[str, float]:
-        """By name, with NaN for a tally."""
-        return dict(zip(self.model.states, self.system.expand(x, self.p, np.nan).tolist(), strict=True))
+    @property
+    def fixed_start(self) -> dict[str, float]:
+        """The starts that have no formula. Given as `start` at other parameters, it lets the rest follow them."""
+        formulas = self.start_formulas.texts
+        return {state: value for state, value in self.start.items() if state not in formulas}
+
+    def starts_at(self, params: np.ndarray) -> np.ndarray:
+        """For rows of parameters."""
+        return self.start_formulas.at(params, self.given[1])
+
+    def following(self) -> "Point":
+        """With conserved totals that follow the parameters in `p`, for derivatives and for continuation."""
+        require_fixed_totals(self.reduction)
+        reduction = self.reduction.following(self.start_formulas)
+        return self._replace(
+            reduction=reduction, system=reduction.system, cells=cells_of(reduction, Settings(), *self.given)
+        )
+
+    def state(self, x: np.ndarray, p: np.ndarray | None = None) -> dict[str, float]:
+        """By name, with NaN for a tally. By default `p` is that of this point."""
+        states = self.system.expand(x, self.p if p is None else p, np.nan)
+        return dict(zip(self.model.states, states.tolist(), strict=True))
 
 
 def point_of(model: Model, params: Any = None, start: Any = None, varied: dict[str, Any] | None = None) -> Point:
     """`varied` maps parameters to values that they will take too, at all of which a total must be conserved."""
     values, start_values = resolve(model, params, start)
     reduction = reduce(model, spanning_rows(model, values, varied or {}))
-    if varied:
-        require_fixed_totals(reduction)
-    named = (
+    named_params, named_start = (
         dict(zip(names, vector.tolist(), strict=True))
         for names, vector in ((model.params, values), (model.states, start_values))
     )
-    return Point(reduction, reduction.system, cells_of(reduction, Settings(), values[None], start_values[None]), *named)
+    cells = cells_of(reduction, Settings(), values[None], start_values[None])
+    point = Point(reduction, reduction.system, cells, named_params, named_start, start_formulas(model, start))
+    return point.following() if varied else point

@@ -39,10 +39,9 @@ def hosts_alone(system: System) -> System:
     model, free = system.model, np.flatnonzero(~system.infected).tolist()
     states = tuple(model.states[index] for index in system.kept[free])
     breeding = tuple(model.states[index] for index in system.kept[system.floorless & ~system.infected])
-    params = {**model.params, **{f"total {number}": 1.0 for number in range(len(system.laws))}}
-    if len(system.laws):
-        start = np.array(list(model.start.values()))
-        params |= dict(zip(list(params)[len(model.params) :], (system.laws @ start).tolist(), strict=True))
+    start = np.array(list(model.start.values()))
+    rest_of_p = start if system.structure.start_formulas else system.laws @ start
+    params = {**model.params, **{f"total {number}": value for number, value in enumerate(rest_of_p.tolist())}}
 
     def arguments(y: Array, p: Any) -> tuple[Array, Array]:
         x = jnp.stack([y[free.index(index)] if index in free else jnp.zeros(()) for index in range(system.size)])

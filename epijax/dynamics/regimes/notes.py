@@ -56,7 +56,7 @@ def _on_the_system(point: Point) -> Iterator[str]:
         yield "Under forcing there are no equilibria to look for: the regime comes from the stroboscopic map."
     if system.pulsed:
         yield "A cycle begins just after a pulse."
-    for law, total in zip(system.laws, point.p[len(model.params) :], strict=True):
+    for law, total in zip(system.laws, system.totals(point.p), strict=True):
         if not np.array_equal(np.flatnonzero(law), point.reduction.hosts):
             yield f"{law_as_text(model, law)} = {total:.10g} is conserved, and was removed before the eigenvalues."
     if system.structure.tallies:

@@ -14,6 +14,7 @@ from epijax.dynamics.saltation import on_the_infected_side
 from epijax.dynamics.system import System, kernel_for
 from epijax.kernels.caching import compiled_once
 from epijax.kernels.kernel import Kernel
+from epijax.models.formats.text.starts import StartFormulas
 from epijax.models.model import evaluate
 from epijax.numerics.limits import TRACE, in_the_limit
 from epijax.numerics.linalg import solve
@@ -130,11 +131,11 @@ def disease_free_state(system: System, p: Array, cured: Array) -> Root:
 
 
 @compiled_once
-def pure_r0(system: System) -> Any:
+def pure_r0(system: System, formulas: StartFormulas) -> Any:
     """A function of the parameters, the start, and which parameters may be differentiated."""
 
     def compute(values: Array, start: Array, trace: Any) -> Array:
-        cells: Any = system.cells(values, start)
+        cells: Any = system.cells(values, formulas.at(values, start))
         root = disease_free_state(system, cells.p, cells.cured)
         generations = _generations(system, cells.p, root.x, trace=trace)
         exists = root.found & generations.smooth & generations.valid

@@ -19,7 +19,8 @@ from epijax.dynamics.reproduction import next_generation
 from epijax.dynamics.reproduction.periodic import disease_free_orbits, periodic_numbers
 from epijax.dynamics.settings import Settings
 from epijax.dynamics.system import Cells, System
-from epijax.models.model import Model, overrides, resolve
+from epijax.models.formats.text.starts import StartFormulas
+from epijax.models.model import Model, given_start, overrides, resolve, start_formulas
 
 _NO_ORBIT = "R0 does not exist: with no infection, the start leads to no periodic orbit that is free of it."
 _INFEASIBLE_PULSE = "R0 does not exist: a pulse makes a state negative, or leaves the feasible region."
@@ -39,7 +40,8 @@ def r0(model: Model, *, params: Mapping[str, Any] | None = None, start: Mapping[
     >>> round(float(jax.grad(lambda beta: ej.r0(model, params={"beta": beta}))(2.0)), 6)
     0.833333
     """
-    _, start_values = resolve(model, None, start)
+    start_values = given_start(model, start)
+    formulas = start_formulas(model, start)
     require_r0(model)
     given = overrides(model, "parameter", params)
     traced = np.array([isinstance(given.get(name), jax.core.Tracer) for name in model.params], bool)
@@ -47,8 +49,9 @@ def r0(model: Model, *, params: Mapping[str, Any] | None = None, start: Mapping[
     def prepare(values: np.ndarray, concrete: bool) -> Any:
         reduction = reduce(model, values)
         if not concrete:
-            return _traceable(reduction, values, start_values, traced)
-        system, cells = reduction.system, cells_of(reduction, Settings(), values[None], start_values[None])
+            return _traceable(reduction, values, start_values, formulas, traced)
+        _, start_there = resolve(model, dict(zip(model.params, values, strict=True)), start)
+        system, cells = reduction.system, cells_of(reduction, Settings(), values[None], start_there[None])
         disease_free = invaded_state(system, cells)
         if np.isnan(value := r0_of_cells(system, cells, disease_free)[0]):
             raise EpijaxError(why_no_r0(system, cells, disease_free))
@@ -57,16 +60,18 @@ def r0(model: Model, *, params: Mapping[str, Any] | None = None, start: Mapping[
     return differentiable_in_params(model, params, prepare)
 
 
-def _traceable(reduction: Reduction, values: np.ndarray, start: np.ndarray, traced: np.ndarray) -> Callable[..., Array]:
+def _traceable(
+    reduction: Reduction, values: np.ndarray, start: np.ndarray, formulas: StartFormulas, traced: np.ndarray
+) -> Callable[..., Array]:
     require_fixed_totals(reduction)
     system = reduction.system
 
     def at_equilibrium(values: Array) -> Array:
-        return next_generation.pure_r0(system)(values, reduction.scaled(start), traced)
+        return next_generation.pure_r0(system, reduction.scaled_formulas(formulas))(values, start, traced)
 
     if not system.forced and not system.structure.lively:
         return at_equilibrium
-    along_orbit = by_differences(r0_by_rows(reduction.model, values, start, traced), traced)
+    along_orbit = by_differences(r0_by_rows(reduction.model, values, start, formulas, traced), traced)
     if system.forced:
         return along_orbit
     return lambda values: jax.lax.cond(
@@ -74,7 +79,9 @@ def _traceable(reduction: Reduction, values: np.ndarray, start: np.ndarray, trac
     )
 
 
-def r0_by_rows(model: Model, values: np.ndarray, start: np.ndarray, varied: np.ndarray) -> Callable[..., np.ndarray]:
+def r0_by_rows(
+    model: Model, values: np.ndarray, start: np.ndarray, formulas: StartFormulas, varied: np.ndarray
+) -> Callable[..., np.ndarray]:
     """For rows of parameters that differ from `values` in those marked as `varied`."""
     moved = np.where(varied & ~sets_a_ratio(model, values), 1.01 * values + 1e-3 * (values == 0), values)
     reduction = reduce(model, np.array([values, moved]))
@@ -82,7 +89,7 @@ def r0_by_rows(model: Model, values: np.ndarray, start: np.ndarray, varied: np.n
     def compute(rows: np.ndarray) -> np.ndarray:
         numbers, usable = np.full(len(rows), np.nan), are_usable(model, rows)
         if usable.any():
-            cells = cells_of(reduction, Settings(), rows[usable], np.tile(start, (usable.sum(), 1)))
+            cells = cells_of(reduction, Settings(), rows[usable], formulas.at(rows[usable], start))
             numbers[usable] = r0_of_cells(reduction.system, cells, invaded_state(reduction.system, cells))
         return numbers
 

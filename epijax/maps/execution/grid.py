@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,8 @@ from epijax._errors import EpijaxError
 from epijax.dynamics.system import System
 from epijax.kernels.products import Product, Rows, written_out
 from epijax.models.checks import finite_vector
-from epijax.models.model import Model, resolve
+from epijax.models.formats.text.starts import StartFormulas
+from epijax.models.model import Model, resolve, start_formulas
 from epijax.models.names import by_canonical_name
 from epijax.numerics.sampling import quasi_random
 from epijax.results.boxes import Box
@@ -23,6 +24,7 @@ class Grid:
     base: np.ndarray  # their values off the axes
     parameter_count: int
     axes: dict[str, np.ndarray]
+    start_formulas: StartFormulas = field(default=StartFormulas(), kw_only=True)  # `base` has their values
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -45,10 +47,21 @@ class Grid:
         """The values that each varied parameter or state takes."""
         return self.axes
 
+    @property
+    def moving_starts(self) -> StartFormulas:
+        """The formulas whose values differ from cell to cell."""
+        return self.start_formulas.moved_by(self.varied)
+
+    def _followed(self, params: Rows, starts: Rows) -> tuple[Any, Any]:
+        if not (formulas := self.moving_starts):
+            return params, starts
+        followed = formulas.at(written_out(params), written_out(starts))
+        return params, np.where(np.isinf(followed), np.nan, followed)  # NumPy warns of arithmetic on infinity.
+
     def rows(self, box: Box) -> tuple[Rows, Rows]:
         """The parameters and the starts, written out only if they have to be."""
         whole, count = self.product(box), self.parameter_count
-        return whole.columns(range(count)), whole.columns(range(count, len(self.base)))
+        return self._followed(whole.columns(range(count)), whole.columns(range(count, len(self.base))))
 
     def points(self, box: Box) -> tuple[np.ndarray, np.ndarray]:
         params, starts = self.rows(box)
@@ -59,7 +72,7 @@ class Grid:
         rows, shares = np.tile(self.base, (count, 1)), quasi_random(count, len(self.axes)).T
         for (name, values), share in zip(self.axes.items(), shares, strict=True):
             rows[:, self.names.index(name)] = values[(share * len(values)).astype(int)]
-        return self.split(rows)
+        return self._followed(*self.split(rows))
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +89,7 @@ class Samples(Grid):
         table = np.tile(self.base, (len(self.axes["sample"][box]), 1))
         for name, values in self.columns.items():
             table[:, self.names.index(name)] = values[box]
-        return self.split(table)
+        return self._followed(*self.split(table))
 
     def sample(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         return self.rows((slice(count),))
@@ -109,7 +122,17 @@ def make_grid(model: Model, axes: Mapping[str, Any], params: Any, start: Any) ->
     if not given:
         raise EpijaxError('Give at least one axis, such as {"gamma": numpy.linspace(0.1, 1, 100)}.')
     checked = {name: finite_vector(axis, f"axis {name!r}") for name, axis in given.items()}
-    return Grid(names, np.r_[values, start_values], len(values), checked)
+    return Grid(names, np.r_[values, start_values], len(values), checked, start_formulas=start_formulas(model, start))
+
+
+def make_samples(model: Model, columns: dict[str, np.ndarray], params: Any, start: Any) -> Samples:
+    """`columns` have a value for each sample, by the checked name of a parameter or a state."""
+    values, start_values = resolve(model, params, start)
+    axes = {"sample": np.arange(len(next(iter(columns.values()))))}
+    return Samples(
+        (*model.params, *model.states), np.r_[values, start_values], len(values), axes, columns,
+        start_formulas=start_formulas(model, start),
+    )  # fmt: skip
 
 
 def within_totals(grid: Grid, system: System) -> WithinTotals:

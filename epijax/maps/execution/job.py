@@ -80,7 +80,7 @@ class Job:
 
     def attrs(self) -> dict[str, Any]:
         settings = self.settings.described() | self.options() | ({"keep": self.keep} if self.keep else {})
-        return provenance(self.kind, self.model, *self.grid.split(self.grid.base), settings)
+        return provenance(self.kind, self.model, *self.grid.split(self.grid.base), settings, self.grid.moving_starts)
 
     def options(self) -> dict[str, Any]:
         """Settings of this kind of map alone."""

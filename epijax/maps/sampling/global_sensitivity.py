@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -12,7 +11,7 @@ from epijax._errors import EpijaxError
 from epijax.bifurcations.threshold import Threshold
 from epijax.dynamics.labels import Outcome
 from epijax.maps.execution.estimate import require_room
-from epijax.maps.execution.grid import Samples
+from epijax.maps.execution.grid import Samples, make_samples
 from epijax.maps.execution.running import MapOptions, settings_from
 from epijax.maps.sampling import designs, indices
 from epijax.maps.sampling.indices import Estimate
@@ -77,15 +76,14 @@ def global_sensitivity(
     quantity, size = quantity_of(model, of, times, settings, options), len(given)
     if isinstance(of, Threshold):
         params = of._line.point.params | overrides(model, "parameter", params)
-        start = of._line.point.start | overrides(model, "state", start)
+        start = of._line.point.fixed_start | overrides(model, "state", start)
     values, start_values = resolve(model, params, start)
     points, design = _points(
         given, samples, sobol_samples, random := np.random.default_rng(whole_number(seed, "seed", 0))
     )
-    grid = Samples((*model.params, *model.states), np.r_[values, start_values], len(values), {}, {})
 
     def at(rows: np.ndarray) -> Samples:
-        return replace(grid, axes={"sample": np.arange(len(rows))}, columns=dict(zip(given, rows.T, strict=True)))
+        return make_samples(model, dict(zip(given, rows.T, strict=True)), params, start)
 
     found, outcomes = quantity.compute_fn(at(np.vstack([points, design])))
     found, by_matrix = found[: len(points)], found[len(points) :].T.reshape(found.shape[1], size + 2, -1)
@@ -99,7 +97,8 @@ def global_sensitivity(
     for note in (notes := [*notes, *_doubts(result, quantity.words, by_matrix)]):
         warnings.warn(note, stacklevel=2)
     own = {"samples": len(points), "sobol_samples": by_matrix.shape[2], "seed": int(seed)}
-    attrs = provenance("global_sensitivity", model, values, start_values, settings.described() | own)
+    moving_starts = at(points).moving_starts
+    attrs = provenance("global_sensitivity", model, values, start_values, settings.described() | own, moving_starts)
     shown = " ".join(
         str(name) for name, array in result.items() if "parameter" in array.dims and "sample" not in array.dims
     )

@@ -1,8 +1,7 @@
 """Reads the parts of a model from equations as text."""
 
-import graphlib
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,12 +9,13 @@ import numpy as np
 from epijax._errors import EpijaxError
 from epijax.models.checks import check_states, finite_number, name_list
 from epijax.models.formats.equations import Equations, Formulas, Line, Reader
-from epijax.models.formats.expressions import CONSTANTS, ZERO, Expression, as_text, names_in
+from epijax.models.formats.expressions import CONSTANTS, ZERO, Expression, as_text, names_in, value_of
 from epijax.models.formats.infection_terms import find_split
 from epijax.models.formats.inference import find_infected, find_period
 from epijax.models.formats.notations import source_of
 from epijax.models.formats.text.indices import read_index
 from epijax.models.formats.text.parsing import constant, parse
+from epijax.models.formats.text.starts import StartFormulas, in_order, parse_start
 from epijax.models.formats.text.tables import Table
 from epijax.models.names import by_canonical_name, nearest, unknown
 
@@ -61,18 +61,18 @@ def read_model(
     reader = Reader(source, given, starts, read_index(index), first_line)
     equations, states = reader.equations, list(reader.equations.rates)
     check_states(states, ())
-    values = _constants(_spread(reader, given, "parameter"), "parameter", {})
-    starts = _spread(reader, reader.starts | starts, "start of")
-    _require_values(equations, values, by_canonical_name(starts, "state", states))
-    start_values = _constants(starts, "start of", values)
+    values = _constants(_spread(reader, given, "parameter"))
+    starts = by_canonical_name(_spread(reader, reader.starts | starts, "start of"), "state", states)
+    start_formulas, start_values = _read_starts(equations, values, starts)
     groups = {
         name: own
         for name in reader.writer.axes
         if (own := tuple(reader.writer.elements(name)))[0] not in equations.helpers
     }
     doubt, notes = "", [*notes, *source.notes]
+    moving, constants, moving_start = _without_constant_states(equations, start_formulas, values, start_values)
     if infected is None:
-        infected, doubt = find_infected(equations, values, start_values)
+        infected, doubt = find_infected(moving, constants, moving_start)
         if doubt and not imported:
             raise EpijaxError(doubt)
         notes.append(doubt or f"Taken as infected, from the equations: {', '.join(infected)}.")
@@ -81,7 +81,7 @@ def read_model(
     check_states(states, infected)
     known = [*states, *values, *equations.helpers, "t"]
     if new_infections is None:
-        terms, doubts = find_split(equations, infected, values, max(start_values.values(), default=1.0))
+        terms, doubts = find_split(moving, infected, constants, max(moving_start.values(), default=1.0))
     else:
         terms, doubts = (
             by_canonical_name(
@@ -110,7 +110,8 @@ def read_model(
     texts = {state: as_text(tree.parts[0] if tree.value == (False,) else tree) for state, tree in terms.items()}
     shown = "; ".join(f"{term} in {state}'" for state, term in list(texts.items())[:12]) + "; ..." * (len(texts) > 12)
     attributes = {
-        "_equations": source.equations, "infection_terms": texts, "_notes": (f"New infections, for R0: {shown}.", *doubts),
+        "_equations": source.equations, "infection_terms": texts, "_start_formulas": start_formulas,
+        "_notes": (f"New infections, for R0: {shown}.", *doubts),
         "_reading": tuple(notes), "_no_new_infections": NO_CLEAR_INFECTIONS, "_split_from_text": new_infections is None,
         "_groups": groups, "_infected_doubt": doubt, "_period_was_found": found_period is not None,
     }  # fmt: skip
@@ -133,9 +134,36 @@ def _spread(reader: Reader, given: dict[str, Any], what: str) -> dict[str, Any]:
     return values
 
 
-def _require_values(equations: Equations, params: Mapping[str, float], starts: Mapping[str, Any]) -> None:
+def _read_starts(
+    equations: Equations, params: Mapping[str, float], starts: Mapping[str, Any]
+) -> tuple[StartFormulas, dict[str, float]]:
+    """The formulas among them, and the values of all at these parameters."""
+    states, known = list(equations.rates), {*equations.rates, *params, *equations.helpers}
+    trees = {state: parse_start(state, text, known) for state, text in starts.items() if isinstance(text, str)}
+    _require_values(equations, params, starts, trees)
+    following = {state: tree for state, tree in trees.items() if names_in(tree) & known}
+    formulas = in_order(list(params), states, following, {name: line.tree for name, line in equations.helpers.items()})
+    numbers = {**starts} | {state: 0.0 if state in following else value_of(tree, {}) for state, tree in trees.items()}
+    given = np.array([finite_number(numbers[state], f"start of {state}") for state in states])
+    values = zip(states, formulas.at(np.array(list(params.values())), given).tolist(), strict=True)
+    return formulas, {state: finite_number(value, f"start of {state}") for state, value in values}
+
+
+def _without_constant_states(
+    equations: Equations, formulas: StartFormulas, params: Mapping[str, float], start: Mapping[str, float]
+) -> tuple[Equations, dict[str, float], dict[str, float]]:
+    """The equations, the parameters and the start. A state that only holds a formula's value counts as a parameter."""
+    held = {state: start[state] for state in formulas.texts if equations.rates[state].tree == ZERO}
+    rates = {state: line for state, line in equations.rates.items() if state not in held}
+    return equations._replace(rates=rates), {**params, **held}, {state: start[state] for state in rates}
+
+
+def _require_values(
+    equations: Equations, params: Mapping[str, float], starts: Collection[str], start_trees: Mapping[str, Expression]
+) -> None:
     known = dict.fromkeys([*equations.rates, *params, *equations.helpers, "t"])
     lines = sorted([*equations.rates.values(), *equations.helpers.values()], key=lambda line: line.number)
+    lines += [Line(0, f"the start of {state}, {as_text(tree)[:100]!r}", tree) for state, tree in start_trees.items()]
     missing: dict[str, Line] = {}
     for line in lines:
         missing |= dict.fromkeys(sorted(names_in(line.tree) - {*known, *CONSTANTS, *missing}), line)
@@ -151,7 +179,8 @@ def _require_values(equations: Equations, params: Mapping[str, float], starts: M
             for own in list(missing)[:20]
             if (near := nearest(own, unused - {"t", *equations.rates}, 0.75))
         ]
-        parts.append(f"Line {line.number}, {line.text[:100]!r}: Unknown name {name!r}.{''.join(hints)}")
+        place = f"Line {line.number}, {line.text[:100]!r}" if line.number else f"In {line.text}"
+        parts.append(f"{place}: Unknown name {name!r}.{''.join(hints)}")
     else:
         parts.append(f"The start needs a value for every state. Missing: {', '.join(unstarted)}.")
     parts.append("Fill in these values, in the model file, as params and start, or with --set and --start:")
@@ -182,27 +211,18 @@ def _pulse(reader: Reader, pulse: Any, number: int, known: Iterable[str]) -> Any
     return {**pulse, "set": functions | {name: as_text(tree) for name, tree in trees.items()}}
 
 
-def _constants(given: dict[str, Any], what: str, known: Mapping[str, float]) -> dict[str, float]:
-    """Numbers from values that may be text. A start may use the parameters' defaults, and the other starts."""
-    uses: dict[str, list[str]] = {name: [] for name in given}
-    for name, value in given.items():
-        if isinstance(value, str):
-            try:
-                uses[name] = sorted(names_in(parse(value)) & given.keys())
-            except EpijaxError:
-                continue  # `constant` reports it
-            if uses[name] and what == "parameter":
-                raise EpijaxError(
-                    f"The parameter {name} is given through {uses[name][0]}, whose changes it would not follow. Move "
-                    f"the line {name} = {value[:60]} to the equations."
-                )
-    try:
-        order = list(graphlib.TopologicalSorter(uses).static_order())
-    except graphlib.CycleError as error:
-        raise EpijaxError(f"The {what} {error.args[1][0]} is defined through itself.") from None
-    values = dict(known)
-    for name in order:
-        values[name] = finite_number(
-            constant(given[name], f"{what} {name}", values if what != "parameter" else {}), f"{what} {name}"
-        )
-    return {name: values[name] for name in given}
+def _constants(params: dict[str, Any]) -> dict[str, float]:
+    """Numbers from values that may be text."""
+    for name, value in params.items():
+        try:
+            used = sorted(names_in(parse(value)) & params.keys()) if isinstance(value, str) else []
+        except EpijaxError:
+            continue  # `constant` reports it
+        if used:
+            raise EpijaxError(
+                f"The parameter {name} is given through {used[0]}, whose changes it would not follow. Move "
+                f"the line {name} = {value[:60]} to the equations."
+            )
+    return {
+        name: finite_number(constant(value, f"parameter {name}"), f"parameter {name}") for name, value in params.items()
+    }

@@ -24,8 +24,9 @@ class Total(NamedTuple):
 
     state: str
     weights: dict[str, float]
-    name: str | None  # None if it is 0 or 1
+    name: str | None  # None if it is 0 or 1, or has a formula
     value: float
+    formula: Tree | None = None  # in the parameters, if the start follows them
 
 
 class Problem(NamedTuple):
@@ -61,16 +62,25 @@ class Equations:
         }
         rates = {sp.Symbol(name): self._late(tree) for name, tree in problem.rates.items()}
         growth = sp.Add(*(rates[sp.Symbol(name)] for name in problem.hosts))
-        self.eliminated = {sp.Symbol(own.state): _rest_of(own) for own in problem.totals}
+        self.eliminated = {sp.Symbol(own.state): self._rest_of(own) for own in problem.totals}
         self.whole_rates = {state: rate - state * growth for state, rate in rates.items()}
         kept = (state for state in rates if state not in self.eliminated)
         self.rates = {state: self.whole_rates[state].xreplace(self.eliminated) for state in kept}
         self.infected = [sp.Symbol(name) for name in problem.infected]
         self.uninfected = [state for state in self.rates if state not in self.infected]
         self.new_infections = {sp.Symbol(name): self._late(tree) for name, tree in problem.new_infections.items()}
-        sums = {own for rate in rates.values() for own in rate.atoms(sp.Add)}
+        starts = [self._formula(own.formula) for own in (*problem.totals, *problem.resting) if own.formula]
+        sums = {own for rate in (*rates.values(), *starts) for own in rate.atoms(sp.Add)}
         shares = (name for name, value in problem.params.items() if 0 < value < 1 and 1 - sp.Symbol(name) in sums)
         self.facts = self.facts._replace(shares=frozenset(shares))
+
+    def _rest_of(self, total: Total) -> Any:
+        """What the other states leave of it."""
+        terms = {name: exact(round(weight, 12)) for name, weight in total.weights.items()}
+        whole = sp.Symbol(total.name) if total.name else exact(total.value)
+        whole = sp.factor(self._formula(total.formula)) if total.formula else whole
+        others = (weight * sp.Symbol(name) for name, weight in terms.items() if name != total.state)
+        return (whole - sp.Add(*others)) / terms[total.state]
 
     def _late(self, tree: Tree) -> Any:
         formula = self._formula(tree)
@@ -144,7 +154,7 @@ class Equations:
             raise NoClosedForm("the model has no disease-free equilibrium that is stable without infection")
         found = dict.fromkeys(self.infected, sp.S.Zero)
         facts = self.facts._replace(values={**self.facts.values, **self.problem.disease_free})
-        laws = {sp.Symbol(own.state): sp.Symbol(own.state) - _rest_of(own) for own in self.problem.resting}
+        laws = {sp.Symbol(own.state): sp.Symbol(own.state) - self._rest_of(own) for own in self.problem.resting}
         left = [laws.get(state, self.rates[state]).xreplace(found) for state in self.uninfected]
         while unknown := set(self.uninfected) - found.keys():
             left = [own for formula in left if (own := _vanishing_factor(formula, unknown, facts)) != 0]
@@ -158,15 +168,6 @@ class Equations:
 
     def at_disease_free(self, formula: Any) -> Any:
         return tidy(formula.xreplace(dict.fromkeys(self.infected, sp.S.Zero)).xreplace(self.disease_free), self.facts)
-
-
-def _rest_of(total: Total) -> Any:
-    others = (
-        exact(round(weight, 12)) * sp.Symbol(name) for name, weight in total.weights.items() if name != total.state
-    )
-    return ((sp.Symbol(total.name) if total.name else exact(total.value)) - sp.Add(*others)) / exact(
-        round(total.weights[total.state], 12)
-    )
 
 
 def _vanishing_factor(formula: Any, unknown: set[Any], facts: Facts) -> Any:

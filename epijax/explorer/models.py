@@ -11,6 +11,7 @@ from epijax.explorer.views import Opening, View
 from epijax.models.converting import as_toml
 from epijax.models.formats.reading import MissingValues
 from epijax.models.formats.typesetting import typeset_lines
+from epijax.models.model import resolve
 from epijax.models.names import with_greek
 from epijax.models.pulses import in_words
 from epijax.models.titles import TITLES
@@ -46,9 +47,11 @@ def described(view: View) -> dict[str, Any]:
         equations = [list(map(mathml, line)) for line in typeset_lines(written(model).equations)[:_MOST_LINES]]
         text = as_toml(model)
     grouped = {name for elements in model._groups.values() for name in elements}
+    formulas = model._start_formulas.texts
     entries = [
         {"name": name, "title": with_greek(name), "value": value, "is_start": name in model.start}
         | _slider(view, name, value)._asdict()
+        | ({"formula": formulas[name]} if name in formulas else {})
         for name, value in sorted({**model.params, **model.start}.items(), key=lambda pair: pair[0] in grouped)
     ]
     return {
@@ -59,6 +62,11 @@ def described(view: View) -> dict[str, Any]:
         "notes": [f"Infected: {', '.join(model.infected)}.", *map(in_words, model.pulses), *model._notes],
         "shown": {name: own.words for name, own in SHOWN.items() if applies.get(name, True)},
     }
+
+
+def start_at(view: View) -> dict[str, float]:
+    """With each formula worked out, unless its slider was moved."""
+    return dict(zip(view.model.states, resolve(view.model, **view.place.arguments)[1].tolist(), strict=True))
 
 
 def _slider(view: View, name: str, value: float) -> Range:

@@ -41,7 +41,7 @@ _HEADERS = {
     "X-Content-Type-Options": "nosniff",
 }
 _ANSWERS: dict[str, Callable[[View], Any]] = {
-    "model": models.described, "axes": models.first_axes,
+    "model": models.described, "start": models.start_at, "axes": models.first_axes,
     "map": maps.picture, "curves": maps.curves, "r0_line": maps.r0_line,
     "portrait": points.portrait, "course": points.course, "basins": points.basins,
     "diagram": diagrams.diagram, "sensitivities": diagrams.sensitivities,

@@ -238,3 +238,16 @@ def test_a_busy_port_is_named(command):
     with socket.create_server(("127.0.0.1", 0)) as other:
         status, _, error = command("explore", "--no-browser", "--port", port := other.getsockname()[1])
     assert status == 2 and f"Port {port} is in use" in error
+
+
+def test_a_start_follows_its_formula_until_it_is_set(page, address):
+    text = "S' = gamma*I - beta*S*I/N\nI' = beta*S*I/N - gamma*I"
+    model = {"text": text, "params": "beta = 2\ngamma = 1\nN = 100", "start": "S = N - I\nI = 1"}
+    page.goto(with_view(address, model=model))
+    susceptible = page.get_by_label("Value of S", exact=True)
+    expect(susceptible).to_have_value("99")
+    for name, typed, expected in (("N", "500", "499"), ("S", "7", "7"), ("N", "50", "7")):
+        page.get_by_label(f"Value of {name}", exact=True).fill(typed)
+        page.keyboard.press("Enter")
+        wait_for_map(page)
+        expect(susceptible).to_have_value(expected)

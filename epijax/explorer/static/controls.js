@@ -7,10 +7,12 @@ import { change, view } from "./view.js";
 const MOST_SLIDERS = 60,
   STEPS = 400;
 let model,
+  followed = {}, // the latest values of the starts, as the server worked them out from their formulas
   sliders = [];
 
 export const entryOf = (name) => model.entries.find((entry) => entry.name === name);
-export const valueOf = (name) => view.values[name] ?? entryOf(name)?.value;
+export const valueOf = (name) =>
+  view.values[name] ?? (entryOf(name)?.formula ? followed[name] : undefined) ?? entryOf(name)?.value;
 const axisOf = (name) => view.axes?.find((axis) => axis.name === name);
 
 function sliderFor(entry) {
@@ -26,7 +28,7 @@ function sliderFor(entry) {
   const row = element(
     "div",
     { className: "value" },
-    element("span", { title: entry.name }, entry.title),
+    element("span", { title: entry.formula ? `${entry.name} = ${entry.formula}, until it is set` : entry.name }, entry.title),
     slider,
     typed,
   );
@@ -102,7 +104,8 @@ function axisRow(side) {
 const axisRows = [0, 1].map(axisRow);
 byId("filter").oninput = listSliders;
 
-export function showControls(described) {
+export function showControls(described, start) {
+  followed = start ?? (described === model ? followed : {});
   if (described !== model) {
     model = described;
     Object.assign(byId("filter"), { value: "", hidden: model.entries.length <= MOST_SLIDERS / 2 });

@@ -65,7 +65,7 @@ function update(result) {
   document.title = `${model.title} · epijax`;
   fillSelect(byId("show"), model.shown, view.show);
   for (const name of ["curves", "r0_line"]) byId(name).checked = Boolean(view[name]);
-  showPanels(jobs, model, showControls(model));
+  showPanels(jobs, model, showControls(model, current(jobs.start)?.answer));
 }
 
 async function download(file) {

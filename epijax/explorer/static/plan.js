@@ -22,6 +22,7 @@ export function jobsOf(view) {
   const fields = {
     model: { model },
     axes: { model, values },
+    start: { model, values },
     map: { ...map, show },
     curves: map,
     r0_line: map,
@@ -68,5 +69,6 @@ export function wanted(view, first) {
   }
   const head = first === "map" && !map.isSlow ? [...map.rest, ...point] : [...point, ...map.rest];
   const shown = [...head, ...later].sort((a, b) => (map.isSlow && a.columns && b.columns ? a.columns - b.columns : 0));
-  return [map.first, ...shown, ...overlays, ...map.finest];
+  const start = current(jobs.model).answer.entries.some((entry) => entry.formula) ? [jobs.start] : [];
+  return [...start, map.first, ...shown, ...overlays, ...map.finest];
 }

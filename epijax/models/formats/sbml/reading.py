@@ -3,7 +3,7 @@
 import graphlib
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 from xml.parsers import expat
@@ -25,8 +25,10 @@ from epijax.models.formats.expressions import (
 )
 from epijax.models.formats.sbml import events
 from epijax.models.formats.sbml.mathml import Translator, quotient
+from epijax.models.formats.sbml.triggers import firing_times
 
 _DEEPEST, _WIDEST = 150, 5000  # of the XML, since libSBML recurses through both
+_MOST_FIRINGS = 1000  # Each is compared with all the others.
 
 
 def read_sbml(text: str) -> dict[str, Any]:
@@ -93,6 +95,7 @@ class _Reader:
         self.names = {own: self.fresh("t") if own == "t" else own for own in ids}
         self.translator = Translator(model, self.names)
         self.first = {self.names[own.getId()]: self._first_value(own) for own in quantities}  # None if there is none
+        self.by_formula: set[str] = set()  # those that have an initial assignment
         self.helpers: dict[str, Expression] = {}
         self.rates: dict[str, Expression] = {}
         self._read_rules()
@@ -117,9 +120,14 @@ class _Reader:
             if isinstance(own, libsbml.Species):
                 size, compartment = self._size(own), named(self.names[own.getCompartment()])
                 if own.isSetInitialAmount():
-                    return quotient(number(own.getInitialAmount()), size) if size else number(own.getInitialAmount())
+                    amount = number(own.getInitialAmount())
+                    return quotient(amount, size) if size and amount != ZERO else amount
                 value = number(own.getInitialConcentration()) if own.isSetInitialConcentration() else None
-                return chain("*", [(False, value), (False, compartment)]) if value and not size else value
+                return (
+                    chain("*", [(False, value), (False, compartment)])
+                    if value and value != ZERO and not size
+                    else value
+                )
             if isinstance(own, libsbml.Compartment):
                 return number(own.getSize() if own.isSetSize() else 1)
             if isinstance(own, libsbml.SpeciesReference):
@@ -143,6 +151,7 @@ class _Reader:
         for own in self.model.getListOfInitialAssignments():
             with _within(own, own.getSymbol()):
                 if own.isSetMath():
+                    self.by_formula.add(self._target(own.getSymbol()))
                     self.first[self._target(own.getSymbol())] = self.translator.tree(own.getMath())
 
     def _read_reactions(self) -> None:
@@ -221,7 +230,7 @@ class _Reader:
                 of_states.add(name)
             else:
                 written[name] = substituted(self.helpers[name], written, budget)
-        for event in self.model.getListOfEvents():
+        for index, event in enumerate(self.model.getListOfEvents()):
             with _within(event):
                 if not event.isSetTrigger() or not event.getTrigger().isSetMath():
                     continue
@@ -233,12 +242,12 @@ class _Reader:
                     raise EpijaxError(f"Its trigger depends on {used[0]}, and epijax cannot honour events on states.")
                 assignments = (own for own in event.getListOfEventAssignments() if own.isSetMath())
                 changes = {self._target(own.getVariable()): self.translator.tree(own.getMath()) for own in assignments}
-                times = events.firing_times(trigger, event.getTrigger().getInitialValue(), self._value)
-                firings += [events.Firing(time, changes) for time in times]
-        return sorted(firings, key=lambda firing: self._value(firing.time))
-
-    def _value(self, tree: Expression, time: float = 0.0) -> float:
-        return float(value_of(tree, self.initial | {"t": np.float64(time)}))
+                reads, reads_late = self._sources(changes.values()), not event.getUseValuesFromTriggerTime()
+                for time, condition in firing_times(trigger, event.getTrigger().getInitialValue(), budget):
+                    firings.append(events.Firing(index, time, condition, changes, reads, reads_late))
+                if len(firings) > _MOST_FIRINGS:
+                    raise EpijaxError(f"The events fire at more than {_MOST_FIRINGS} times, which is the limit.")
+        return sorted(firings, key=lambda firing: float(value_of(firing.time, self.initial)))
 
     def arguments(self) -> dict[str, Any]:
         assigned = {
@@ -254,59 +263,79 @@ class _Reader:
             )
         firings = self._firings(changing)
         switched = events.switches_among(firings, self.first.keys() - self.rates.keys(), changing)
-        # A pulse reads the values from before its time, and a switch there has its new one already.
-        while read := switched & self._sources(firings, switched):
-            switched -= read
-        pulses = events.pulses_of(firings, switched, self._value)
+        pulses = events.pulses_of(firings, switched, self.translator.budget)
         rates = self.rates | {name: ZERO for pulse in pulses for name in pulse["set"] if name not in self.rates}
-        params, helpers = self._constants(rates, changing)
-        for name in sorted(switched):
-            first = helpers.pop(name, None) or named(self.fresh(f"{name}_0"))
-            params |= {first.value: params.pop(name)} if name in params else {}
-            helpers |= events.switch_lines(name, first, firings, self.fresh)
+        if not rates:
+            raise EpijaxError("The model has no species that changes, and no rate rule.")
+        before = {name: self.fresh(f"{name}_0") for name in sorted(switched)}  # the names of their first values
+        params, helpers, starts = self._at_the_start(rates, firings, changing, before)
+        rates = dict.fromkeys(starts, ZERO) | rates
+        for name in before:
+            helpers |= events.switch_lines(name, named(before[name]), firings, self.fresh)
         # Each law is written out in the equations, as in a paper, so a reaction's own name is seldom of use.
-        read = set().union(*map(names_in, (*rates.values(), *helpers.values())), re.findall(r"\w+", str(pulses)))
+        trees = [*rates.values(), *helpers.values(), *filter(None, starts.values())]
+        read = set().union(*map(names_in, trees), re.findall(r"\w+", str(pulses)))
         spare = {self.names[own.getId()] for own in self.reactions} - read
         helpers = {name: tree for name, tree in helpers.items() if name not in spare}
-        in_order = [name for name in self.first if name in rates]
         lines = [f"{name} = {as_text(tree)}" for name, tree in helpers.items()]
-        lines += [f"{name}' = {as_text(rates[name])}" for name in in_order]
-        if not in_order:
-            raise EpijaxError("The model has no species that changes, and no rate rule.")
+        lines += [f"{name}' = {as_text(rates[name])}" for name in starts]
         notes = ["The file's constraints only report on a run, and are not checked."] * bool(
             self.model.getNumConstraints()
         )
-        start = {name: self.initial[name] for name in in_order}
-        keys = {"equations": "\n".join(lines), "params": _known(params), "start": _known(start), "pulses": pulses}
+        start = {name: as_text(tree) for name, tree in starts.items() if tree}
+        keys = {"equations": "\n".join(lines), "params": _known(params), "start": start, "pulses": pulses}
         title = self.model.getName() or self.model.getId()
         return keys | {"notes": notes} | ({"name": title} if title else {})
 
-    def _sources(self, firings: list[events.Firing], switched: set[str]) -> set[str]:
-        used = {
-            own
-            for firing in firings
-            for name, tree in firing.changes.items()
-            if name not in switched
-            for own in names_in(tree)
-        }
+    def _sources(self, trees: Iterable[Expression]) -> set[str]:
+        """The names in these, and in the helpers that they use."""
+        used = set().union(*map(names_in, trees))
         for name in (name for name in self.order[::-1] if name in self.helpers):
             used |= names_in(self.helpers[name]) if name in used else set()
         return used
 
-    def _constants(
-        self, rates: Mapping[str, Expression], changing: set[str]
-    ) -> tuple[dict[str, Any], dict[str, Expression]]:
-        """A value that is given through constants alone follows their changes, as a helper."""
-        params, helpers = {}, {}
-        for name, tree in self.first.items():
-            if name in rates or name in self.helpers:
+    def _at_the_start(
+        self,
+        rates: Mapping[str, Expression],
+        firings: list[events.Firing],
+        changing: set[str],
+        before: Mapping[str, str],
+    ) -> tuple[dict[str, Any], dict[str, Expression], dict[str, Expression | None]]:
+        """The parameters, the helpers and the starts. `before` names the value that each switch has at first.
+
+        What an initial assignment makes of constants is a helper, and so follows them. What it makes of a start,
+        as in N = S + I + R, is a state that never changes, since only another start can follow one. If it acts
+        on no state, it stays a number.
+        """
+        written, budget = {"t": ZERO} | {name: named(first) for name, first in before.items()}, self.translator.budget
+        needed = self._sources(tree for tree in self.first.values() if tree)
+        of_starts, firsts = set(rates), dict(self.first)
+        for name in self.order:
+            if name in self.helpers:
+                if name in needed and names_in(self.helpers[name]) & {*changing, *of_starts}:
+                    written[name] = substituted(self.helpers[name], written, budget)
+            elif tree := self.first.get(name):
+                firsts[name] = tree = substituted(tree, written, budget)
+                if name in self.by_formula and names_in(tree) & of_starts:
+                    of_starts.add(before.get(name, name))
+        of_events = [tree for firing in firings for tree in (firing.time, firing.condition, *firing.changes.values())]
+        acting = set(rates).union(*map(names_in, [*rates.values(), *of_events]))
+        for name in (name for name in self.order[::-1] if name in acting):
+            acting |= names_in(tree) if (tree := self.helpers.get(name) or self.first.get(name)) else set()
+        params, helpers, starts = {}, {}, {}
+        for name, tree in firsts.items():
+            if name in self.helpers:
                 continue
-            follows = tree and name not in self.species and names_in(tree) and not names_in(tree) & changing
-            if tree and follows:
-                helpers[name] = tree
+            first = before.get(name, name)
+            if first in of_starts and name in acting:
+                starts[first] = tree
+            elif first not in of_starts and tree and names_in(tree) and name in self.by_formula:
+                helpers[first] = tree
             else:
                 params[name] = self.initial[name]
-        return params, helpers | self.helpers
+        for name in (name for name in before if name in params):
+            params[before[name]] = params.pop(name)
+        return params, helpers | self.helpers, starts
 
 
 def _product(factors: list[Expression]) -> Expression:

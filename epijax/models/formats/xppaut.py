@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from epijax._errors import EpijaxError
 from epijax.models.checks import MAX_STATES
@@ -18,7 +18,9 @@ from epijax.models.formats.expressions import (
     call,
     chain,
     named,
+    names_in,
     number,
+    walk,
 )
 from epijax.models.formats.text.parsing import constant
 from epijax.models.formats.text.statements import located
@@ -43,27 +45,114 @@ _PRIORITY = {"+": 1, "-": 1, "|": 1, "*": 2, "/": 2, "&": 2, "^": 3, **dict.from
 def read_xppaut(text: str) -> dict[str, Any]:
     """The arguments of `read_model`. Each equation stays on its line."""
     file = _File()
-    for line, statement in _statements(text):
+    for block, line, statement in _statements(text):
         with located(f"Line {line}", statement):
             if re.fullmatch("d(?:o(?:ne?)?)?", statement, re.I):
                 break
-            for own in _expanded(statement):
-                file.add(line, own)
+            for turn, expanded in enumerate(_expanded(statement)):
+                file.add(_Place(block or line, turn, line, statement), expanded)
+    trees = [_tree_of(definition, file) for definition in file.definitions]
+    notes = _check_order(
+        file, {definition.left: tree for definition, tree in zip(file.definitions, trees, strict=True)}
+    )
     rows: dict[int, list[str]] = {}
-    for line, statement, left, arguments, right in file.definitions:
-        with located(f"Line {line}", statement):
-            tree = _Formula(right, file, arguments).whole()
-        rows.setdefault(line, []).append(f"{left} = {as_text(tree)}")
-    start = dict.fromkeys(file.states, 0.0) | {
-        file.spelled.get(name.lower(), name): own for name, own in file.start.items()
+    for definition, tree in zip(file.definitions, trees, strict=True):
+        rows.setdefault(definition.place.line, []).append(f"{definition.left} = {as_text(tree)}")
+    given: dict[str, Any] = {
+        **file.start,
+        **{name: _start_formula(formula, file) for name, formula in file.start_formulas.items()},
     }
+    start = dict.fromkeys(file.states, 0.0) | {file.spelled.get(name, name): value for name, value in given.items()}
     equations = "\n".join("; ".join(rows.get(line, [])) for line in range(1, max(rows, default=0) + 1))
-    return {"equations": equations, "params": file.params, "start": start}
+    return {"equations": equations, "params": file.params, "start": start, "notes": notes}
 
 
-def _statements(text: str) -> Iterator[tuple[int, str]]:
+class _Place(NamedTuple):
+    """They sort as XPPAUT reads them, which goes through all the lines of a block for each index in turn."""
+
+    block: int  # its first line, or the statement's if it is in none
+    turn: int
+    line: int
+    statement: str
+
+
+class _Definition(NamedTuple):
+    place: _Place
+    left: str
+    right: str
+    arguments: tuple[str, ...] = ()
+
+
+def _tree_of(definition: _Definition, file: "_File") -> Expression:
+    with located(f"Line {definition.place.line}", definition.place.statement):
+        return _Formula(definition.right, file, definition.arguments).whole()
+
+
+def _start_formula(definition: _Definition, file: "_File") -> str:
+    tree = _tree_of(definition, file)
+    with located(f"Line {definition.place.line}", definition.place.statement):
+        if others := sorted(names_in(tree) - {*file.params, *file.derived, "pi"}):
+            raise EpijaxError(f"A start may use parameters only, and {others[0]} is none.")
+    return as_text(tree)
+
+
+def _check_order(file: "_File", trees: dict[str, Expression]) -> list[str]:
+    """XPPAUT works its quantities out in the file's order, so one that comes later has an old value. Gives notes.
+
+    The derived parameters, marked with !, all come first, and are not worked out again along the orbit.
+    """
+    bodies = {left.partition("(")[0]: tree for left, tree in trees.items() if "(" in left}
+    places = {definition.left: definition.place for definition in file.definitions}
+    order = sorted(file.derived, key=places.__getitem__) + sorted(file.fixed, key=places.__getitem__)
+    uses = {name: _names_through(trees[name], bodies) for name in order}
+    users: dict[str, list[str]] = {}
+    for name in order:
+        for used in uses[name]:
+            users.setdefault(used, []).append(name)
+    moving = set(waiting := ["t", *file.states])
+    while waiting:
+        found = set(users.get(waiting.pop(), ())) - moving
+        moving |= found
+        waiting += found
+    notes, later = [], set(order)
+    for name in order:
+        with located(f"Line {places[name].line}", places[name].statement):
+            if name in file.derived and (stale := sorted(uses[name] & {*moving, *later})):
+                raise EpijaxError(
+                    f"XPPAUT works {name} out before the run, when {stale[0]} does not have its value. A line with ! "
+                    "may use only parameters, and such lines above it."
+                )
+            if stale := sorted(uses[name] & later & moving):
+                raise EpijaxError(
+                    f"{stale[0]} is used before its definition on line {places[stale[0]].line}. XPPAUT then takes its "
+                    "value from the solver's last evaluation, which is no differential equation. Move that line up."
+                )
+        if early := sorted(uses[name] & later):
+            notes.append(
+                f"Line {places[name].line} uses the constant {early[0]} before its definition. It has its value "
+                "throughout here, whereas XPPAUT takes 0 for it at the very start of its first run."
+            )
+        later.remove(name)
+    return notes
+
+
+def _names_through(tree: Expression, bodies: dict[str, Expression]) -> set[str]:
+    """Also those in the functions that it calls."""
+    names, called, waiting = set[str](), set[str](), [tree]
+    while waiting:
+        nodes = list(walk(waiting.pop()))
+        names |= {node.value for node in nodes if node.kind == "name"}
+        found = {node.value for node in nodes if node.kind == "call" and node.value in bodies} - called
+        called |= found
+        waiting += [bodies[name] for name in found]
+    return names
+
+
+def _statements(text: str) -> Iterator[tuple[int, int, str]]:
+    """Each with the first line of its block, or 0, and its own."""
     pieces: list[str] = []
     block: list[str] = []
+    opened = 0
     for line, raw in enumerate(text.split("\n"), 1):
         own = raw.strip() if raw.lstrip().lower().startswith("#include") else raw.partition("#")[0].strip()
         pieces.append(own.removesuffix("\\"))
@@ -71,9 +160,9 @@ def _statements(text: str) -> Iterator[tuple[int, str]]:
             continue
         first, statement, pieces = line + 1 - len(pieces), "".join(pieces), []
         if statement.startswith("%"):  # The lines of a block share its range.
-            block = re.findall(r"\[\d+\.\.\d+\]", statement)
+            block, opened = re.findall(r"\[\d+\.\.\d+\]", statement), first
         elif statement and statement[0] != '"':
-            yield first, f"%{block[0]}{statement}" if block else statement
+            yield (opened, first, f"%{block[0]}{statement}") if block else (0, first, statement)
 
 
 def _expanded(statement: str) -> list[str]:
@@ -93,11 +182,14 @@ def _expanded(statement: str) -> list[str]:
 class _File:
     def __init__(self) -> None:
         self.params: dict[str, float] = {}
-        self.start: dict[str, float] = {}
+        self.start: dict[str, float] = {}  # by lower case
+        self.start_formulas: dict[str, _Definition] = {}
+        self.fixed: set[str] = set()
+        self.derived: set[str] = set()
         self.states: list[str] = []
         self.functions: set[str] = set()
         self.spelled = {"t": "t", "pi": "pi"}  # by lower case: as it is declared
-        self.definitions: list[tuple[int, str, str, list[str], str]] = []
+        self.definitions: list[_Definition] = []
         self.operations, self.first_time = 0, 0.0
 
     def _declared(self, name: str) -> str:
@@ -106,25 +198,25 @@ class _File:
         self.spelled[name.lower()] = name
         return name
 
-    def add(self, line: int, statement: str) -> None:
+    def add(self, place: _Place, statement: str) -> None:
         if len(self.definitions) > MAX_OPERATIONS:
             raise EpijaxError(f"The equations have more than {MAX_OPERATIONS:,} operations, which is the limit.")
         if statement[:1] == "@":
             return self._options(statement)
         if not (keyword := re.match(r"(#?[A-Za-z]+)\s+(?![\s=('/])", statement)):
-            return self._definition(line, statement)
+            return self._definition(place, statement)
         word, rest = keyword[1].lower(), statement[keyword.end() :]
         if what := _REFUSED.get(word[:2]) or _REFUSED.get(word[0]):
             raise EpijaxError(f"This is {what}, which epijax cannot honour.")
         if word[0] in "pn":
             self.params |= {self._declared(name): value for name, value in _values(rest)}
         elif word[0] == "i":
-            self.start |= dict(_values(rest))
+            self.start |= {name.lower(): value for name, value in _values(rest)}
         elif word[0] == "a":
             name, _, right = rest.partition("=")
             # Nothing can use one, so it may well have the name of what it shows.
             if re.fullmatch(_NAME, name.strip()) and name.strip().lower() != right.strip().lower():
-                self.definitions.append((line, statement, f"{name.strip()}_aux", [], right))
+                self.definitions.append(_Definition(place, f"{name.strip()}_aux", right))
         elif not word.startswith(_SKIPPED):
             raise EpijaxError(f"{keyword[1]} is not a keyword of XPPAUT.")
         return None
@@ -135,24 +227,28 @@ class _File:
         if match := re.search(rf"\bt0\s*=\s*([-+]?{_NUMBER})", statement, re.I):
             self.first_time = float(match[1])
 
-    def _definition(self, line: int, statement: str) -> None:
+    def _definition(self, place: _Place, statement: str) -> None:
         left, equals, right = "".join(statement.split()).partition("=")
         if equals and (match := re.fullmatch(rf"({_NAME})'|[dD]({_NAME})/[dD][tT]", left)):
             self.states.append(name := self._declared(match[1] or match[2]))
-            self.definitions.append((line, statement, f"{name}'", [], right))
+            self.definitions.append(_Definition(place, f"{name}'", right))
         elif equals and (match := re.fullmatch(rf"({_NAME})\(0\)", left)):
-            self.start[match[1]] = constant(right, f"start of {match[1]}")
+            if re.match(rf"{_NAME}\[\d+\.\.", place.statement):  # Only for a range does XPPAUT work a formula out.
+                self.start_formulas[match[1].lower()] = _Definition(place, left, right)
+            else:
+                self.start |= {name.lower(): value for name, value in _values(f"{match[1]}={right}")}
         elif equals and (match := re.fullmatch(rf"!?({_NAME})", left)):
-            self.definitions.append((line, statement, self._declared(match[1]), [], right))
+            (self.derived if left[0] == "!" else self.fixed).add(name := self._declared(match[1]))
+            self.definitions.append(_Definition(place, name, right))
         elif (
             equals
             and (match := re.fullmatch(rf"({_NAME})\(({_NAME}(?:,{_NAME})*)\)", left))
             and match[2].lower() != "t"
         ):
             self.functions.add(match[1].lower())
-            arguments = match[2].lower().split(",")
+            arguments = tuple(match[2].lower().split(","))
             own = ", ".join(f"{argument}_" for argument in arguments)
-            self.definitions.append((line, statement, f"{self._declared(match[1])}({own})", arguments, right))
+            self.definitions.append(_Definition(place, f"{self._declared(match[1])}({own})", right, arguments))
         else:
             kinds = {r"0": "an algebraic equation", r".*\(t\+1\)": "a map", r".*\(t\)": "a Volterra equation"}
             what = next((what for form, what in kinds.items() if re.fullmatch(form, left, re.I)), None)
@@ -169,7 +265,7 @@ def _values(text: str) -> Iterator[tuple[str, float]]:
 
 
 class _Formula:
-    def __init__(self, text: str, file: _File, arguments: list[str]) -> None:
+    def __init__(self, text: str, file: _File, arguments: tuple[str, ...]) -> None:
         self.tokens = ["", *(word.replace("**", "^") for word in reversed(_TOKEN.findall(text.lower())))]
         self.file, self.arguments = file, arguments
         file.operations += len(self.tokens) // 2
@@ -265,6 +361,8 @@ class _Formula:
                 parts.append(self._only(self._bracketed(depth)))
         elif word == "heav":
             return call(">=", self._only(parts), ZERO)
+        elif word == "mod" and not names_in(parts[-1]) and parts[-1][:2] == ("+", (True,)):
+            raise EpijaxError("For a negative divisor, XPPAUT's mod is not the remainder that epijax has.")
         if (word := {"flr": "floor"}.get(word, word)) not in FUNCTIONS:
             raise EpijaxError(f"The function {word} is not defined, or epijax does not have it.")
         return call(word, *parts)

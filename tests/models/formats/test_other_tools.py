@@ -78,11 +78,42 @@ def test_formulas_bind_as_in_xppaut(load, formula, value):
         ("@ meth=discrete", "a map"),
         ("par BETA=1", "declared twice"),
         ("par c=1/3", "only the number at its front"),
+        ("s(0)=1/4", "only the number at its front"),
+        ("x'=mod(7,-3)", "negative divisor"),
+        ("u=v+1\nv=s", "v is used before its definition on line 15"),
+        ("u=g(1)\ng(x)=x*v\nv=z\nz=t", "v is used before its definition"),
+        ("!u=season", "season does not have its value"),
+        ("!u=s", "S does not have its value"),
+        ("!u=v\n!v=a", "v does not have its value"),
     ],
 )
 def test_what_an_ode_file_has_beyond_equations_is_refused(load, line, message):
     with pytest.raises(ej.EpijaxError, match=f"Line 14.*{message}"):
         load(ODE.replace("@ total", f"{line}\n@ total"), "ode")
+
+
+@pytest.mark.parametrize(
+    ("text", "slope"),
+    [
+        ("x'=a\na=b+1\n!b=k*5", 11),
+        ("f(u)=u+b\nb=x\na=f(1)\nx'=a", 2),
+        ("a0=1\nb0=1\n%[1..2]\na[j]=b[j-1]+x-1\nb[j]=a[j]*2\n%\nx'=b2", 4),
+    ],
+)
+def test_what_xppaut_has_worked_out_in_time_may_stand_further_down(load, text, slope):
+    model = load(f"p k=2\n{text}\ninit x=1", "ode", infected=["x"])
+    assert slopes(model, 0, [1]) == [slope] and not model._reading
+
+
+def test_a_constant_before_its_definition_gets_a_note(load):
+    model = load("p k=2\na=b+1\nb=k*5\nx'=a\ninit x=1", "ode", infected=["x"])
+    assert slopes(model, 0, [1]) == [11] and "Line 2 uses the constant b before" in model._reading[0]
+
+
+def test_starts_are_those_of_xppaut(load):
+    text = "p k=2\nx[1..2]'=1\nx[1..2](0)=[j]*k+2^3^2\ny'=1\ninit y=3,Y=4,y=6"
+    orbit = ej.simulate(load(text, "ode", infected=["y"]), [0], params={"k": 3})
+    assert orbit.to_array().values.ravel().tolist() == [67, 70, 6]
 
 
 @settings(max_examples=300)

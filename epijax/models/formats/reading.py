@@ -70,9 +70,9 @@ def read_model(
         if (own := tuple(reader.writer.elements(name)))[0] not in equations.helpers
     }
     doubt, notes = "", [*notes, *source.notes]
-    moving, constants, moving_start = _without_constant_states(equations, start_formulas, values, start_values)
+    held = {state for state in start_formulas.texts if equations.rates[state].tree == ZERO}
     if infected is None:
-        infected, doubt = find_infected(moving, constants, moving_start)
+        infected, doubt = find_infected(*_as_parameters(held, equations, values, start_values))
         if doubt and not imported:
             raise EpijaxError(doubt)
         notes.append(doubt or f"Taken as infected, from the equations: {', '.join(infected)}.")
@@ -81,6 +81,7 @@ def read_model(
     check_states(states, infected)
     known = [*states, *values, *equations.helpers, "t"]
     if new_infections is None:
+        moving, constants, moving_start = _as_parameters(held - {*infected}, equations, values, start_values)
         terms, doubts = find_split(moving, infected, constants, max(moving_start.values(), default=1.0))
     else:
         terms, doubts = (
@@ -149,11 +150,11 @@ def _read_starts(
     return formulas, {state: finite_number(value, f"start of {state}") for state, value in values}
 
 
-def _without_constant_states(
-    equations: Equations, formulas: StartFormulas, params: Mapping[str, float], start: Mapping[str, float]
+def _as_parameters(
+    constant_states: set[str], equations: Equations, params: Mapping[str, float], start: Mapping[str, float]
 ) -> tuple[Equations, dict[str, float], dict[str, float]]:
-    """The equations, the parameters and the start. A state that only holds a formula's value counts as a parameter."""
-    held = {state: start[state] for state in formulas.texts if equations.rates[state].tree == ZERO}
+    """The equations, the parameters and the start. A state that only holds a formula's value is no host."""
+    held = {state: start[state] for state in sorted(constant_states)} if len(constant_states) < len(start) else {}
     rates = {state: line for state, line in equations.rates.items() if state not in held}
     return equations._replace(rates=rates), {**params, **held}, {state: start[state] for state in rates}
 

@@ -68,6 +68,11 @@ def test_a_constant_that_is_made_of_starts_is_not_taken_for_a_host(load, tmp_pat
     assert model.infected == ("x",) and ej.r0(model, start={"s": 190}) == pytest.approx(1.5)
 
 
+def test_a_model_may_have_constant_states_alone(load, tmp_path):
+    load({"x": 0, "a": 2}, {"x": "0"}, initial={"x": "3*a"})
+    assert at(ej.load_model(tmp_path / "model.xml"), 1, a=5) == [15]
+
+
 def test_a_trigger_is_decided_at_the_parameters_of_the_run(load):
     gated = "time >= day && on == 1"
     model = load({"x": 1, "k": 1, "on": 0, "day": 2}, {"x": "k"}, [event(gated, k="3"), event(gated, x="x + 100")])

@@ -18,7 +18,7 @@ from epijax.models.formats.keys import READERS, ending_for, from_table
 from epijax.models.formats.reading import MissingValues
 from epijax.models.formats.text.tables import read_table
 from epijax.models.formats.toml_files import plain_spaces, read_text
-from epijax.models.model import Model, from_text, resolve
+from epijax.models.model import Model, from_text, resolve, start_formulas
 from epijax.models.names import by_canonical_name, canonical, unknown
 
 CATALOGUE_NAMES = tuple(name.replace("_", "-") for name in catalogue.__all__)
@@ -128,6 +128,7 @@ def _from_keys(keys: dict[str, Any], folder: Path | None, infected: Any, params:
         params.keys()
         - own.keys()
         - used
+        - model._start_formulas.names
         - model._groups.keys()
         - set(re.findall(r"\w+", f"{model.pulses} {model.forcing_period}"))
     ):
@@ -163,6 +164,7 @@ def _with_values(model: Model, infected: Any, params: Any, start: Any) -> Model:
         model,
         _params=dict(zip(model.params, values.tolist(), strict=True)),
         _start=dict(zip(model.states, start_values.tolist(), strict=True)),
+        _start_formulas=start_formulas(model, start),
     )
     own._check_names()
     return own

@@ -136,7 +136,7 @@ def _sample_orbits(analysis: Analysis, point: Point, starts: Sequence[Mapping[st
         starts = [{}]
     runs = []
     for start in starts:
-        own = point_of(analysis.model, analysis.params, analysis.start | by_canonical_name(start, "state"))
+        own = point_of(analysis.model, analysis.params, analysis._fixed_start | by_canonical_name(start, "state"))
         decided = find_outcomes(own.system, Settings(max_steps=2000), own.cells.p, own.cells.start).time
         runs += orbits(own, own.cells.start, 2 * decided)
     return runs

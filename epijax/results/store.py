@@ -224,7 +224,7 @@ def _differences(stored: xr.Dataset, layout: Layout) -> Iterator[str]:
     ]
     yield from changed
     if not is_same_model(layout.model, stored.attrs, attrs):
-        yield "its model has other equations, or another default start"
+        yield "its model has other equations, another default start, or starts that follow other formulas"
     axes = stored[stored.attrs["variables"].split()[0]].dims
     if axes != tuple(layout.axes):
         yield f"its axes are {', '.join(map(str, axes))}, not {', '.join(layout.axes)}"

@@ -12,7 +12,7 @@ from epijax._errors import EpijaxError
 from epijax.dynamics.orbits.points import Point
 from epijax.dynamics.regimes.analysis import Analysis
 from epijax.dynamics.settings import Settings
-from epijax.maps.execution.grid import Samples
+from epijax.maps.execution.grid import Samples, make_samples
 from epijax.maps.execution.running import run_job
 from epijax.maps.regimes import RegimeJob
 from epijax.maps.sampling.quantities import quantity_of
@@ -103,12 +103,9 @@ def leading_ranges(point: Point) -> tuple[dict[str, Range], str]:
 
 def _lines(point: Point, names: list[str], factors: np.ndarray) -> Samples:
     """Each parameter in turn, times the factors."""
-    (values,), (start,) = point.given
     own = np.repeat(names, len(factors))
     columns = {name: point.params[name] * np.where(own == name, np.tile(factors, len(names)), 1) for name in names}
-    return Samples(
-        (*point.params, *point.start), np.r_[values, start], len(values), {"sample": np.arange(len(own))}, columns
-    )
+    return make_samples(point.model, columns, point.params, point.fixed_start)
 
 
 def _leading(names: list[str], slopes: np.ndarray) -> list[str]:

@@ -78,6 +78,7 @@ class Analysis(Printed):
     start: dict[str, float] = field(repr=False)
     growth_rate: float = field(default=np.nan, repr=False)
     invasion_numbers: dict[str, float] = field(default_factory=dict, repr=False)
+    _fixed_start: dict[str, float] = field(default_factory=dict, repr=False)  # see `Point.fixed_start`
 
     def _parts(self) -> Parts:
         r0, infected = f"\nR0: {self.r0:.10g}" if np.isfinite(self.r0) else "", self.model.infected
@@ -122,7 +123,7 @@ def analysis_of(point: Point, settings: Settings, portrait: Portraits) -> Analys
         r0, Regime(portrait.regime[0]), tuple(_equilibrium(point, take(equilibria, row)) for row in order),
         described_cycles(point, settings, portrait.cycles), float(portrait.census.exponent[0]),
         (*notes_on(point, settings, r0, portrait), *problems), point.model, point.params, point.start, float(growth),
-        numbers,
+        numbers, point.fixed_start,
     )  # fmt: skip
 
 

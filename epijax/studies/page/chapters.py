@@ -18,7 +18,7 @@ from epijax.dynamics.orbits.points import Point, point_of
 from epijax.maps.basins import basins_within_totals
 from epijax.models.formats.expressions import as_text
 from epijax.models.formats.typesetting import latex_of_tree, typeset_lines
-from epijax.models.model import Model
+from epijax.models.model import Model, resolve, start_formulas
 from epijax.models.pulses import in_words
 from epijax.models.written import written
 from epijax.plots.flows import draw_flows
@@ -71,7 +71,8 @@ class Chapters:
 
     def as_read(self) -> list[Block]:
         model = self.model
-        params, start = {**model.params, **self.at["params"]}, {**model.start, **self.at["start"]}
+        params = {**model.params, **self.at["params"]}
+        start = dict(zip(model.states, resolve(model, **self.at)[1].tolist(), strict=True))
         try:
             lines = typeset_lines(written(model).equations)
             blocks = [Block(formulas=tuple(tuple(map(mathml, line)) for line in lines[:_MOST_ROWS]))]
@@ -85,6 +86,8 @@ class Chapters:
             *model._notes,
         ]
         remarks += [f"The forcing period is {model.forcing_period}."] * (model.forcing_period is not None)
+        formulas = start_formulas(model, self.at["start"]).texts
+        remarks += [f"{state} starts at {formula}." for state, formula in formulas.items()]
         tables: list[Any] = [
             [["parameter", "value"], *map(list, params.items())],
             [["state", "start"], *map(list, start.items())],

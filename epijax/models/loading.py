@@ -12,6 +12,7 @@ from epijax._errors import EpijaxError
 from epijax.models import catalogue
 from epijax.models.checks import name_list
 from epijax.models.derived import changed
+from epijax.models.formats.code.languages import imports_epijax, likely_languages
 from epijax.models.formats.equations import equations_of
 from epijax.models.formats.expressions import names_in
 from epijax.models.formats.keys import READERS, ending_for, from_table
@@ -34,10 +35,11 @@ def load_model(
     params: Mapping[str, Any] | None = None,
     start: Mapping[str, Any] | None = None,
 ) -> Model:
-    """A model by its catalogue name, or from a file: TOML, SBML (.xml, .sbml), XPPAUT (.ode), LaTeX (.tex) or Python.
+    """A model by its catalogue name, or from a file: TOML, SBML (.xml, .sbml), XPPAUT (.ode), LaTeX (.tex) or code.
 
-    The keywords fill in what the file lacks, or take the place of what it has. A Python file is run, and must define
-    one `Model`, or call it `model`. Any other is only ever read as text.
+    The keywords fill in what the file lacks, or take the place of what it has. A Python file that imports epijax is
+    run, and must define one `Model`, or call it `model`. Any other file, such as a script in R (.R), MATLAB (.m), Julia
+    (.jl) or Python, is only ever read as text.
 
     >>> import epijax as ej
     >>> ej.load_model("wang-quadratic").states
@@ -49,12 +51,12 @@ def load_model(
         return _with_values(_from_catalogue(source), infected, params, start)
     path = Path(source).expanduser()
     if not os.path.exists(path):
-        if path.suffix.lower() in (".py", *READERS) or len(path.parts) > 1:
+        if path.suffix.lower() in READERS or len(path.parts) > 1:
             raise EpijaxError(f"There is no model file at {path}.")
         raise unknown("model", str(source), CATALOGUE_NAMES)
     try:
         text = read_text(path)
-        if path.suffix.lower() == ".py":
+        if path.suffix.lower() == ".py" and imports_epijax(text):
             return _with_values(_from_python(text, path), infected, params, start)
         keys = {"name": path.stem} | READERS.get(path.suffix.lower(), READERS[".toml"])(text)
         return _from_keys(keys, path.parent, infected, params, start)
@@ -95,7 +97,7 @@ def load_for_task(
 
 
 def load_text(text: str, infected: str | None, params: Mapping[str, Any], start: Mapping[str, Any]) -> Model:
-    """From what a file of any format but Python would hold. It reads no file.
+    """From what a file of any format would hold. It reads no file, and runs no code.
 
     In plain equations, a line such as `beta = 0.3` gives a parameter.
     """
@@ -103,7 +105,7 @@ def load_text(text: str, infected: str | None, params: Mapping[str, Any], start:
     model = _from_keys(keys, None, names_listed(infected), params, start)
     helpers = equations_of(model.rhs, model.states).helpers
     lines = [own for own in _NUMBER_LINE.finditer(text) if canonical(own["name"]) in helpers]
-    if ending != ".txt" or not lines:
+    if ending != ".txt" or not lines or likely_languages(text):
         return model
     keys["equations"] = _NUMBER_LINE.sub(lambda own: "" if canonical(own["name"]) in helpers else own[0], text)
     return _from_keys(keys, None, model.infected, {own["name"]: own["value"] for own in lines} | dict(params), start)

@@ -2,9 +2,11 @@
 
 import re
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 from epijax._errors import EpijaxError
+from epijax.models.formats.code.languages import ENDINGS, Code, is_r_code, likely_languages
 from epijax.models.formats.toml_files import by_key, parse_toml
 from epijax.models.formats.xppaut import read_xppaut
 
@@ -34,12 +36,17 @@ def _from_sbml(text: str) -> dict[str, Any]:
     return read_sbml(text) | {"imported": True}
 
 
+def _from_code(language: str, text: str) -> dict[str, Any]:
+    return {"equations": Code.of(text, language) if language != "R" or is_r_code(text) else text}
+
+
 READERS: dict[str, Callable[[str], dict[str, Any]]] = {
     ".toml": _from_toml,
     ".xml": _from_sbml,
     ".sbml": _from_sbml,
     ".ode": lambda text: read_xppaut(text) | {"imported": True},
-    **dict.fromkeys((".tex", ".md", ".txt", ".r"), lambda text: {"equations": text}),
+    **dict.fromkeys((".tex", ".md", ".txt"), lambda text: {"equations": text}),
+    **{ending: partial(_from_code, language) for ending, language in ENDINGS.items()},
 }
 # What no other format has.
 _SIGNS = {
@@ -50,5 +57,6 @@ _SIGNS = {
 
 
 def ending_for(text: str) -> str:
-    """That which a file with this text would have."""
-    return next((ending for ending, sign in _SIGNS.items() if re.search(sign, text)), ".txt")
+    """That which a file with this text would have. Code, like equations, has ".txt"."""
+    ending = next((ending for ending, sign in _SIGNS.items() if re.search(sign, text)), ".txt")
+    return ".txt" if ending == ".ode" and likely_languages(text) else ending  # Julia's macros begin with @ too.

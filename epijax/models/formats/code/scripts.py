@@ -1,0 +1,178 @@
+"""Reads the model of a script: follows it to its solver's calls, and checks that they agree."""
+
+import re
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+
+from epijax._errors import EpijaxError
+from epijax.models.formats.code import declared, solvers
+from epijax.models.formats.code.library import containers, numbers, shapes
+from epijax.models.formats.code.meaning.calls import call_blindly
+from epijax.models.formats.code.meaning.evaluation import HANDLERS
+from epijax.models.formats.code.meaning.machine import Jump, Machine
+from epijax.models.formats.code.meaning.values import Unknown
+from epijax.models.formats.code.odin import is_odin, odin_system
+from epijax.models.formats.code.syntax.julia import Julia
+from epijax.models.formats.code.syntax.matlab import Matlab
+from epijax.models.formats.code.syntax.python import parse_python
+from epijax.models.formats.code.syntax.r import R
+from epijax.models.formats.code.syntax.tree import Node, nodes_in, too_deep
+from epijax.models.formats.code.systems import System
+from epijax.models.formats.code.unsolved import functions_in, unsolved_system
+from epijax.models.formats.code.writing import Entry, Written, written
+from epijax.models.formats.text.source import Source
+
+_PARSERS = {"R": R, "MATLAB": Matlab, "Julia": Julia}
+_SHELVES = (numbers.SHELF, shapes.SHELF, containers.SHELF, solvers.SHELF, declared.SHELF)
+
+
+def _parsed(text: str, language: str, first_line: int) -> Node:
+    if language == "Python":
+        return parse_python(text, first_line)
+    parser = _PARSERS[language](text, first_line)
+    try:
+        return parser.script()
+    except RecursionError:
+        raise too_deep(parser.token.line) from None
+
+
+def read_code(
+    text: str,
+    languages: Sequence[str],
+    params: Collection[str],
+    starts: Collection[str],
+    first_line: int,
+    may_be_latex: bool,
+) -> Source | None:
+    """In the first of the languages whose grammar leaves the least unread. None if the text is rather LaTeX."""
+    text = re.sub(r"\r\n?", "\n", text)
+    text = re.sub(r"(?m)^```\w*[ \t]*$", "", text)
+    readings: list[tuple[float, str, Node | EpijaxError]] = []
+    for language in languages:
+        try:
+            tree = _parsed(text, language, first_line)
+            readings.append((sum(node.kind == "unread" for node in nodes_in(tree)), language, tree))
+        except EpijaxError as error:
+            readings.append((1.5, language, error))  # Python's grammar stops at the first mistake.
+        if readings[-1][0] == 0:
+            break
+    unread, language, result = min(readings, key=lambda reading: reading[0])
+    if unread and may_be_latex and re.search(r"(?m)^[ \t]*(?:\\(?:begin\{|\[|section|documentclass)|\$\$)", text):
+        return None
+    if isinstance(result, EpijaxError):
+        raise result
+    return _read_script(result, language, params, starts, first_line)
+
+
+def _read_script(
+    tree: Node, language: str, params: Collection[str], starts: Collection[str], first_line: int
+) -> Source:
+    library = {name: function for shelf in _SHELVES for name, function in shelf.functions[language].items()}
+    machine = Machine(language, HANDLERS, library)
+    machine.line = first_line
+    try:
+        runs = [odin_system(machine, tree)] if language == "R" and is_odin(tree) else _runs(machine, tree, first_line)
+    except RecursionError:
+        raise too_deep(machine.line) from None
+    if doubt := next((run for run in runs if isinstance(run, Unknown)), None):
+        raise EpijaxError(f"Line {doubt.line}: The model cannot be read, since {doubt.cause}.")
+    models = [written(run, params, starts) for run in runs if isinstance(run, System)]
+    for other in models[1:]:
+        _require_same_equations(models[0], other)
+    return _source(models, language, first_line)
+
+
+def _solving_names(machine: Machine, tree: Node) -> set[str]:
+    names = set(solvers.SHELF.functions[machine.language])
+    definitions = []
+    for node in nodes_in(tree):
+        if node.kind in ("assign", "keyword") and node.parts and node.parts[-1].kind in ("function", "import"):
+            name, value = node.value if node.kind == "keyword" else node.parts[0].value, node.parts[-1]
+            definitions.append(
+                (name, {value.value.rpartition(".")[2]} if value.kind == "import" else machine.words(value))
+            )
+    for _ in range(12):
+        names |= {name for name, words in definitions if not names.isdisjoint(words)}
+    return names
+
+
+def _runs(machine: Machine, tree: Node, first_line: int) -> list[System | Unknown]:
+    machine.solving = _solving_names(machine, tree)
+    machine.top.variables["__name__"] = "__main__"
+    for statement in tree.parts:
+        with suppress(Jump):
+            machine.evaluate(statement)
+    if not machine.runs and not machine.problems:
+        # As in a file of functions, of which the caller would use those that no other calls.
+        solving = [function for function in functions_in(machine) if machine.solves(function.node)]
+        for function in solving:
+            if not any(function.name in machine.words(other.node) for other in solving if other is not function):
+                with machine.trial():
+                    call_blindly(machine, function)
+    for problem in () if machine.runs else machine.problems:
+        machine.line = problem.fields["line"]
+        solvers.solve_problem(machine, problem)
+    if machine.runs:
+        return machine.runs
+    system = declared.unsolved_system(machine) or unsolved_system(machine, first_line)
+    unread = next((node for node in nodes_in(tree) if node.kind == "unread"), None)
+    return [
+        Unknown(unread.line, unread.value)
+        if unread and isinstance(system, Unknown) and system.line == first_line
+        else system
+    ]
+
+
+def _require_same_equations(first: Written, other: Written) -> None:
+    def equations(model: Written) -> dict[str, str]:
+        rates = {f"{state}'": f"{state}' = {entry.value}" for state, entry in model.rates.items()}
+        return rates | {name: f"{name} = {entry.value}" for name, entry in model.helpers.items()}
+
+    ours, theirs = equations(first), equations(other)
+    if ours == theirs:
+        return
+    name = next(name for name in (*ours, *theirs) if ours.get(name) != theirs.get(name))
+    one, two = (side.get(name, f"no equation for {name}")[:100] for side in (ours, theirs))
+    raise EpijaxError(
+        f"Line {other.line}: The script solves more than one model. On line {first.line} {first.function} has {one}, "
+        f"and on line {other.line} {other.function} has {two}. Keep the call that you mean, and remove the others."
+    )
+
+
+def _shown(entry: Entry) -> str:
+    if entry.value is None:
+        return f"not given ({entry.cause}, line {entry.line})" if entry.cause else f"not given on line {entry.line}"
+    return f"{entry.value if isinstance(entry.value, str) else format(entry.value, '.12g')} on line {entry.line}"
+
+
+def _questions(tables: Sequence[dict[str, Entry]], what: str) -> dict[str, str]:
+    """For each name that has two values, or one that the code computes in a way that is not read."""
+    questions = {}
+    for name in dict.fromkeys(name for table in tables for name in table):
+        first, *others = (table[name] for table in tables if name in table)
+        if other := next((entry for entry in others if entry.value != first.value), None):
+            questions[name] = f"Line {other.line}: {what}{name} has two values: {_shown(first)}, and {_shown(other)}."
+        elif first.value is None and first.cause:
+            questions[name] = f"Line {first.line}: {what}{name} has no value that can be read, since {first.cause}."
+    return questions
+
+
+def _source(models: list[Written], language: str, first_line: int) -> Source:
+    model = models[0]
+    lines: dict[int, list[str]] = {}
+    for name, entry in reversed(model.helpers.items()):
+        lines.setdefault(max(entry.line, first_line), []).append(f"{name} = {entry.value}")
+    line = first_line
+    for state, entry in model.rates.items():
+        line = max(line, entry.line)  # The order of the equations is that of the states.
+        lines.setdefault(line, []).append(f"{state}' = {entry.value}")
+    text = "\n".join("; ".join(lines.get(line, ())) for line in range(first_line, max(lines) + 1))
+    questions = _questions([run.params for run in models], "")
+    questions |= _questions([run.starts for run in models], "The start of ")
+    params, starts = (
+        {name: entry.value for name, entry in table.items() if entry.value is not None and name not in questions}
+        for table in (model.params, model.starts)
+    )
+    return Source(
+        text, "code", params, starts, (f"Read as {language} code, which was not run.", *model.notes), questions
+    )

@@ -1,0 +1,147 @@
+"""Calls a right-hand side with symbols for the time and the states, as a solver would call it with numbers."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+from epijax.models.checks import MAX_STATES
+from epijax.models.formats.code.meaning.arrays import as_array
+from epijax.models.formats.code.meaning.calls import called
+from epijax.models.formats.code.meaning.machine import Jump, Machine
+from epijax.models.formats.code.meaning.terms import Label, NotRead, Rank, Term, count, reached
+from epijax.models.formats.code.meaning.values import Array, Function, Open, Scope, Unknown, Value, failure
+
+_MOST_TRIED = 40
+
+
+class System(NamedTuple):
+    line: int  # of the solver's call, or of the function
+    function: str
+    states: list[Term]
+    rates: list[Term]
+    starts: list[Value]  # None where the text gives none
+    fixed: list[Term]  # what decided an index, a size or a branch
+    first_time: float = 0
+    notes: tuple[str, ...] = ()
+
+
+@dataclass
+class Problem:
+    """`roles` has a letter for each leading argument: t the time, y the states, and d the rates to fill in, p Julia's parameters."""
+
+    function: Value
+    roles: str
+    start: Value = None
+    arguments: Sequence[Value] = ()
+    keywords: dict[str, Value] = field(default_factory=dict)
+    times: Value = None
+    has_loose_states: bool = False  # whether the function uses the names of the states without taking them from y
+
+
+def system_of(machine: Machine, problem: Problem) -> System | Unknown:
+    try:
+        if not isinstance(problem.function, Function):
+            name = getattr(problem.function, "path", None) or getattr(problem.function, "name", "")
+            if name and not getattr(problem.function, "cause", ""):
+                raise NotRead(f"the right-hand side {name} is not defined in this text. Paste it too")
+            raise failure(problem.function, "the right-hand side")
+        if isinstance(problem.start, Term) and not problem.start.is_open:
+            problem = replace(problem, start=Array.of([problem.start]))
+        if isinstance(problem.start, Array) and not problem.start.rest:
+            start = as_array(machine, problem.start)
+            return _with_states(machine, problem, start.at.shape, start.names)
+        return _with_any_number_of_states(machine, problem)
+    except NotRead as error:
+        return machine.unknown(error)
+
+
+def _with_any_number_of_states(machine: Machine, problem: Problem) -> System:
+    """The least number that the function takes, and returns as many rates for."""
+    failures: list[NotRead] = []
+    for length in range(1, _MOST_TRIED + 1):
+        try:
+            return _with_states(machine, problem, (length,), None)
+        except NotRead as error:
+            failures.append(error)
+        if sum(not error.is_size for error in failures) > 8:
+            break
+    others = [error for error in failures if not error.is_size]
+    raise (others[-1:] or [error for error in failures if " rates for " in error.cause] or failures)[0]
+
+
+def _with_states(machine: Machine, problem: Problem, shape: tuple[int, ...], names: Sequence[str] | None) -> System:
+    template = Array.of([None] * (length := math.prod(shape)))
+    if not 0 < length <= MAX_STATES:
+        raise NotRead(f"the model has {length:,} states, and the limit is {MAX_STATES}")
+    labels = [[Label(name, Rank.CHOSEN)] if name else [] for name in names or [""] * length]
+    states = [Term("state", value=given, moves=True) for given in labels]
+    shape = (length, 1) if machine.language == "MATLAB" else shape if machine.language == "Julia" else (length,)
+    at = template.at.reshape(shape, order=machine.dialect.order)
+
+    if problem.has_loose_states:
+        scope = Scope(dict(zip(names or (), states, strict=True)), problem.function.scope)
+        problem = replace(problem, function=replace(problem.function, scope=scope))
+
+    def states_fn() -> Value:
+        is_scalar = machine.language == "Julia" and length == 1 and "d" not in problem.roles and not names
+        return states[0] if is_scalar else Array(list(states), at, names=tuple(names) if names else None)
+
+    with machine.setting(states=states, fixed=list(machine.fixed)):
+        rates = [machine.scalar(rate) for rate in rates_of(machine, problem, states_fn)]
+        fixed = machine.fixed
+    if len(rates) != length:
+        raise NotRead(f"{problem.function.name} gives {len(rates)} rates for {length} states", is_size=True)
+    start = problem.start
+    starts = (
+        as_array(machine, start).items(machine.dialect.order) if isinstance(start, Array) and not start.rest else None
+    )
+    first = problem.times.first if isinstance(problem.times, Unknown) else None
+    if isinstance(problem.times, Array) and problem.times.at.size:
+        first = problem.times.store[problem.times.at.flat[0]]
+    first_time = getattr(first, "number", None) or 0
+    uses_time = first_time and any(term.kind == "time" for term in reached(rates))
+    return System(
+        machine.line,
+        problem.function.name,
+        states,
+        rates,
+        starts or [None] * length,
+        fixed,
+        first_time * bool(uses_time),
+    )
+
+
+def rates_of(machine: Machine, problem: Problem, states_fn: Callable[[], Value]) -> list[Value]:
+    with machine.setting(in_rates=True, branches=0, calls=0, turns=1), machine.trial():
+        with machine.trial() as changes:
+            _called_once(machine, problem, states_fn())
+        # A solver calls it again and again, so what one call leaves behind is not known in the next.
+        doubt = Unknown(problem.function.node.line, "the function uses what its earlier calls have left behind", True)
+        for container, key, _ in changes.values():
+            machine.put(container, key, doubt)
+        return _called_once(machine, problem, states_fn())
+
+
+def _called_once(machine: Machine, problem: Problem, states: Value) -> list[Value]:
+    slopes: Value = None
+    if "d" in problem.roles:
+        # Julia's solvers hand over zeros, and a rate that is never written stays so.
+        slopes = Array([count(0)] * states.at.size, states.at, names=states.names)
+    given = {"t": Term("time", moves=True), "y": states, "d": slopes}
+    arguments = [*(given[role] for role in problem.roles if role in given), *problem.arguments]
+    if "p" in problem.roles:  # Julia's parameters come before the time.
+        arguments.insert(problem.roles.index("p"), arguments.pop())
+    try:
+        result = called(machine, problem.function, arguments, problem.keywords)
+    except Jump as jump:
+        raise failure(jump.value) from None
+    if slopes is not None:
+        if all(item.kind == "count" if isinstance(item, Term) else False for item in slopes.items()):
+            raise NotRead(f"{problem.function.name} writes no rate into its first argument")
+        return slopes.items("F")
+    if isinstance(result, Array) and (result.kind == "several" or (machine.language, result.kind) == ("R", "list")):
+        result = result.store[result.at.flat[0]] if result.at.size else None  # The others are further outputs.
+    if not isinstance(result, Array | Term | Open):
+        raise failure(result, "a vector of rates")
+    return as_array(machine, result).items(machine.dialect.order) if isinstance(result, Array) else [result]

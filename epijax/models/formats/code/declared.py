@@ -85,13 +85,6 @@ def _same_system(machine: Machine, system: Value) -> Value:
     return system
 
 
-offers(Julia="convert")(
-    lambda machine, kind, value: (
-        value if getattr(kind, "path", "") == "ODESystem" else machine.unknown("a conversion is not read")
-    )
-)
-
-
 @offers(Julia="ODESystem System")
 def _equations(machine: Machine, equations: Value, *others: Value, name: Value = None) -> Value:
     rates, helpers = {}, {}

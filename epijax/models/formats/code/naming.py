@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 from epijax.models.formats.code.meaning.terms import Label, Rank, Term, reached
@@ -49,7 +49,7 @@ class Quantity:
 
     @property
     def label(self) -> Label:
-        return max((term.value for term in self.terms), key=lambda label: label.rank)
+        return max((term.value for term in self.terms), key=lambda label: (label.rank, not label.is_replaced))
 
     @property
     def names(self) -> list[str]:
@@ -127,9 +127,18 @@ def state_names(states: list[Term], rates: list[Term], names: Names) -> list[str
     return [names.take(name or f"x_{place}") for place, name in enumerate(chosen, 1)]
 
 
-def name_quantities(quantities: list[Quantity], names: Names, states: Collection[str], given: Collection[str]) -> None:
+def name_quantities(
+    quantities: list[Quantity],
+    names: Names,
+    states: Collection[str],
+    starts: Mapping[Quantity, str],
+    given: Collection[str],
+) -> None:
     """Parameters choose first. The caller may use any name that a value has had."""
     wishes = {quantity: plain_name(quantity.label.name) for quantity in quantities}
+    wishes |= {
+        quantity: starts[quantity] for quantity in wishes if quantity in starts and quantity.label.rank == Rank.ELEMENT
+    }
     unclaimed = set(given) - set(wishes.values())
     for quantity in quantities:
         if not quantity.moves and wishes[quantity] not in given:

@@ -60,6 +60,8 @@ class _Odin:
             targets = [target]
             if target.kind == "call":
                 role, targets = str(target.parts[0].value), list(target.parts[1:])
+            if any(part.kind == "keyword" for part in targets):
+                raise NotRead(f"an option of {role}(), such as zero_every, is not read", node.line)
             if role == "update":
                 raise NotRead("update() makes a model in discrete time, which is not read", node.line)
             for target in targets if role not in ("output", "config") else ():

@@ -6,6 +6,7 @@ from contextlib import suppress
 
 from epijax._errors import EpijaxError
 from epijax.models.formats.code import declared, solvers
+from epijax.models.formats.code.agreement import one_model
 from epijax.models.formats.code.library import containers, numbers, shapes
 from epijax.models.formats.code.meaning.calls import call_blindly
 from epijax.models.formats.code.meaning.evaluation import HANDLERS
@@ -18,8 +19,8 @@ from epijax.models.formats.code.syntax.python import parse_python
 from epijax.models.formats.code.syntax.r import R
 from epijax.models.formats.code.syntax.tree import Node, nodes_in, too_deep
 from epijax.models.formats.code.systems import System
-from epijax.models.formats.code.unsolved import functions_in, unsolved_system
-from epijax.models.formats.code.writing import Entry, Written, written
+from epijax.models.formats.code.unsolved import SteppedRuns, functions_in, unsolved_systems
+from epijax.models.formats.code.writing import Written
 from epijax.models.formats.text.source import Source
 
 _PARSERS = {"R": R, "MATLAB": Matlab, "Julia": Julia}
@@ -46,7 +47,11 @@ def read_code(
 ) -> Source | None:
     """In the first of the languages whose grammar leaves the least unread. None if the text is rather LaTeX."""
     text = re.sub(r"\r\n?", "\n", text)
-    text = re.sub(r"(?m)^```\w*[ \t]*$", "", text)
+    is_paper = may_be_latex and re.search(r"(?m)^[ \t]*(?:\\(?:begin\{|\[|section)|\$\$)|\\(?:d?frac|dot)\b", text)
+    if len(pieces := re.split(r"(?m)^```.*", text)) > 2:  # Of Markdown, the blocks of code count.
+        if is_paper:
+            return None
+        text = "".join(piece if place % 2 else "\n" * piece.count("\n") for place, piece in enumerate(pieces))
     readings: list[tuple[float, str, Node | EpijaxError]] = []
     for language in languages:
         try:
@@ -57,7 +62,7 @@ def read_code(
         if readings[-1][0] == 0:
             break
     unread, language, result = min(readings, key=lambda reading: reading[0])
-    if unread and may_be_latex and re.search(r"(?m)^[ \t]*(?:\\(?:begin\{|\[|section|documentclass)|\$\$)", text):
+    if is_paper and (unread or isinstance(result, EpijaxError) or not any(node.kind in ("function", "macro") for node in nodes_in(result))):
         return None
     if isinstance(result, EpijaxError):
         raise result
@@ -76,14 +81,12 @@ def _read_script(
         raise too_deep(machine.line) from None
     if doubt := next((run for run in runs if isinstance(run, Unknown)), None):
         raise EpijaxError(f"Line {doubt.line}: The model cannot be read, since {doubt.cause}.")
-    models = [written(run, params, starts) for run in runs if isinstance(run, System)]
-    for other in models[1:]:
-        _require_same_equations(models[0], other)
-    return _source(models, language, first_line)
+    model, questions = one_model([run for run in runs if isinstance(run, System)], params, starts)
+    return _source(model, questions, language, first_line)
 
 
 def _solving_names(machine: Machine, tree: Node) -> set[str]:
-    names = set(solvers.SHELF.functions[machine.language])
+    names = set(solvers.SHELF.functions[machine.language]) - {"init"}  # which is more often the name of the start
     definitions = []
     for node in nodes_in(tree):
         if node.kind in ("assign", "keyword") and node.parts and node.parts[-1].kind in ("function", "import"):
@@ -99,6 +102,8 @@ def _solving_names(machine: Machine, tree: Node) -> set[str]:
 def _runs(machine: Machine, tree: Node, first_line: int) -> list[System | Unknown]:
     machine.solving = _solving_names(machine, tree)
     machine.top.variables["__name__"] = "__main__"
+    stepped = SteppedRuns(machine)
+    machine.observer_fn = stepped.observe if machine.solving.isdisjoint(machine.words(tree)) else None
     for statement in tree.parts:
         with suppress(Jump):
             machine.evaluate(statement)
@@ -114,51 +119,20 @@ def _runs(machine: Machine, tree: Node, first_line: int) -> list[System | Unknow
         solvers.solve_problem(machine, problem)
     if machine.runs:
         return machine.runs
-    system = declared.unsolved_system(machine) or unsolved_system(machine, first_line)
-    unread = next((node for node in nodes_in(tree) if node.kind == "unread"), None)
-    return [
-        Unknown(unread.line, unread.value)
-        if unread and isinstance(system, Unknown) and system.line == first_line
-        else system
-    ]
-
-
-def _require_same_equations(first: Written, other: Written) -> None:
-    def equations(model: Written) -> dict[str, str]:
-        rates = {f"{state}'": f"{state}' = {entry.value}" for state, entry in model.rates.items()}
-        return rates | {name: f"{name} = {entry.value}" for name, entry in model.helpers.items()}
-
-    ours, theirs = equations(first), equations(other)
-    if ours == theirs:
-        return
-    name = next(name for name in (*ours, *theirs) if ours.get(name) != theirs.get(name))
-    one, two = (side.get(name, f"no equation for {name}")[:100] for side in (ours, theirs))
-    raise EpijaxError(
-        f"Line {other.line}: The script solves more than one model. On line {first.line} {first.function} has {one}, "
-        f"and on line {other.line} {other.function} has {two}. Keep the call that you mean, and remove the others."
+    if system := declared.unsolved_system(machine):
+        return [system]
+    if systems := unsolved_systems(machine, stepped):
+        return systems
+    if unread := next((node for node in nodes_in(tree) if node.kind == "unread"), None):
+        return [Unknown(unread.line, unread.value)]
+    cause = (
+        f"this {machine.language} code calls no solver that epijax knows, and has no function of the time and a "
+        "vector of states. A loop that steps through time is a model in discrete time, which is not read"
     )
+    return [Unknown(first_line, cause)]
 
 
-def _shown(entry: Entry) -> str:
-    if entry.value is None:
-        return f"not given ({entry.cause}, line {entry.line})" if entry.cause else f"not given on line {entry.line}"
-    return f"{entry.value if isinstance(entry.value, str) else format(entry.value, '.12g')} on line {entry.line}"
-
-
-def _questions(tables: Sequence[dict[str, Entry]], what: str) -> dict[str, str]:
-    """For each name that has two values, or one that the code computes in a way that is not read."""
-    questions = {}
-    for name in dict.fromkeys(name for table in tables for name in table):
-        first, *others = (table[name] for table in tables if name in table)
-        if other := next((entry for entry in others if entry.value != first.value), None):
-            questions[name] = f"Line {other.line}: {what}{name} has two values: {_shown(first)}, and {_shown(other)}."
-        elif first.value is None and first.cause:
-            questions[name] = f"Line {first.line}: {what}{name} has no value that can be read, since {first.cause}."
-    return questions
-
-
-def _source(models: list[Written], language: str, first_line: int) -> Source:
-    model = models[0]
+def _source(model: Written, questions: dict[str, str], language: str, first_line: int) -> Source:
     lines: dict[int, list[str]] = {}
     for name, entry in reversed(model.helpers.items()):
         lines.setdefault(max(entry.line, first_line), []).append(f"{name} = {entry.value}")
@@ -167,8 +141,6 @@ def _source(models: list[Written], language: str, first_line: int) -> Source:
         line = max(line, entry.line)  # The order of the equations is that of the states.
         lines.setdefault(line, []).append(f"{state}' = {entry.value}")
     text = "\n".join("; ".join(lines.get(line, ())) for line in range(first_line, max(lines) + 1))
-    questions = _questions([run.params for run in models], "")
-    questions |= _questions([run.starts for run in models], "The start of ")
     params, starts = (
         {name: entry.value for name, entry in table.items() if entry.value is not None and name not in questions}
         for table in (model.params, model.starts)

@@ -1,6 +1,7 @@
 """Calls a right-hand side with symbols for the time and the states, as a solver would call it with numbers."""
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -11,8 +12,11 @@ from epijax.models.formats.code.meaning.calls import called
 from epijax.models.formats.code.meaning.machine import Jump, Machine
 from epijax.models.formats.code.meaning.terms import Label, NotRead, Rank, Term, count, reached
 from epijax.models.formats.code.meaning.values import Array, Function, Open, Scope, Unknown, Value, failure
+from epijax.models.formats.code.naming import state_spelled_by
 
+START = re.compile(r"(?i)[uxy]_?[0₀]|init\w*|[xy]_?(ini|init|start)|start|state\w*|ics?")
 _MOST_TRIED = 40
+_ADD_START = "Add the solver's call, with a named vector of starts"
 
 
 class System(NamedTuple):
@@ -51,9 +55,47 @@ def system_of(machine: Machine, problem: Problem) -> System | Unknown:
         if isinstance(problem.start, Array) and not problem.start.rest:
             start = as_array(machine, problem.start)
             return _with_states(machine, problem, start.at.shape, start.names)
+        if machine.language == "R" and (system := _with_named_states(machine, problem)):
+            return system
         return _with_any_number_of_states(machine, problem)
     except NotRead as error:
         return machine.unknown(error)
+
+
+def vectors_in(machine: Machine) -> dict[str, Array]:
+    variables = machine.top.variables.items()
+    return {name: value for name, value in variables if isinstance(value, Array) and not (value.doubt or value.rest)}
+
+
+def _with_named_states(machine: Machine, problem: Problem) -> System | None:
+    """R's function may know its states by their names only, which the vector of starts would give."""
+    states = replace(Open.called("y", problem.function.node.line), may_be_list=True)
+    try:
+        rates = list(map(machine.scalar, _rates_of(machine, problem, lambda: states)))
+    except NotRead:
+        return None
+    names = [state_spelled_by(rate) for rate in rates]
+    vectors = [
+        vector
+        for name, vector in (vectors_in(machine) if problem.start is None else {}).items()
+        if len(given := vector.names or ()) == len(names) and (set(given) == set(names) or START.fullmatch(name))
+    ]
+    used = {term.value.name for term in reached(rates) if term.kind in ("free", "named")}
+    notes: tuple[str, ...] = ()
+    if len(vectors) == 1:
+        start = vectors[0]
+    elif any(isinstance(key, int) for key in states.members):
+        if any(term.kind == "free" and term.value.name in names for term in reached(rates)):
+            raise NotRead(f"{problem.function.name} takes some states by their place and some by name. {_ADD_START}")
+        return None
+    elif not all(names) or len(set(names)) < len(names) or vectors or used.isdisjoint(names):
+        raise NotRead(f"the text does not tell the names and the order of the states. {_ADD_START}")
+    else:
+        start = Array.of([None] * len(names), names=names)
+        notes = (f"No vector of states is given, so they are named after the returned rates: {', '.join(names)}.",)
+    # A function that is pasted without its `with` uses the names all the same.
+    problem = replace(problem, start=start, has_loose_states=problem.start is None)
+    return _with_states(machine, problem, (len(names),), start.names)._replace(notes=notes)
 
 
 def _with_any_number_of_states(machine: Machine, problem: Problem) -> System:
@@ -67,6 +109,8 @@ def _with_any_number_of_states(machine: Machine, problem: Problem) -> System:
         if sum(not error.is_size for error in failures) > 8:
             break
     others = [error for error in failures if not error.is_size]
+    if not others and (isinstance(problem.start, Unknown) or getattr(problem.start, "cause", "")):
+        raise failure(problem.start)
     raise (others[-1:] or [error for error in failures if " rates for " in error.cause] or failures)[0]
 
 
@@ -88,10 +132,12 @@ def _with_states(machine: Machine, problem: Problem, shape: tuple[int, ...], nam
         return states[0] if is_scalar else Array(list(states), at, names=tuple(names) if names else None)
 
     with machine.setting(states=states, fixed=list(machine.fixed)):
-        rates = [machine.scalar(rate) for rate in rates_of(machine, problem, states_fn)]
+        rates = [machine.scalar(rate) for rate in _rates_of(machine, problem, states_fn)]
         fixed = machine.fixed
     if len(rates) != length:
         raise NotRead(f"{problem.function.name} gives {len(rates)} rates for {length} states", is_size=True)
+    if not any(term.kind == "state" for term in reached(rates)):
+        raise NotRead(f"the rates of {problem.function.name} do not depend on its states", is_size=True)
     start = problem.start
     starts = (
         as_array(machine, start).items(machine.dialect.order) if isinstance(start, Array) and not start.rest else None
@@ -112,7 +158,7 @@ def _with_states(machine: Machine, problem: Problem, shape: tuple[int, ...], nam
     )
 
 
-def rates_of(machine: Machine, problem: Problem, states_fn: Callable[[], Value]) -> list[Value]:
+def _rates_of(machine: Machine, problem: Problem, states_fn: Callable[[], Value]) -> list[Value]:
     with machine.setting(in_rates=True, branches=0, calls=0, turns=1), machine.trial():
         with machine.trial() as changes:
             _called_once(machine, problem, states_fn())

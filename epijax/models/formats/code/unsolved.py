@@ -1,21 +1,20 @@
 """Finds the right-hand side in a text that calls no solver, from the way in which its functions use their arguments."""
 
 import re
-from collections.abc import Iterator
+from collections import Counter
 from dataclasses import replace
 
 from epijax._errors import EpijaxError
 from epijax.models.formats.code.meaning.calls import call_blindly
 from epijax.models.formats.code.meaning.machine import Machine
-from epijax.models.formats.code.meaning.terms import NotRead, Term, reached
+from epijax.models.formats.code.meaning.terms import Term
 from epijax.models.formats.code.meaning.values import UNSET, Array, Function, Open, Record, Structure, Unknown, Value
 from epijax.models.formats.code.solvers import as_parameters
 from epijax.models.formats.code.syntax.tree import Node, nodes_in
-from epijax.models.formats.code.systems import Problem, System, rates_of, system_of
-from epijax.models.formats.code.naming import state_spelled_by
+from epijax.models.formats.code.systems import START, Problem, System, system_of, vectors_in
 
-_TIME = re.compile(r"(?i)_?(t|tt|times?|tspan|current_time(point)?)|[_~]")
-_START = re.compile(r"(?i)[uxy]_?[0₀]|init\w*|[xy]_?(ini|init|start)|start|state\w*|ics?")
+_MOST_RUNS = 6
+_TIME = re.compile(r"(?i)_?(t|tt|tau|times?|tspan|current_time(point)?)|[_~]")
 
 
 def functions_in(machine: Machine) -> list[Function]:
@@ -27,8 +26,7 @@ def functions_in(machine: Machine) -> list[Function]:
             instance = _blank_instance(machine, value)
             found += [replace(method, bound=(instance,) * method.node.value.is_method) for method in methods.values()]
         found += [value] * isinstance(value, Function)
-    found += [function for function, _ in machine.first_calls.values()]
-    return list({function.node: function for function in reversed(found)}.values())[::-1]
+    return list({function.node: function for function in found}.values())
 
 
 def _blank_instance(machine: Machine, structure: Structure) -> Value:
@@ -70,19 +68,20 @@ def _roles(machine: Machine, function: Function) -> str:
     if is_time[0] != is_time[1]:
         roles = "ty" if is_time[0] else "yt"
         return roles * (is_vector[roles.index("y")] and not is_vector[roles.index("t")])
-    return ""
+    # An argument of another name that is in use may as well be a parameter.
+    is_idle = [name not in machine.words(function.node) for name in names[:2]]
+    return "ty" if is_idle[0] and is_vector[1] else "yt" if is_idle[1] and is_vector[0] else ""
 
 
-def _problem(machine: Machine, function: Function, roles: str) -> Problem:
-    """The other arguments are those of its first call, or else the script's variables of the same names."""
+def _problem(machine: Machine, function: Function, roles: str, seen: dict[str, Value]) -> Problem:
+    """The other arguments are those `seen` in a call, or else the script's variables of the same names."""
     formals = [
         formal for formal in function.node.value.formals[len(function.bound) :] if formal.role in ("", "keyword")
     ]
-    seen = machine.first_calls.get(function.node, (function, {}))[1]
     values = {}
     for formal in [formals[roles.index("p")]] if "p" in roles else formals[2:]:
         value = seen.get(formal.name, UNSET)
-        if value is UNSET and formal.default is None:
+        if value is UNSET and formal.default is None and "nargin" not in machine.words(function.node):
             value = machine.top.variables.get(formal.name, UNSET)
             if value is UNSET or isinstance(value, Function):
                 value = Open.called(formal.name or "p", function.node.line)
@@ -94,42 +93,6 @@ def _problem(machine: Machine, function: Function, roles: str) -> Problem:
     return Problem(function, roles, start, keywords=values)
 
 
-def _starts(machine: Machine) -> Iterator[tuple[str, Array]]:
-    return (
-        (name, value) for name, value in machine.top.variables.items() if isinstance(value, Array) and not value.doubt
-    )
-
-
-def _with_named_states(machine: Machine, problem: Problem) -> tuple[Problem, tuple[str, ...]]:
-    """R's function may know its states by their names only, which the vector of the solver's call would give."""
-    states = replace(Open.called("y", problem.function.node.line), may_be_list=True)
-    try:
-        rates = list(map(machine.scalar, rates_of(machine, problem, lambda: states)))
-    except NotRead:
-        return problem, ()
-    names = [state_spelled_by(rate) for rate in rates]
-    vectors = [
-        vector
-        for name, vector in _starts(machine)
-        if vector.names
-        and (set(vector.names) == set(names) or (_START.fullmatch(name) and len(vector.names) == len(names)))
-    ]
-    if len(vectors) == 1:
-        return replace(problem, start=vectors[0], has_loose_states=True), ()
-    free = {term.value.name for term in reached(rates) if term.kind == "free"}
-    if any(isinstance(key, int) for key in states.members) and free.isdisjoint(names):
-        return problem, ()
-    if not all(names) or len(set(names)) < len(names) or len(vectors) > 1 or free.isdisjoint(names):
-        raise EpijaxError(
-            f"Line {problem.function.node.line}: The text does not tell the names and the order of the states of "
-            f"{problem.function.name}. Add the solver's call, with its named vector of starts."
-        )
-    note = (
-        f"The text has no vector of states, so they were named after the rates that are returned: {', '.join(names)}."
-    )
-    return replace(problem, start=Array.of([None] * len(names), names=names), has_loose_states=True), (note,)
-
-
 def _is_next_state(state: Term, rate: Term) -> bool:
     """As in S + dt*(...)."""
     while rate.kind in ("named", "+", "-") and state not in rate.parts[: 1 + (rate.kind == "+")]:
@@ -137,15 +100,75 @@ def _is_next_state(state: Term, rate: Term) -> bool:
     return rate.kind in ("+", "-")
 
 
-def unsolved_system(machine: Machine, first_line: int) -> System | Unknown:
-    candidates = {function: roles for function in functions_in(machine) if (roles := _roles(machine, function))}
-    inner = {
-        function
-        for function in candidates
-        for caller in candidates
-        if caller is not function and function.name in machine.words(caller.node.parts[0])
-    }
-    found = [function for function in candidates if function not in inner]
+class SteppedRuns:
+    """Where a script's own loop calls a right-hand side, each call with other constants is a run."""
+
+    def __init__(self, machine: Machine) -> None:
+        self.machine = machine
+        self.functions: dict[Node, Function] = {}
+        self.systems: dict[Node, dict[tuple[Value, ...], System | Unknown]] = {}
+        self._roles: dict[Node, str] = {}
+
+    def observe(self, function: Function, values: dict[str, Value]) -> None:
+        machine, node = self.machine, function.node
+        if node not in self._roles:
+            self._roles[node] = _roles(machine, function)
+        if not (roles := self._roles[node]) or len(systems := self.systems.setdefault(node, {})) >= _MOST_RUNS:
+            return
+        self.functions[node] = function
+        problem = _problem(machine, function, roles, values)
+        with machine.setting(scope=function.scope):
+            outer = [machine.find(name) for name in sorted(machine.words(node) - _local_names(node))]
+        key = tuple(map(_identity, (*problem.arguments, *problem.keywords.values(), *outer)))
+        if key not in systems:
+            system = _system(machine, problem)
+            first = next(iter(systems.values()), None)
+            # Only the first call is at the start.
+            if isinstance(system, System) and isinstance(first, System) and len(first.starts) == len(system.starts):
+                system = system._replace(starts=first.starts)
+            systems[key] = system
+
+
+def _local_names(function: Node) -> set[str]:
+    targets = (node.parts[0] for node in nodes_in(function) if node.kind == "assign")
+    names = {node.value for target in targets for node in (target, *target.parts) if node.kind == "name"}
+    return names | {formal.name for formal in function.value.formals}
+
+
+def _identity(value: Value) -> Value:
+    if isinstance(value, Array | Record):
+        items = value.store if isinstance(value, Array) else value.fields.values()
+        return tuple(_identity(item) if isinstance(item, Term | Open) else None for item in items)
+    if isinstance(value, Term | Open):
+        return getattr(value, "number", None)
+    return None
+
+
+def _system(machine: Machine, problem: Problem) -> System | Unknown:
+    starts = {name: vector for name, vector in vectors_in(machine).items() if START.fullmatch(name)}
+    if isinstance(system := system_of(machine, problem), Unknown):
+        return system
+    if all(map(_is_next_state, system.states, system.rates)) and len(system.states) > 1:
+        return Unknown(machine.line, f"{system.function} returns the next state, which is a model in discrete time")
+    note = f"The text calls no solver that epijax knows, so {system.function} was taken as the right-hand side."
+    notes = (note, *system.notes)
+    starts = {name: vector for name, vector in starts.items() if vector.at.size == len(system.states)}
+    if all(start is None for start in system.starts) and len(starts) == 1 and machine.language != "R":
+        return system._replace(
+            starts=next(iter(starts.values())).items(),
+            notes=(*notes, f"The start was taken from {next(iter(starts))}."),
+        )
+    return system._replace(notes=notes)
+
+
+def unsolved_systems(machine: Machine, stepped: SteppedRuns) -> list[System | Unknown]:
+    machine.observer_fn = None
+    functions = stepped.functions.values() or functions_in(machine)
+    candidates = {function: roles for function in functions if (roles := _roles(machine, function))}
+    callers = Counter(word for caller in candidates for word in machine.words(caller.node) - {caller.name})
+    found = [function for function in candidates if not callers[function.name]]
+    if stepped.functions:
+        return [system for function in found for system in stepped.systems[function.node].values()]
     if len(found) > 1:
         listed = " and ".join(f"{function.name} on line {function.node.line}" for function in found[:4])
         raise EpijaxError(
@@ -153,25 +176,6 @@ def unsolved_system(machine: Machine, first_line: int) -> System | Unknown:
             "call chooses one. Keep the one that you mean, or add the call."
         )
     if not found:
-        return Unknown(
-            first_line,
-            f"this {machine.language} code calls no solver that epijax knows, and has no function of the time and a "
-            "vector of states. A loop that steps through time is a model in discrete time, which is not read",
-        )
-    machine.line, problem = found[0].node.line, _problem(machine, found[0], candidates[found[0]])
-    notes: tuple[str, ...] = ()
-    if machine.language == "R" and not isinstance(problem.start, Array):
-        problem, notes = _with_named_states(machine, problem)
-    if isinstance(system := system_of(machine, problem), Unknown):
-        return system
-    if all(map(_is_next_state, system.states, system.rates)) and len(system.states) > 1:
-        return Unknown(machine.line, f"{system.function} returns the next state, which is a model in discrete time")
-    notes = (f"The text calls no solver, so {system.function} was taken as the right-hand side.", *notes)
-    starts = {
-        name: vector
-        for name, vector in _starts(machine)
-        if _START.fullmatch(name) and vector.at.size == len(system.states)
-    }
-    if problem.start is None and len(starts) == 1 and not (vector := next(iter(starts.values()))).rest:
-        return system._replace(starts=vector.items(), notes=(*notes, f"The start was taken from {next(iter(starts))}."))
-    return system._replace(notes=notes)
+        return []
+    machine.line = found[0].node.line
+    return [_system(machine, _problem(machine, found[0], candidates[found[0]], {}))]

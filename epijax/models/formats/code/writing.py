@@ -36,6 +36,7 @@ class Written(NamedTuple):
     helpers: dict[str, Entry]
     params: dict[str, Entry]  # without those that the caller gives
     starts: dict[str, Entry]  # likewise
+    constants: list[str]  # the helpers that change with neither the time nor the states
     notes: list[str]
 
 
@@ -69,7 +70,8 @@ class _Writer:
         self.inlined = self._inlined()
         self.as_states = self._starts_by_another_name()
         kept = [quantity for quantity in self.uses if quantity not in self.inlined and quantity not in self.as_states]
-        name_quantities(kept, names, self.starts, params)
+        first_values = {self.quantities[term]: state for state, term in self.starts.items() if term in self.quantities}
+        name_quantities(kept, names, self.starts, first_values, params)
 
     def _fixed(self, terms: list[Term]) -> set[Quantity]:
         fixed = set()
@@ -93,6 +95,10 @@ class _Writer:
             if definition.is_literal:
                 is_inlined = quantity in rates or (label.is_replaced and definition.number in (0, 1))
                 inlined |= {quantity} if is_inlined and label.name not in self.given else set()
+                continue
+            if label.is_replaced and is_labelled(definition) and label.name not in self.given:
+                inlined.add(quantity)
+                depths[quantity] = depths.get(self.quantities[definition], 0)
                 continue
             is_passing = quantity in rates or label.is_replaced or quantity.label.rank == Rank.PASSING
             if is_passing and self.uses[quantity] == 1 and (definition.moves or label.name not in self.given):
@@ -195,7 +201,8 @@ class _Writer:
                 if source.parts and source.number is None:
                     raise EpijaxError(f"Line {source.line}: {quantity.name} is not a finite number.")
                 params[quantity.name] = Entry(source.line, source.number, source.value.cause)
-        return Written(system.line, system.function, rates, helpers, params, starts, self._notes(needed))
+        constants = [quantity.name for quantity in needed if quantity.name in helpers and not quantity.moves]
+        return Written(system.line, system.function, rates, helpers, params, starts, constants, self._notes(needed))
 
     def _notes(self, needed: Collection[Quantity]) -> list[str]:
         notes = list(self.system.notes)

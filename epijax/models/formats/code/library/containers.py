@@ -40,6 +40,7 @@ def _pairs(machine: Machine, value: Value) -> list[tuple[Value, Value]]:
     return list(zip(value.names or [""] * len(items), items, strict=True))
 
 
+offers(Julia="convert")(lambda machine, kind, value: value)
 offers(Julia="eltype typeof")(lambda machine, value: Library("Float64"))
 
 
@@ -66,7 +67,7 @@ def _combined(machine: Machine, *entries: Array) -> Value:
     return replace(Array.of((item for _, item in pairs), kind, (name for name, _ in pairs)), rest=rest)
 
 
-@offers(R="list data.frame")
+@offers(R="list data.frame tibble")
 def _list(machine: Machine, *entries: Array) -> Value:
     pairs = [_pairs(machine, entry)[0] for entry in entries]
     items = (named(machine, name, value) if name else value for name, value in pairs)
@@ -104,6 +105,16 @@ def _names(machine: Machine, values: Value) -> Value:
     return Array.of(name for name, _ in _pairs(machine, as_array(machine, values)))
 
 
+@offers(R="do.call")
+def _call_with(machine: Machine, what: Value, args: Value) -> Value:
+    pairs = _pairs(machine, args)
+    if isinstance(what, Library) and what.path in ("c", "list", "data.frame", "tibble"):
+        return called(machine, what, [Array.of([value], "entry", [name]) for name, value in pairs])
+    return called(
+        machine, what, [value for name, value in pairs if not name], {name: value for name, value in pairs if name}
+    )
+
+
 @offers(R="paste0")
 def _pasted(machine: Machine, *parts: Value) -> Value:
     columns = [part.items() if isinstance(part, Array) else [part] for part in parts]
@@ -119,10 +130,23 @@ def _same(machine: Machine, value: Value) -> Value:
     return value
 
 
-@offers(Julia="copy deepcopy", Python="copy deepcopy .copy")
+@offers(Julia="deepcopy", Python="deepcopy")
+def _deep_copy(machine: Machine, value: Value) -> Value:
+    machine.spend()
+    copy = _copy(machine, value)
+    if isinstance(copy, Record):
+        copy.fields = {name: _deep_copy(machine, item) for name, item in copy.fields.items()}
+    elif isinstance(copy, Array):
+        copy.store = [_deep_copy(machine, item) for item in copy.store]
+    return copy
+
+
+@offers(Julia="copy", Python="copy .copy")
 def _copy(machine: Machine, value: Value) -> Value:
     if isinstance(value, Record):
         return replace(value, fields=dict(value.fields))
+    if isinstance(value, Open):
+        return replace(value, members=dict(value.members))
     return value.copied() if isinstance(value, Array) else value
 
 
@@ -169,7 +193,9 @@ def _named_tuple(machine: Machine, name: Value, fields: Value) -> Value:
 offers(Python="Parameters")(lambda machine: Record({}, "Dict"))
 offers(Python=".valuesdict")(_copy)
 offers(Python=".values")(lambda machine, record: Array.of((value for _, value in _pairs(machine, record)), "list"))
-offers(Python=".keys")(lambda machine, record: Array.of((key for key, _ in _pairs(machine, record)), "list"))
+offers(Python=".keys", MATLAB="fieldnames")(
+    lambda machine, record: Array.of((key for key, _ in _pairs(machine, record)), "list")
+)
 offers(Python=".items")(
     lambda machine, record: Array.of((Array.of(pair, "tuple") for pair in _pairs(machine, record)), "list")
 )
@@ -250,7 +276,14 @@ def _is_nothing(machine: Machine, value: Value) -> Value:
 
 @offers(MATLAB="isempty", Julia="isempty")
 def _is_empty(machine: Machine, value: Value) -> Term:
-    return truth(not as_array(machine, value).at.size)
+    return truth(not isinstance(value, Record) and not as_array(machine, value).at.size)
+
+
+@offers(MATLAB="isfield", Julia="haskey")
+def _has_field(machine: Machine, record: Value, name: Value) -> Term:
+    if not isinstance(record, Record) or record.rest or not isinstance(name, str):
+        raise failure(record, "a record")
+    return truth(name in record.fields)
 
 
 @offers(Python="partial")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from itertools import accumulate
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -184,6 +184,15 @@ def _cumulative(machine: Machine, values: Value) -> Value:
     if array.at.size not in array.at.shape:
         raise NotRead("the running sum of a matrix is not read")
     return Array.of(accumulate(_terms(machine, array), partial(operation, "+")), shape=array.at.shape)
+
+
+@offers("diff")
+def _differences(machine: Machine, values: Value) -> Value:
+    array = as_array(machine, values)
+    if array.at.size not in array.at.shape:
+        raise NotRead("the differences of a matrix are not read")
+    shape = tuple(length - (length == array.at.size) for length in array.at.shape)
+    return Array.of((operation("-", high, low) for low, high in pairwise(_terms(machine, array))), shape=shape)
 
 
 def _sums(axis: int, machine: Machine, matrix: Value) -> Value:

@@ -108,6 +108,7 @@ def _matrix(
     rows = rows or -(-len(items) // (columns or 1))
     columns = columns or -(-len(items) // max(rows, 1))
     require_size(abs(rows * columns))
+    byrow = count(byrow.name == "T") if isinstance(byrow, Open) and byrow.name in ("T", "F") else byrow
     at = np.resize(np.arange(len(items)), rows * columns)
     return Array(items, at.reshape(rows, columns, order="C" if byrow and machine.whole(byrow) else "F")).copied()
 
@@ -272,6 +273,9 @@ def _evenly(machine: Machine, start: Value, stop: Value, num: Value = None) -> V
 def _sequence(machine: Machine, *values: Value, **given: Value) -> Value:
     synonyms = {"start": "from", "stop": "to", "step": "by", "length.out": "length", "len": "length"}
     given = {synonyms.get(name, name): value for name, value in given.items()}
+    if len(values) == 1 and not given and machine.language == "R":
+        last = _size(machine, values[0]) if isinstance(values[0], Array) and values[0].at.size > 1 else values[0]
+        return spaced(machine, count(1), last, count(1), True)
     places = [name for name in ("from", "to", "by" if machine.language == "R" else "length") if name not in given]
     given |= zip(places, values, strict=False)
     if given.keys() == {"from", "to", "length"}:

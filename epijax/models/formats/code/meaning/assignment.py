@@ -188,9 +188,10 @@ def _replace(machine: Machine, target: Node, value: Value) -> Value:
     if function.value in ("colnames", "rownames", "dimnames"):
         return value
     try:
-        if function.value != "names":
+        if function.value not in ("names", "dim"):
             raise NotRead(f"an assignment to {function.value}(...) is not read")
-        changed = with_names(machine, machine.evaluate(holder), value)
+        changing_fn = with_names if function.value == "names" else machine.library["array"]
+        changed: Value = changing_fn(machine, machine.evaluate(holder), value)
     except NotRead as error:
         changed = machine.unknown(error)
     assign(machine, holder, changed)

@@ -1,5 +1,6 @@
 """Calls of the script's functions, and of those that it does not define."""
 
+import builtins
 import inspect
 import re
 from collections.abc import Sequence
@@ -33,7 +34,10 @@ MODULES = (
     "typing", "argparse", "dataclasses", "builtins", "Base", "LinearAlgebra", "DifferentialEquations",
     "OrdinaryDiffEq", "SciMLBase", "DiffEqBase", "Plots",
 )  # fmt: skip
-_CHANGERS = ("fill_diagonal", "put", "copyto", "shuffle", "place", "putmask", "setattr", "at")
+_CHANGERS = (
+    "fill_diagonal", "put", "copyto", "shuffle", "place", "putmask", "setattr", "at", "sort", "reverse", "pop", "insert",
+    "remove", "clear", "resize", "setdefault", "popitem", "itemset", "add", "update", "fill", "set",
+)  # fmt: skip
 _NOISE = re.compile(r"(.*\.)?random(\..*)?|rand[ni]?|r(norm|unif|binom|pois|exp|gamma|multinom)|\w+rnd")
 _DELAYS = ("lagvalue", "lagderiv", "delay")
 _TABLES = ("approx", "approxfun", "interp", "interp1", "interp1d", "spline", "splinefun")
@@ -53,11 +57,11 @@ def called(machine: Machine, callee: Value, arguments: Sequence[Value], keywords
         )
         function = machine.library.get(callee.path) or (machine.library.get(name) if is_known else None)
         if function is None:
-            return _foreign(machine, callee.path, is_known, [*callee.bound, *arguments], keywords)
+            return _foreign(machine, callee.path, False, [*callee.bound, *arguments], keywords)
         try:
             bound = _signature(function).bind(machine, *callee.bound, *arguments, **keywords)
         except TypeError:
-            return _foreign(machine, f"this form of {callee.path}", False, [*callee.bound, *arguments], keywords)
+            return _foreign(machine, callee.path, True, [*callee.bound, *arguments], keywords)
         with fitting():
             return function(*bound.args, **bound.kwargs)
     _foreign_effects(
@@ -72,15 +76,20 @@ def called(machine: Machine, callee: Value, arguments: Sequence[Value], keywords
     raise failure(callee, "a function")
 
 
-def _foreign(machine: Machine, path: str, is_known: bool, arguments: Sequence[Value], keywords: Keywords) -> Value:
+def _foreign(
+    machine: Machine, path: str, has_other_forms: bool, arguments: Sequence[Value], keywords: Keywords
+) -> Value:
     name = path.rpartition(".")[2]
     if machine.language == "Julia":
         changed = arguments[:1] if name.endswith("!") else ()
     else:
-        is_tame = path.partition(".")[0] in MODULES or (is_known and name in ("print", "str", "isinstance", "type"))
-        changed = arguments[:1] if name in _CHANGERS or path[0] == "." else () if is_tame else arguments
+        is_tame = has_other_forms or path.partition(".")[0] in (*MODULES, "") or hasattr(builtins, path)
+        is_inherited = path[0] == "." and isinstance(arguments[0], Record) and arguments[0].kind != "Dict"
+        changed = arguments[:1] if name in _CHANGERS or is_inherited else () if is_tame else arguments
     cause = f"{path.lstrip('.')[:60]} is not a function that epijax reads, nor one that this text defines"
-    if _NOISE.fullmatch(path):
+    if has_other_forms:
+        cause = f"{path.lstrip('.')} is called with arguments that are not read"
+    elif _NOISE.fullmatch(path):
         cause = f"{path} draws random numbers, and epijax takes no noise"
     elif name in _DELAYS:
         cause = f"{name} is a delay, and epijax takes ordinary differential equations only"
@@ -98,18 +107,26 @@ def _foreign_effects(machine: Machine, path: str, spoils: bool, arguments: Seque
         if spoils and machine.language == "Python":
             machine.spoil(value, machine.unknown(f"{path} may change it"))
         if isinstance(value, Function) and machine.solves(value.node):
-            call_blindly(machine, value, f"it is chosen by {path[:60]}")
+            call_blindly(machine, value, f"it is chosen by {path[:60]}", keywords)
 
 
-def call_blindly(machine: Machine, function: Function, cause: str = "") -> Value:
-    """With arguments that are not given."""
+def call_blindly(machine: Machine, function: Function, cause: str = "", keywords: Keywords | None = None) -> Value:
+    """With arguments that are not given, but for the `keywords` that an optimiser of R hands on."""
     formals = [
         formal for formal in function.node.value.formals[len(function.bound) :] if formal.role in ("", "keyword")
     ]
     unset = [formal for formal in formals if formal.default is None or (cause and formal is formals[0])]
+    if "nargin" in machine.words(function.node) and not cause:  # It has its own values for a call with none.
+        unset = []
     line = machine.line if cause else function.node.line
+    values = {
+        formal.name: replace(Open.called(formal.name, line, cause), may_be_list=formal is formals[0] and bool(cause))
+        for formal in unset
+    }
+    if keywords and machine.language == "R":
+        values |= {formal.name: keywords[formal.name] for formal in formals[1:] if formal.name in keywords}
     try:
-        return called(machine, function, [], {formal.name: Open.called(formal.name, line, cause) for formal in unset})
+        return called(machine, function, [], values)
     except (NotRead, Jump):
         return None
 
@@ -145,17 +162,16 @@ def _applied(machine: Machine, function: Function, arguments: list[Value], keywo
     if machine.calls >= _DEEPEST:
         raise NotRead(f"the calls of {function.name} are nested more than {_DEEPEST} deep, which is the limit")
     signature, values = function.node.value, _matched(machine, function, arguments, keywords)
-    if not machine.in_rates:
-        machine.first_calls.setdefault(function.node, (function, values))
+    if machine.observer_fn and not machine.in_rates:
+        machine.observer_fn(function, values)
     # The arguments of the right-hand side are the model's names, unlike those of a helper.
     rank = Rank.CHOSEN if any(_has_states(machine, value) for value in values.values()) else Rank.PASSING
-    rank = Rank.CHOSEN if len(machine.states) == 1 and not machine.calls else rank
+    rank = Rank.CHOSEN if (machine.in_rates and not machine.calls) or machine.solves(function.node) else rank
     scope = Scope({}, function.scope, True)
     if machine.language == "MATLAB":
-        scope.variables |= dict.fromkeys(signature.outputs, UNSET) | {"nargin": count(len(arguments))}
+        scope.variables |= dict.fromkeys(signature.outputs, UNSET) | {"nargin": count(len(values))}
     with machine.setting(scope=scope, calls=machine.calls + 1, is_dotted=False, lengths=[]):
-        with machine.setting(line=function.node.line):
-            _bind_arguments(machine, function, values, rank)
+        _bind_arguments(machine, function, values, rank)
         value = returned(machine, function.node.parts[0])
     if machine.language != "MATLAB" or not signature.name:
         return value
@@ -180,7 +196,8 @@ def _bind_arguments(machine: Machine, function: Function, values: Keywords, rank
             variables[formal.name] = machine.unknown(f"{function.name} is called without its argument {formal.name}")
         elif value is not UNSET:
             is_default = formal.name not in values
-            variables[formal.name] = named(machine, formal.name, value, Rank.CHOSEN if is_default else rank)
+            with machine.setting(line=function.node.line if is_default else machine.line):
+                variables[formal.name] = named(machine, formal.name, value, Rank.CHOSEN if is_default else rank)
 
 
 def _returning(node: Node) -> Node:

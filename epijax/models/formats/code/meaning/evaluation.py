@@ -31,6 +31,7 @@ _LONGEST_RANGE = 1000
 _PLAIN_MACROS = (
     "@inbounds", "@fastmath", "@simd", "@time", "@inline", "@muladd", "@with_kw", "@kwdef", "@everywhere", "@show",
     "@elapsed", "@threads", "@timed", "@showprogress", "@noinline", "@btime", "@benchmark", "@static", "@testset",
+    "@model", "@CPUtime", "@timev", "@suppress", "@sync", "@gif", "@animate", "@with_kw_noshow",
 )  # fmt: skip
 _IDLE_MACROS = ("@assert", "@info", "@warn", "@printf", "@sprintf", "@df", "@layout", "@test", "@debug")
 _IDLE_COMMANDS = (
@@ -59,6 +60,9 @@ def _name(machine: Machine, node: Node) -> Value:
         value = machine.functions.variables.get(name, UNSET)
     if language == "MATLAB" and isinstance(value, Function) and value.node.value.name == name:
         return called(machine, value, [])
+    doubt = value.doubt if isinstance(value, Array | Record) else value
+    if isinstance(doubt, Unknown):
+        return machine.undefined.setdefault((name, doubt), named(machine, name, doubt))
     if value is not UNSET or (value := _constant(machine, name)) is not UNSET:
         return value
     if language == "MATLAB" and name in ("rand", "randn", "struct"):
@@ -66,9 +70,7 @@ def _name(machine: Machine, node: Node) -> Value:
     is_module = language in ("Python", "Julia") and name in MODULES and name != "time"
     if is_module or (language != "MATLAB" and len(name) > 2 and name in machine.library):
         return Library(name)
-    if name not in machine.undefined:
-        machine.undefined[name] = replace(Open.called(name, node.line), is_declared=False)
-    return machine.undefined[name]
+    return machine.undefined.setdefault((name, None), replace(Open.called(name, node.line), is_declared=False))
 
 
 def _import(machine: Machine, node: Node) -> Value:
@@ -134,7 +136,7 @@ def _call(machine: Machine, node: Node) -> Value:
     except NotRead as error:
         machine.runs += [machine.unknown(error)] * machine.solves(head)
         raise
-    if machine.language == "R" and callee in (Library("c"), Library("list"), Library("data.frame")):
+    if machine.language == "R" and isinstance(callee, Library) and callee.path in ("c", "list", "data.frame", "tibble"):
         if len(given) == len(nodes):  # x["a"] keeps its name.
             given = [(key or _kept_name(part), value) for (key, value), part in zip(given, nodes, strict=True)]
         return machine.library[callee.path](machine, *(Array.of([value], "entry", [key]) for key, value in given))

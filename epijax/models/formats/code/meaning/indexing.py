@@ -209,6 +209,8 @@ def with_elements(machine: Machine, base: Value, keys: Sequence[Value], value: V
             items = items * at.size if len(items) == 1 else []
         machine.spend(at.size)
         for place, item in zip(at.ravel(machine.dialect.order).tolist(), items, strict=True):
+            if isinstance(old := array.store[place], Term) and old.kind == "named" and old.moves:
+                old.value.is_replaced = True
             machine.put(array.store, place, item)
     return array
 

@@ -60,7 +60,7 @@ class Machine:
         self.top = self.scope = Scope({})
         self.functions = Scope({})  # MATLAB's, which see none of the script's variables
         self.globals = Scope({}) if language == "MATLAB" else self.top
-        self.undefined: dict[str, Open] = {}
+        self.undefined: dict[tuple[str, Unknown | None], Value] = {}  # so that each is asked for once
         self.line = 0
         self.states: list[Term] = []  # while the right-hand side is followed
         self.in_rates = False
@@ -70,7 +70,7 @@ class Machine:
         self.is_dotted = self.takes_views = False  # within Julia's @. and @views
         self.solving: set[str] = set()  # the solvers, and the functions that lead to one
         self.fixed: list[Term] = []  # whose values decided an index or a size
-        self.first_calls: dict[Node, tuple[Function, dict[str, Value]]] = {}
+        self.observer_fn: Callable[[Function, dict[str, Value]], None] | None = None  # of the calls of functions
         self.bodies: dict[Node, Node] = {}  # of functions, with their returns written out
         self.defaults: dict[Term, Value] = {}  # of the symbols that Julia declares
         self.runs: list[Any] = []

@@ -1,7 +1,7 @@
 """The values that a script's names may hold. Beside these there are terms, strings and None."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -44,11 +44,11 @@ class Open:
         """Places count from 0."""
         if key not in self.members:
             name, rank = (key, Rank.CHOSEN) if isinstance(key, str) else (f"{self.name}_{key + 1}", Rank.ELEMENT)
-            self.members[key] = Open.called(name, self.term.line, self.cause, rank)
+            self.members[key] = replace(Open.called(name, self.term.line, self.cause, rank), is_declared=self.is_declared)
         return self.members[key]
 
     def renamed(self, label: Label, line: int) -> "Open":
-        return Open(labelled(label, self.term, line), self.cause, self.members, may_be_list=self.may_be_list)
+        return Open(labelled(label, self.term, line), self.cause, self.members, self.is_declared, self.may_be_list)
 
 
 @dataclass(eq=False)

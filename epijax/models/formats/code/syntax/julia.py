@@ -126,6 +126,8 @@ class Julia(Parser):
             return Node("end", self.take().line)
         if token.kind == "name" and (statement := self._worded(line)) is not None:
             return statement
+        if token.text == "::":  # an argument with a type and no name
+            return Node("name", line, "_")
         if self.takes("∅"):
             return Node("number", line, 0.0)
         return self.literal()

@@ -64,7 +64,10 @@ class Matlab(Parser):
             return Node("call", line, "bare", (node,)) if node.kind == "name" else node
         if node.kind == "matrix" and len(node.parts) == 1:
             node = Node("outputs", line, None, node.parts[0].parts)
-        return Node("assign", line, self.take().text[:-1], (node, self.expression()))
+        sign, value = self.take().text[:-1], self.expression()
+        if value.kind == "call" and value.parts[0].value == "load":  # With an output, it sets no other variable.
+            value = applied("loading a file", line)
+        return Node("assign", line, sign, (node, value))
 
     def _body(self) -> Node:
         body = self.statements(*_ENDS)

@@ -16,6 +16,7 @@ from epijax.models.formats.code.languages import imports_epijax, likely_language
 from epijax.models.formats.equations import equations_of
 from epijax.models.formats.expressions import names_in
 from epijax.models.formats.keys import READERS, ending_for, from_table
+from epijax.models.formats.notations import source_of
 from epijax.models.formats.reading import MissingValues
 from epijax.models.formats.text.tables import read_table
 from epijax.models.formats.toml_files import plain_spaces, read_text
@@ -118,8 +119,9 @@ def _from_keys(keys: dict[str, Any], folder: Path | None, infected: Any, params:
     keys |= {} if infected is None else {"infected": infected}
     # The same object for the same file, so that its kernels are compiled once.
     is_plain = not (params or start or keys.get("index"))
-    if (model := _recent.pop(key := repr(keys), None) if is_plain else None) is None:
-        model = from_text(keys.pop("equations"), **keys)
+    key, text = repr(keys), keys.pop("equations")
+    if (model := _recent.pop(key, None) if is_plain else None) is None:
+        model = from_text(text, **keys)
     if is_plain:
         _recent[key] = model
         for old in list(_recent)[:-_KEPT]:
@@ -133,7 +135,8 @@ def _from_keys(keys: dict[str, Any], folder: Path | None, infected: Any, params:
         - model._groups.keys()
         - set(re.findall(r"\w+", f"{model.pulses} {model.forcing_period}"))
     ):
-        raise unknown("parameter", name, model.params.keys() - {name})
+        if name not in re.findall(r"\w+", str([*source_of(text, params, {}, 1).starts.values()])):  # as N in S0 = N - 1
+            raise unknown("parameter", name, model.params.keys() - {name})
     return model
 
 

@@ -170,6 +170,7 @@ MEANINGS = [
     ("Julia", "(1 - a)x + 2(x + 1) + 2^a^2 + 1e1x", "", 534),
     ("Julia", "-7 % a + 10mod(-7, a) + 7 ÷ x + log(x, 8)", "", 25),
     ("Julia", "1 < x < 2 ? 10 : x ≥ 2 && a ≠ 2 ? 20 : 30", "", 20),
+    ("Julia", "k + j", "k, = v\nj, i, = v", 10),
     ("Julia", "v[end] + w[1] + c[1]", "c = copy(v); w = c; c[1] = x", 15),
     ("Julia", "sum(w) + (m*[1, x])[1]", "w = similar(v); @. w = v^2 - x; m = [1 2; 3 4]", 194),
     ("Julia", "sum(v[k]*k for k in 1:2) + v'*v + sum(exp.(0 .* v))", "", 217),
@@ -263,7 +264,8 @@ DECLARED = {
         solve(ODEProblem(structural_simplify(sys), [I => 0.1, S => 1], (0, 9), [b => 2]))""",
     "Catalyst": """net = @reaction_network begin\nb, S + I --> 2I\ng, I --> 0\nend
         ODEProblem(net, [:I => 0.1, :S => 1], (0, 9), [:g => 0.5, :b => 2])""",
-    "ode_def": "f = @ode_def SI begin\ndS = -b*S*I\ndI = b*S*I - g*I\nend g b\nODEProblem(f, [1, 0.1], (0, 9), [0.5, 2])",
+    "ode_def": "f = @ode_def SI begin\ndS = -b*S*I\ndI = b*S*I - g*I\nend g b\n"
+    "ODEProblem(f, [1, 0.1], (0, 9), [0.5, 2])",
     "a loop of Euler's steps": """def f(y, t, b, g):
     S, I = y
     return np.array([-b*S*I, b*S*I - g*I])
@@ -295,6 +297,30 @@ def test_other_ways_to_state_a_model(way):
 def test_a_function_alone_takes_the_values_of_the_caller(text):
     model = read(text, {"b": 2, "g": 0.5}, {"I": 0.1, "S": 1})
     assert model.states == ("S", "I") and slopes(model, [3, 4]).tolist() == [-24, 22]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "function d = f(t, y, p)\nif t > 5, p.b = 0; end\nd = [-p.b*y(1); y(2)];",
+        "f <- function(t, y, p) { if (t > 5) b <- 0; list(c(-b*y[1], y[2])) }",
+    ],
+)
+def test_a_value_that_one_branch_replaces_is_still_needed(text):
+    model = read(text, {"b": 2}, {"x_1": 1, "x_2": 1})
+    assert [slopes(model, [3, 4], t)[0] for t in (0, 6)] == [-6, 0]
+
+
+def test_fields_of_one_name_in_two_records_are_two_parameters():
+    with pytest.raises(MissingValues) as error:
+        read("function d = f(t, y, host, vector)\nd = [-host.mu*y(1); -vector.mu*y(2)];")
+    assert sorted(error.value.params) == ["mu", "mu_2"]
+
+
+def test_states_keep_their_names_if_their_start_is_not_known():
+    text = """S <- 5; f <- function(t, y, p) with(as.list(y), { dS <- -S*I; dI <- S*I; list(c(dS, dI)) })
+        ode(readRDS("start.rds"), 0:9, f, NULL)"""
+    assert slopes(read(text, start={"S": 1, "I": 1}), [3, 4]).tolist() == [-12, 12]
 
 
 def test_a_computed_parameter_is_a_helper_until_it_is_given():
@@ -329,7 +355,7 @@ RUN = "def f(y, t, beta):\n    S, I = y\n    return -beta*S*I, beta*S*I - I\node
     [
         ("odeint(f, [1, 0.1], t, (3,))", "beta has two values: 2 on line 4, and 3 on line 5"),
         ("c = 4\nodeint(f, [1, 0.1], t, (c/2,))", "beta has two values: 2 on line 4, and c/2 on line 6"),
-        ("for b in range(500):\n    odeint(f, [1, 0.1], t, (b,))", "from run to run"),
+        ("for b in range(500):\n    odeint(f, [1, 0.1], t, (b,))", "an unknown one on line 5"),
         ("def cost(p):\n    return odeint(f, [1, 0.1], t, (p[0],))\nminimize(cost, [1])", "chosen by minimize"),
     ],
 )
@@ -385,6 +411,7 @@ def test_what_unknown_code_may_have_changed_is_asked_for(text, name):
         (wrapped("Julia", "x").replace("9)))", "9)), callback = dose)"), "Line 8.*'callback'"),
         (wrapped("Julia", "x").replace("ODEProblem", "DiscreteProblem"), "Line 8.*discrete time"),
         (wrapped("Julia", "x").replace("ODEProblem", "SDEProblem"), "Line 8.*noise"),
+        ("import sdeint\n" + RUN.replace("odeint", "sdeint.itoint"), "Line 5.*noise"),
         ("def f(t, y):\n    S, I = y\n    return S - S*I, I + S*I", "next state"),
     ],
 )

@@ -196,7 +196,7 @@ def test_python_model_files(tmp_path):
     path = tmp_path / "mine.py"
     path.write_text("import epijax as ej\nsis = ej.Model(lambda t, y, p: -y, ['I'], ['I'], {}, {'I': 1})\n")
     assert ej.load_model(path).states == ("I",)
-    path.write_text("x = 1\n1 / 0\n")
+    path.write_text("import epijax\n1 / 0\n")
     with pytest.raises(ej.EpijaxError, match="Line 2: ZeroDivisionError"):
         ej.load_model(path)
 

@@ -87,7 +87,7 @@ def _same_system(machine: Machine, system: Value) -> Value:
 
 @offers(Julia="ODESystem System")
 def _equations(machine: Machine, equations: Value, *others: Value, name: Value = None) -> Value:
-    rates, helpers = {}, {}
+    rates, helpers = dict[Term, Term](), dict[Term, Term]()
     for equation in elements(machine, equations):
         if not isinstance(equation, Array) or equation.kind != "~":
             raise failure(equation, "an equation")

@@ -74,15 +74,16 @@ def quantities_of(roots: Iterable[Term]) -> tuple[dict[Term, Quantity], Counter[
     terms = list(reached(list(uses), written_parts))
     uses.update(part for term in terms for part in written_parts(term))
     found: dict[Term, Quantity] = {}
-    alike: dict[tuple[str, int, float | str | None], Quantity] = {}
+    alike: dict[tuple[str, int, float | None], Quantity] = {}
     for term in sorted(filter(is_labelled, terms), key=lambda term: term.value.serial):
         source = term.parts[0] if term.parts else None
         if source is not None and source in found and _is_same(term, found[source], uses[source]):
             found[term] = quantity = found[source]
             quantity.terms.insert(0, term)
-        elif source is None or source.is_literal:  # A helper function makes its constants anew in each call.
-            key = (term.value.name, term.line * bool(source or term.value.cause), term.number)
-            found[term] = alike.setdefault(key, Quantity([term]))
+        elif (
+            source and source.is_literal and term.value.in_rates
+        ):  # A helper function makes its constants anew in each call.
+            found[term] = alike.setdefault((term.value.name, term.line, term.number), Quantity([term]))
         else:
             found[term] = Quantity([term])
     return found, uses
@@ -119,11 +120,10 @@ def state_names(states: list[Term], rates: list[Term], names: Names) -> list[str
     def wishes(state: Term) -> Iterator[str]:
         return (plain_name(label.name) for label in state.value if label.rank == Rank.CHOSEN)
 
-    chosen = [next(wishes(state), "") or state_spelled_by(rate) for state, rate in zip(states, rates, strict=True)]
-    chosen = [
-        name if chosen.count(name) == 1 or name in wishes(state) else ""
-        for name, state in zip(chosen, states, strict=True)
-    ]
+    chosen = [next(wishes(state), "") for state in states]
+    if any(chosen):  # A state that no rate uses is often not unpacked.
+        spelled = [name or state_spelled_by(rate) for name, rate in zip(chosen, rates, strict=True)]
+        chosen = [name or guess * (spelled.count(guess) == 1) for name, guess in zip(chosen, spelled, strict=True)]
     return [names.take(name or f"x_{place}") for place, name in enumerate(chosen, 1)]
 
 

@@ -85,7 +85,7 @@ class _Odin:
                 if node.kind == "call" and (makes or head.value in ("set_user", "dust_system_create")):
                     if calls or statement.kind in ("for", "while", "if") or statement.parts[-1].kind == "function":
                         raise NotRead(
-                            "the script sets the model's values more than once, or in a loop or a function. Keep one plain call",
+                            "the script sets the model's values twice, or in a loop or a function. Keep one plain call",
                             node.line,
                         )
                     calls.append(node)
@@ -146,6 +146,8 @@ class _Odin:
         machine, shape = self.machine, self._shape(name)
         cells: dict[tuple[int, ...], Value] = {}
         if not role and ("deriv", name) in self.lines:
+            if ("", name) in self.lines:
+                raise NotRead(f"{name} is a state, and is given a value too", self.lines["", name][0][1].line)
             for place in itertools.product(*(range(1, size + 1) for size in shape)):
                 cells[place] = Term("state", value=[Label(_element(name, place), Rank.CHOSEN)], moves=True)
         for indices, node in self.lines.get((role, name), ()):

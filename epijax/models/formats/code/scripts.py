@@ -23,6 +23,7 @@ from epijax.models.formats.code.unsolved import SteppedRuns, functions_in, unsol
 from epijax.models.formats.code.writing import Written
 from epijax.models.formats.text.source import Source
 
+_MOST_RUNS = 100
 _PARSERS = {"R": R, "MATLAB": Matlab, "Julia": Julia}
 _SHELVES = (numbers.SHELF, shapes.SHELF, containers.SHELF, solvers.SHELF, declared.SHELF)
 
@@ -62,7 +63,11 @@ def read_code(
         if readings[-1][0] == 0:
             break
     unread, language, result = min(readings, key=lambda reading: reading[0])
-    if is_paper and (unread or isinstance(result, EpijaxError) or not any(node.kind in ("function", "macro") for node in nodes_in(result))):
+    if is_paper and (
+        unread
+        or isinstance(result, EpijaxError)
+        or not any(node.kind in ("function", "macro") for node in nodes_in(result))
+    ):
         return None
     if isinstance(result, EpijaxError):
         raise result
@@ -81,6 +86,8 @@ def _read_script(
         raise too_deep(machine.line) from None
     if doubt := next((run for run in runs if isinstance(run, Unknown)), None):
         raise EpijaxError(f"Line {doubt.line}: The model cannot be read, since {doubt.cause}.")
+    if len(runs) > _MOST_RUNS:
+        raise EpijaxError(f"Line {runs[-1].line}: The script solves more than {_MOST_RUNS} times, which is the limit.")
     model, questions = one_model([run for run in runs if isinstance(run, System)], params, starts)
     return _source(model, questions, language, first_line)
 
@@ -103,7 +110,8 @@ def _runs(machine: Machine, tree: Node, first_line: int) -> list[System | Unknow
     machine.solving = _solving_names(machine, tree)
     machine.top.variables["__name__"] = "__main__"
     stepped = SteppedRuns(machine)
-    machine.observer_fn = stepped.observe if machine.solving.isdisjoint(machine.words(tree)) else None
+    machine.is_whole = machine.solves(tree)
+    machine.observer_fn = None if machine.is_whole else stepped.observe
     for statement in tree.parts:
         with suppress(Jump):
             machine.evaluate(statement)
@@ -119,6 +127,8 @@ def _runs(machine: Machine, tree: Node, first_line: int) -> list[System | Unknow
         solvers.solve_problem(machine, problem)
     if machine.runs:
         return machine.runs
+    if doubt := solvers.unreached_refusal(machine, tree):
+        return [doubt]
     if system := declared.unsolved_system(machine):
         return [system]
     if systems := unsolved_systems(machine, stepped):
@@ -129,7 +139,7 @@ def _runs(machine: Machine, tree: Node, first_line: int) -> list[System | Unknow
         f"this {machine.language} code calls no solver that epijax knows, and has no function of the time and a "
         "vector of states. A loop that steps through time is a model in discrete time, which is not read"
     )
-    return [Unknown(first_line, cause)]
+    return [Unknown(first_line, cause + ". A file is run only if it imports epijax" * (machine.language == "Python"))]
 
 
 def _source(model: Written, questions: dict[str, str], language: str, first_line: int) -> Source:

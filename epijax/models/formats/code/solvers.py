@@ -10,6 +10,7 @@ from epijax.models.formats.code.meaning.assignment import named
 from epijax.models.formats.code.meaning.machine import Machine
 from epijax.models.formats.code.meaning.terms import NotRead, Rank, Term, count
 from epijax.models.formats.code.meaning.values import Array, Function, Library, Open, Record, Unknown, Value, failure
+from epijax.models.formats.code.syntax.tree import Node, nodes_in
 from epijax.models.formats.code.systems import Problem, system_of
 
 SHELF = Shelf()
@@ -55,6 +56,17 @@ for _cause, _names in _REFUSED.items():
     for _language, _words in _names.items():
         for _name in _words.split():
             SHELF.offers(**{_language: _name})(_solver(partial(_refuse, _name, _cause)))
+
+
+def unreached_refusal(machine: Machine, tree: Node) -> Unknown | None:
+    """Where no call of a solver could be followed, the right-hand side alone must not pass for the whole model."""
+    causes = {name: cause for cause, names in _REFUSED.items() for name in names.get(machine.language, "").split()}
+    for node in nodes_in(tree):
+        if node.kind == "call" and (name := node.parts[0].value) in causes:
+            return Unknown(node.line, f"{name} {causes[name]}")
+        if node.kind in ("keyword", "string") and node.value in ("events", "Events", "callback") and machine.is_whole:
+            return Unknown(node.line, f"a solver's events are not read. {_EVENTS}")
+    return None
 
 
 def _by_name(formals: tuple[str, ...], arguments: list[Value], keywords: dict[str, Value]) -> dict[str, Value]:
@@ -139,7 +151,7 @@ def _ode45(machine: Machine, arguments: list[Value], keywords: dict[str, Value])
     function, times, start, options = (*arguments, None, None, None, None)[:4]
     if isinstance(options, Record):
         _refuse_options(options.fields, "events", "mass")
-    elif isinstance(options, Unknown) or getattr(options, "cause", ""):
+    elif isinstance(options, Unknown | Open) and options.cause:
         raise failure(options, "the solver's options")
     others = arguments[4:]
     if isinstance(function, str) and isinstance(found := _function(machine, function), Function):

@@ -32,7 +32,7 @@ class System(NamedTuple):
 
 @dataclass
 class Problem:
-    """`roles` has a letter for each leading argument: t the time, y the states, and d the rates to fill in, p Julia's parameters."""
+    """`roles` has a letter for each leading argument: t the time, y the states, and Julia's d for du and p."""
 
     function: Value
     roles: str
@@ -109,7 +109,7 @@ def _with_any_number_of_states(machine: Machine, problem: Problem) -> System:
         if sum(not error.is_size for error in failures) > 8:
             break
     others = [error for error in failures if not error.is_size]
-    if not others and (isinstance(problem.start, Unknown) or getattr(problem.start, "cause", "")):
+    if not others and isinstance(problem.start, Unknown | Open) and problem.start.cause:
         raise failure(problem.start)
     raise (others[-1:] or [error for error in failures if " rates for " in error.cause] or failures)[0]
 

@@ -216,6 +216,8 @@ class _Writer:
         fixed = [quantity.name for quantity in needed if quantity in self.fixed and not quantity.moves]
         if fixed:
             notes.append(f"These decide an index, a size or a branch, and are no parameters: {', '.join(fixed[:10])}.")
+        if idle := sorted(set(self.given) - {quantity.name for quantity in needed}):
+            notes.append(f"These were given values, but the code's model does not use them: {', '.join(idle[:10])}.")
         if self.system.first_time:
             notes.append(
                 f"The script starts its run at t = {self.system.first_time:g}, and epijax starts at t = 0. The rates "

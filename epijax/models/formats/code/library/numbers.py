@@ -72,6 +72,7 @@ offers(R="plogis", Python="expit", Julia="logistic")(_unary(_logistic))
 offers(R="as.integer trunc", MATLAB="fix", Julia="trunc Int Int64", Python="int trunc")(_unary(truncated))
 offers(MATLAB="round")(_unary(partial(_rounded, to_even=False)))
 offers(R="round", Julia="round", Python="round rint")(_unary(partial(_rounded, to_even=True)))
+offers(R="heav", Python="heav")(_unary(lambda term: operation(">=", term, literal(0))))  # as in plain equations
 offers(MATLAB="heaviside")(
     _unary(lambda term: operation("/", operation("+", operation("sign", term), literal(1)), literal(2)))
 )
@@ -125,8 +126,8 @@ def _reduced(kind: str, machine: Machine, *values: Value, axis: Value = None, di
         return folded(kind, [machine.scalar(term) for terms in given for term in terms])
     if language == "Julia" and len(values) == 2 and isinstance(values[0], Function):
         values = (Array.of(called(machine, values[0], [item]) for item in elements(machine, values[1])),)
-    if language != "Julia" and len(values) == 2:
-        values, axis = values[:1], values[1]
+    elif language != "Julia" and len(values) == 2:
+        axis, values = values[1], values[:1]
     if len(values) != 1:
         raise NotRead("a sum or an extreme has arguments that are not read")
     array = as_array(machine, values[0])
@@ -161,12 +162,15 @@ def _python_sum(machine: Machine, values: Value, *, axis: Value = None) -> Value
 def _extreme(kind: str, machine: Machine, *values: Value) -> Value:
     if len(values) == 1 or machine.language == "R":
         return _reduced(kind, machine, *values)
+    if machine.language == "MATLAB" and len(values) > 2:
+        raise NotRead(f"{kind} along an axis is not read")
     return _pairwise(kind, machine, *values)
 
 
 for _name in ("min", "max"):
     offers(_name)(partial(_extreme, _name))
-    offers(R=f"p{_name}", Python=f"{_name}imum f{_name}")(partial(_pairwise, _name))
+    offers(R=f"p{_name}")(partial(_pairwise, _name))
+    offers(Python=f"{_name}imum f{_name}")(partial(lambda kind, machine, x, y: _pairwise(kind, machine, x, y), _name))
     offers(Julia=f"{_name}imum", Python=f"numpy.{_name} np.{_name} a{_name} .{_name}")(partial(_reduced, _name))
 
 

@@ -99,8 +99,13 @@ def _blocks(machine: Machine, values: Value, *sizes: Value) -> Value:
 
 @offers(R="matrix")
 def _matrix(
-    machine: Machine, data: Value = None, nrow: Value = None, ncol: Value = None, byrow: Value = None, dimnames: Value = None
-) -> Value:  # fmt: skip
+    machine: Machine,
+    data: Value = None,
+    nrow: Value = None,
+    ncol: Value = None,
+    byrow: Value = None,
+    dimnames: Value = None,
+) -> Value:
     items = _items(machine, machine.unknown("an element is never given a value") if data is None else data)
     if isinstance(data, Open):
         items = as_array(machine, data).items()
@@ -124,6 +129,8 @@ def _reshaped(machine: Machine, values: Value, *sizes: Value, order: Value = Non
     array = as_array(machine, values)
     is_left_open = [isinstance(size, slice) or (isinstance(size, Array) and not size.at.size) for size in sizes]
     shape = _shape(machine, [count(-1) if is_open else size for size, is_open in zip(sizes, is_left_open, strict=True)])
+    if len(shape) < 1 + (machine.language == "MATLAB") or order not in (None, "C", "F"):
+        raise NotRead("reshape is called with arguments that are not read")
     return Array(array.store, array.at.reshape(shape, order=order or machine.dialect.order))
 
 
@@ -238,6 +245,8 @@ offers(MATLAB="length")(
 @offers(R="dim", MATLAB="size", Julia="size", Python="shape .shape")
 def _extent(machine: Machine, values: Value, axis: Value = None) -> Value:
     shape = as_array(machine, values).at.shape
+    if machine.language == "R" and len(shape) == 1:
+        raise NotRead("a vector has no rows or columns")
     return vector(machine, list(map(count, shape))) if axis is None else count((*shape, 1)[machine.whole(axis) - 1])
 
 

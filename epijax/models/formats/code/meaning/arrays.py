@@ -44,7 +44,7 @@ def as_array(machine: Machine, value: Value) -> Array:
                 value if isinstance(value, Open) else Unknown(0, "an array is not given in the text"), "an array"
             )
         return Array.of([term], shape=(1, 1) if machine.language == "MATLAB" else None)
-    machine.spend(value.at.size // 8)
+    machine.spend(1 + value.at.size // 8)
     items = value.items()
     if machine.language == "Python" and any(isinstance(item, Array) for item in items):
         return joined(machine, [_reshaped(as_array(machine, row), lambda at: at[None]) for row in items], 0)
@@ -196,6 +196,8 @@ def _is_among(machine: Machine, item: Value, collection: Value) -> Term:
 def combined(machine: Machine, sign: str, left: Value, right: Value) -> Value:
     """By a binary operator."""
     is_dotted, sign = sign[0] == "." or machine.is_dotted, sign.removeprefix(".")
+    if sign in ("and", "or") and (isinstance(left, Array) or isinstance(right, Array)):
+        raise NotRead(f"{sign} of lists or arrays is not read")
     if sign in ("and", "or", "&", "|") and not _is_many(right):
         known = left.number if isinstance(left, Term) and left.is_literal else 0 if left is None else None
         if known is not None and (len(sign) > 1 or bool(known) == (sign == "|")):

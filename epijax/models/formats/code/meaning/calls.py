@@ -35,8 +35,8 @@ MODULES = (
     "OrdinaryDiffEq", "SciMLBase", "DiffEqBase", "Plots",
 )  # fmt: skip
 _CHANGERS = (
-    "fill_diagonal", "put", "copyto", "shuffle", "place", "putmask", "setattr", "at", "sort", "reverse", "pop", "insert",
-    "remove", "clear", "resize", "setdefault", "popitem", "itemset", "add", "update", "fill", "set",
+    "fill_diagonal", "put", "copyto", "shuffle", "place", "putmask", "setattr", "at", "sort", "reverse", "pop",
+    "insert", "remove", "clear", "resize", "setdefault", "popitem", "itemset", "add", "update", "fill", "set",
 )  # fmt: skip
 _NOISE = re.compile(r"(.*\.)?random(\..*)?|rand[ni]?|r(norm|unif|binom|pois|exp|gamma|multinom)|\w+rnd")
 _DELAYS = ("lagvalue", "lagderiv", "delay")

@@ -58,7 +58,7 @@ def choice(machine: Machine, node: Node, rest: Sequence[Node] = ()) -> Value:
         container, place, _ = changes.get(key) or other_changes[key]
         one, other = (side[key].value if key in side else held(container, place) for side in (changes, other_changes))
         if container is machine.scope.variables and machine.language == "R":  # R looks further out for what is unset.
-            one, other = (machine.find(place) if way is UNSET else way for way in (one, other))
+            one, other = (_outer_value(machine, place) if way is UNSET else way for way in (one, other))
         value = _merged(machine, condition, one, other)
         if isinstance(place, str) and isinstance(value, Term) and value is not one and value is not other:
             for way in (one, other):
@@ -72,6 +72,12 @@ def choice(machine: Machine, node: Node, rest: Sequence[Node] = ()) -> Value:
     if jump.kind:
         raise Jump(jump.kind, value)
     return value
+
+
+def _outer_value(machine: Machine, name: str) -> Value:
+    """A function that is pasted alone may count on a variable that the text lacks."""
+    value = machine.find(name)
+    return machine.evaluate(Node("name", 0, name)) if value is UNSET and not machine.is_whole else value
 
 
 def _truth(machine: Machine, value: Value) -> Term | Unknown:
@@ -100,6 +106,8 @@ def _merged(machine: Machine, condition: Term | Unknown, one: Value, other: Valu
         return other if one is UNSET else one  # The script fails if it uses what it has not assigned.
     if isinstance(condition, Unknown):
         return replace(condition, moves=machine.in_rates, first=None)
+    if isinstance(one, Record) or isinstance(other, Record):
+        one, other = (Record({}, rest=way) if isinstance(way, Open) else way for way in (one, other))
     try:
         if isinstance(one, Term | Open) and isinstance(other, Term | Open):
             return operation("if", condition, machine.scalar(one), machine.scalar(other))
@@ -110,7 +118,7 @@ def _merged(machine: Machine, condition: Term | Unknown, one: Value, other: Valu
             )
         if depth < 4 and isinstance(one, Record) and isinstance(other, Record) and not (one.doubt or other.doubt):
             fields = {
-                key: _merged(machine, condition, one.fields.get(key, UNSET), other.fields.get(key, UNSET), depth + 1)
+                key: _merged(machine, condition, _field(one, key), _field(other, key), depth + 1)
                 for key in {**one.fields, **other.fields}
             }
             return replace(one, fields=fields)
@@ -120,6 +128,10 @@ def _merged(machine: Machine, condition: Term | Unknown, one: Value, other: Valu
         return machine.unknown(error)
     stranger = next((way for way in (one, other) if isinstance(way, Unknown)), None)
     return machine.unknown(failure(stranger) if stranger else "the branches of this condition give unlike values")
+
+
+def _field(record: Record, key: str) -> Value:
+    return record.fields.get(key, record.rest.member(key) if record.rest else UNSET)
 
 
 def _are_alike(one: Array, other: Array) -> bool:

@@ -182,8 +182,7 @@ def _index(machine: Machine, node: Node) -> Value:
     base = machine.evaluate(node.parts[0])
     if machine.language == "Julia" and node.parts[0].value in ("Float64", "Float32", "Int", "Any", "SA", "Real"):
         return _sequence(machine, Node("list", node.line, None, node.parts[1:]))
-    nodes = [part for part in node.parts[1:] if part.kind != "keyword"]
-    return indexed(machine, base, keys_of(machine, base, nodes), node.value, machine.takes_views)
+    return indexed(machine, base, keys_of(machine, base, node.parts[1:]), node.value, machine.takes_views)
 
 
 def _end(machine: Machine, node: Node) -> Value:

@@ -1,5 +1,6 @@
 """Elements and fields: reading them, and writing them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -94,12 +95,14 @@ def _selected(machine: Machine, base: Array, keys: Sequence[Value]) -> np.ndarra
         at = at.reshape(at.shape + (1,) * (len(keys) - at.ndim))
     lengths = (*at.shape, *[1] * len(keys))
     places = [_place(machine, key, base, length) for key, length in zip(keys, lengths, strict=False)]
-    require_size(np.prod([float(np.size(place)) for place in places]))
+    require_size(math.prod(np.size(place) for place in places))
     if machine.language == "Python":
         return np.asarray(at[tuple(places)])
     if len(keys) != at.ndim or any(place is None for place in places):
         raise NotRead("an array has another number of axes than of indices")
     chosen = at[np.ix_(*(np.arange(length)[place].reshape(-1) for place, length in zip(places, at.shape, strict=True)))]
+    if machine.language == "R" and len(keys) > 1:
+        return chosen.squeeze()
     if machine.language != "MATLAB":
         return chosen.squeeze(tuple(axis for axis, place in enumerate(places) if isinstance(place, int)))
     if len(keys) > 1:
@@ -159,6 +162,7 @@ def with_member(machine: Machine, base: Value, name: Any, value: Value) -> Value
     """The changed array or record, which is a copy in the languages that copy."""
     if isinstance(base, Open):
         if machine.dialect.shares_arrays:
+            base.member(name)  # A branch that does not assign it keeps the value that is asked for.
             machine.put(base.members, name, value)
             return base
         base = Record({}, rest=base)
@@ -167,6 +171,8 @@ def with_member(machine: Machine, base: Value, name: Any, value: Value) -> Value
     if isinstance(base, Record):
         machine.spend(len(base.fields) // 8)
         base = base if machine.dialect.shares_arrays else replace(base, fields=dict(base.fields))
+        if base.rest:
+            base.fields.setdefault(name, base.rest.member(name))
         machine.put(base.fields, name, value)
         return base
     if not isinstance(base, Array):
@@ -230,7 +236,7 @@ def _grown(machine: Machine, array: Array, keys: Sequence[Value]) -> Array:
         shape = tuple(max(length, end, key is ALL) for length, end, key in zip(shape, ends, keys, strict=True))
     if shape == array.at.shape:
         return array
-    require_size(np.prod(shape, dtype=float))
+    require_size(math.prod(shape))
     filling = count(0) if machine.language == "MATLAB" else machine.unknown("an element is never given a value")
     at = np.full(shape, len(array.store))
     at[tuple(map(slice, array.at.shape))] = array.at

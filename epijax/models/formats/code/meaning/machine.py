@@ -68,6 +68,7 @@ class Machine:
         self.turns = 1  # the product of the lengths of the open loops
         self.lengths: list[int | None] = []  # what `end` means in each open index
         self.is_dotted = self.takes_views = False  # within Julia's @. and @views
+        self.is_whole = False  # whether the text calls a solver
         self.solving: set[str] = set()  # the solvers, and the functions that lead to one
         self.fixed: list[Term] = []  # whose values decided an index or a size
         self.observer_fn: Callable[[Function, dict[str, Value]], None] | None = None  # of the calls of functions

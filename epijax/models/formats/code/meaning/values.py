@@ -44,7 +44,9 @@ class Open:
         """Places count from 0."""
         if key not in self.members:
             name, rank = (key, Rank.CHOSEN) if isinstance(key, str) else (f"{self.name}_{key + 1}", Rank.ELEMENT)
-            self.members[key] = replace(Open.called(name, self.term.line, self.cause, rank), is_declared=self.is_declared)
+            self.members[key] = replace(
+                Open.called(name, self.term.line, self.cause, rank), is_declared=self.is_declared
+            )
         return self.members[key]
 
     def renamed(self, label: Label, line: int) -> "Open":

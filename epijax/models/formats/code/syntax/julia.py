@@ -43,9 +43,11 @@ class Julia(Parser):
             return self.ranged(left, power)
         if sign == ",":
             items = [left]
-            while self.token.text != "=" and (len(items) == 1 or self.takes(",")):
-                self.skip("\n")
+            while self.token.text != "=":
                 items.append(self.expression(power))
+                if not self.takes(","):
+                    break
+                self.skip("\n")
             return Node("tuple", line, None, tuple(items))
         if sign == "?":
             outer, self._in_choice = self._in_choice, True
@@ -310,7 +312,7 @@ class Julia(Parser):
                 return Node("call", line, ".", (node, *self._items(")")))
             if self.token.kind == "macro":
                 return self.atom()
-            return Node("field", line, self.literal().value, (node,))
+            return Node("field", line, str(self.literal().value), (node,))
         return None
 
     def _type(self) -> None:

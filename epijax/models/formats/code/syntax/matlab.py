@@ -90,7 +90,9 @@ class Matlab(Parser):
             return Node("keyword", line, name, (self.expression(),) if self.takes("=") else ())
 
         return tuple(
-            Formal(node.value, role="rest") if node.value == "varargin" else Formal(node.value, *node.parts)
+            Formal(node.value, role="rest")
+            if node.value == "varargin"
+            else Formal(node.value, next(iter(node.parts), None))
             for node in (self.listed(")", formal) if self.takes("(") else ())
         )
 

@@ -99,7 +99,7 @@ class Parser:
 
     def statements(self, *closers: str) -> Node:
         """Up to one of the closers, which is not taken."""
-        found, line = [], self.token.line
+        found, line = list[Node](), self.token.line
         with self.within("block"), self.deeper():
             while True:
                 self.skip("\n", ";", ",")

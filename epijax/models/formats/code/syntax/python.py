@@ -60,7 +60,7 @@ def _function(line: int, name: str, given: ast.arguments, body: Node, is_method:
     formals = [Formal(formal.arg, default) for formal, default in zip(placed, defaults, strict=True)]
     formals += [Formal(given.vararg.arg, role="rest")] if given.vararg else []
     for formal, default in zip(given.kwonlyargs, given.kw_defaults, strict=True):
-        formals.append(Formal(formal.arg, default and _node(default), "keyword"))
+        formals.append(Formal(formal.arg, _node(default) if default else None, "keyword"))
     formals += [Formal(given.kwarg.arg, role="options")] if given.kwarg else []
     return Node("function", line, Signature(name, tuple(formals), is_method=is_method), (body,))
 

@@ -57,7 +57,7 @@ class R(Parser):
             return inside
         if self.takes("function", "\\"):
             self.expect("(")
-            formals = [Formal(node.value, *node.parts) for node in self.listed(")", self._formal)]
+            formals = [Formal(node.value, next(iter(node.parts), None)) for node in self.listed(")", self._formal)]
             formals = [formal._replace(role="rest") if formal.name == "..." else formal for formal in formals]
             return Node("function", line, Signature("", tuple(formals)), (self._body(),))
         if self.takes("if"):
@@ -130,5 +130,5 @@ class R(Parser):
                 self.expect("]")
             return Node("index", node.line, "[[" if is_double else "[", (node, *arguments))
         if self.takes("$", "@"):
-            return Node("field", node.line, self.literal().value, (node,))
+            return Node("field", node.line, str(self.literal().value), (node,))
         return None

@@ -42,10 +42,13 @@ class Signature(NamedTuple):
 
 
 def nodes_in(tree: Node) -> Iterator[Node]:
-    waiting = [tree]
+    """Each once, though a < b < c holds b twice."""
+    seen, waiting = set(), [tree]
     while waiting:
-        yield (node := waiting.pop())
-        waiting += reversed(node.parts)
+        if (node := waiting.pop()) not in seen:
+            seen.add(node)
+            yield node
+            waiting += reversed(node.parts)
 
 
 def nothing(line: int) -> Node:

@@ -66,7 +66,7 @@ def test_the_study_and_the_python_lines_make_the_same_map(fields, tmp_path, monk
         ({"show": "__class__"}, "Unknown map"),
         ({"model": "tests/data/wang.toml"}, "Unknown model"),
         ({"model": SIS | {"params": "beta = contacts.csv\ngamma = 1"}}, "cannot name a file"),
-        ({"model": {"text": "import os\nmodel = os.getcwd()"}}, "Line 2"),
+        ({"model": {"text": "import os\nmodel = os.getcwd()"}}, "Line 1.*calls no solver"),
     ],
 )
 def test_a_bad_view_is_refused_with_its_cause(fields, message):

@@ -62,8 +62,9 @@ def read_text(path: Path, limit: int = MAX_BYTES) -> str:
     if encoding is None and (declared := re.match(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w-]{1,30})""", data)):
         encoding = None if (name := declared[1].decode()).lower().startswith("utf") else name
     try:
-        # In XPPAUT's files, which are often old, all that is not ASCII is a comment.
-        text = data.decode(encoding or "utf-8", "replace" if path.suffix.lower() == ".ode" else "strict")
+        # In XPPAUT's files and in scripts, a letter of an old code page is in a comment, or no grammar takes it.
+        is_program = path.suffix.lower() in (".ode", ".r", ".m", ".py")
+        text = data.decode(encoding or "utf-8", "replace" if is_program else "strict")
     except LookupError:
         raise EpijaxError(f"Line 1 declares the encoding {encoding}, which is not known.") from None
     except UnicodeDecodeError as error:

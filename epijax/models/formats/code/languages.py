@@ -9,15 +9,17 @@ _NAME = r"[^\W\d][\w.!]{0,80}"
 # What plain equations and prose do not have. Each sign counts once for its language.
 _SIGNS = {
     "R": (
-        r"(?:<-|=)\s{0,20}function ?\(", r"^[ \t]*(?:library|require)\([\w\"'.]+\)", r"<- ?(?:user|parameter)\(",
-        r"\bwith ?\( ?as\.list", r"\bodin ?\(", r"^[ \t]*(?:update|output|dim)\([\w, \[\]]{1,80}\) ?<-",
+        r"(?:<-|=)\s{0,20}function ?\(|<- ?\\\(\w+,",
+        r"^[ \t]*(?:library|require)\([\w\"'.]+\)", r"<- ?(?:user|parameter)\(",
+        r"\bas\.list ?\(|\blsoda ?\(", r"\bodin ?\(", r"^[ \t]*(?:update|output|dim)\([\w, \[\]]{1,80}\) ?<-",
     ),
     "MATLAB": (
         r"^[ \t]*function[ \t]{1,9}(?:\[[\w, ~]{0,400}\]|\w{1,80})[ \t]{0,9}=", r"[=(,] ?@ ?\([\w, ~]{0,80}\)",
         r"\b(?:ode(?:45|23[stb]{0,2}|113|15s|78|89)|dde23) ?\(", r"\blsode ?\( ?[@\"']", r"^[ \t]*endfunction\b",
     ),
     "Julia": (
-        rf"^[ \t]*function[ \t]{{1,9}}{_NAME}\([^()\n]{{0,400}}(?:\)|,)[ \t]*(?:#.*)?$", r"^[ \t]*using [A-Z]\w*[ \t]*(?:[,:;#]|$)",
+        rf"^[ \t]*function[ \t]{{1,9}}{_NAME}\([^()\n]{{0,400}}(?:\)|,)[ \t]*(?:#.*)?$",
+        r"^[ \t]*using [A-Z]\w*[ \t]*(?:[,:;#]|$)",
         r"\b(?:[OSD]DE|Discrete)Problem[({]", r"^[ \t]*d\w{1,9}\[\d+\] ?=.*\n(?:.*\n){0,40}?end\b",
         r"@(?:unpack|ode_def|reaction_network|variables|parameters) ", rf"^{_NAME}\(du, ?u, ?p, ?t\) ?=",
     ),

@@ -134,7 +134,7 @@ def name_quantities(
     starts: Mapping[Quantity, str],
     given: Collection[str],
 ) -> None:
-    """Parameters choose first. The caller may use any name that a value has had."""
+    """What the right-hand side is handed chooses first. The caller may use any name that a value has had."""
     wishes = {quantity: plain_name(quantity.label.name) for quantity in quantities}
     wishes |= {
         quantity: starts[quantity] for quantity in wishes if quantity in starts and quantity.label.rank == Rank.ELEMENT
@@ -147,7 +147,11 @@ def name_quantities(
     def urgency(quantity: Quantity) -> tuple[bool, bool, int]:
         definition = quantity.definition
         is_parameter = definition is None or definition.is_literal
-        return not is_parameter, quantity.moves, -max(term.value.serial for term in quantity.terms)
+        return (
+            quantity.moves,
+            quantity.terms[-1].value.in_rates and not is_parameter,
+            -max(term.value.serial for term in quantity.terms),
+        )
 
     for quantity in sorted(quantities, key=urgency):
         wish = wishes[quantity]

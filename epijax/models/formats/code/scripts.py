@@ -19,7 +19,7 @@ from epijax.models.formats.code.syntax.python import parse_python
 from epijax.models.formats.code.syntax.r import R
 from epijax.models.formats.code.syntax.tree import Node, nodes_in, too_deep
 from epijax.models.formats.code.systems import System
-from epijax.models.formats.code.unsolved import SteppedRuns, functions_in, unsolved_systems
+from epijax.models.formats.code.unsolved import SteppedRuns, functions_in, outermost, unsolved_systems
 from epijax.models.formats.code.writing import Written
 from epijax.models.formats.text.source import Source
 
@@ -116,12 +116,11 @@ def _runs(machine: Machine, tree: Node, first_line: int) -> list[System | Unknow
         with suppress(Jump):
             machine.evaluate(statement)
     if not machine.runs and not machine.problems:
-        # As in a file of functions, of which the caller would use those that no other calls.
+        # As in a file of functions, which another file would call.
         solving = [function for function in functions_in(machine) if machine.solves(function.node)]
-        for function in solving:
-            if not any(function.name in machine.words(other.node) for other in solving if other is not function):
-                with machine.trial():
-                    call_blindly(machine, function)
+        for function in outermost(machine, solving):
+            with machine.trial():
+                call_blindly(machine, function)
     for problem in () if machine.runs else machine.problems:
         machine.line = problem.fields["line"]
         solvers.solve_problem(machine, problem)

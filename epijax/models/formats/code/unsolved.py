@@ -1,7 +1,7 @@
 """Finds the right-hand side in a text that calls no solver, from the way in which its functions use their arguments."""
 
 import re
-from collections import Counter
+from collections.abc import Collection
 from dataclasses import replace
 
 from epijax._errors import EpijaxError
@@ -27,6 +27,12 @@ def functions_in(machine: Machine) -> list[Function]:
             found += [replace(method, bound=(instance,) * method.node.value.is_method) for method in methods.values()]
         found += [value] * isinstance(value, Function)
     return list({function.node: function for function in found}.values())
+
+
+def outermost(machine: Machine, functions: Collection[Function]) -> list[Function]:
+    """Those that none of the others calls."""
+    called = {word for function in functions for word in machine.words(function.node) - {function.name}}
+    return [function for function in functions if function.name not in called]
 
 
 def _blank_instance(machine: Machine, structure: Structure) -> Value:
@@ -165,8 +171,7 @@ def unsolved_systems(machine: Machine, stepped: SteppedRuns) -> list[System | Un
     machine.observer_fn = None
     functions = stepped.functions.values() or functions_in(machine)
     candidates = {function: roles for function in functions if (roles := _roles(machine, function))}
-    callers = Counter(word for caller in candidates for word in machine.words(caller.node) - {caller.name})
-    found = [function for function in candidates if not callers[function.name]]
+    found = outermost(machine, candidates)
     if stepped.functions:
         return [system for function in found for system in stepped.systems[function.node].values()]
     if len(found) > 1:

@@ -10,7 +10,7 @@ from functools import cache
 from epijax.models.formats.code.meaning.arrays import elements, fitting
 from epijax.models.formats.code.meaning.assignment import assign, named
 from epijax.models.formats.code.meaning.machine import Jump, Machine
-from epijax.models.formats.code.meaning.terms import NotRead, Rank, count
+from epijax.models.formats.code.meaning.terms import NotRead, Rank, Term, count
 from epijax.models.formats.code.meaning.values import (
     UNSET,
     Array,
@@ -84,7 +84,8 @@ def _foreign(
         changed = arguments[:1] if name.endswith("!") else ()
     else:
         is_tame = has_other_forms or path.partition(".")[0] in (*MODULES, "") or hasattr(builtins, path)
-        is_inherited = path[0] == "." and isinstance(arguments[0], Record) and arguments[0].kind != "Dict"
+        receiver = arguments[0] if path[0] == "." and arguments else None
+        is_inherited = isinstance(receiver, Record) and receiver.kind != "Dict"
         changed = arguments[:1] if name in _CHANGERS or is_inherited else () if is_tame else arguments
     cause = f"{path.lstrip('.')[:60]} is not a function that epijax reads, nor one that this text defines"
     if has_other_forms:
@@ -197,7 +198,9 @@ def _bind_arguments(machine: Machine, function: Function, values: Keywords, rank
         elif value is not UNSET:
             is_default = formal.name not in values
             with machine.setting(line=function.node.line if is_default else machine.line):
-                variables[formal.name] = named(machine, formal.name, value, Rank.CHOSEN if is_default else rank)
+                variables[formal.name] = value = named(machine, formal.name, value, Rank.CHOSEN if is_default else rank)
+            if rank == Rank.CHOSEN and isinstance(value, Term) and value.kind == "named" and not value.moves:
+                value.value.in_rates = False  # The right-hand side is handed it, and does not compute it.
 
 
 def _returning(node: Node) -> Node:

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import re
 import time
 
 import numpy as np
@@ -150,6 +151,7 @@ MEANINGS = [
     ("R", "sum(-1:a) + sum(1:a - 1)", "", 8),
     ("R", "sum(v[-1]) + log(8, x) + max(v, 12) + sum(pmax(v, 6))", "", 57),
     ("R", "z", "z <- x\n+ a", 2),
+    ("R", "g(x)", "g <- \\(z) z |> sqrt() |> log()", math.log(2) / 2),
     ("R", "z", "z <- x; z <- z*z; z = z + a", 7),
     ("R", "(m %*% c(1, x))[1] + sum(m * c(1, 0))", "m <- matrix(1:4, 2)", 11),
     ("R", "m[1, 2] + sum(m[, 1])", "m <- matrix(c(1, 2, 3, 4), nrow = 2, byrow = T)", 6),
@@ -328,6 +330,11 @@ def test_a_computed_parameter_is_a_helper_until_it_is_given():
     assert model.params == {"gamma": 0.25, "N": 1000, "beta": 2} and slopes(model, [500, 100, 0])[0] == -100
 
 
+def test_a_name_that_is_assigned_twice_means_what_the_function_is_handed():
+    text = wrapped("Python", "a*x", "a = a/4").replace("f(y, t)", "f(y, t, a)").replace("9])", "9], (a*100,))")
+    assert slopes(read(text), [1, 2])[1] == 150 and slopes(read(text, {"a": 8}), [1, 2])[1] == 4
+
+
 def test_a_start_is_a_formula_in_the_parameters_and_the_other_starts(tmp_path):
     (tmp_path / "a.py").write_text(
         "N, I0 = 100, 1\nS0 = N - I0\ndef f(y, t):\n    S, I = y\n    return -S*I, S*I - I\nodeint(f, (S0, I0), [0, 1])"
@@ -433,6 +440,11 @@ def test_lines_are_those_of_the_file(tmp_path):
         ej.load_model(tmp_path / "a.toml")
 
 
+def test_a_comment_may_be_in_a_windows_code_page(tmp_path):
+    (tmp_path / "a.m").write_bytes(f"% Población\n{SCRIPTS['.m']}".encode("cp1252"))
+    assert ej.load_model(tmp_path / "a.m").params["R0"] == 3
+
+
 def test_a_file_of_r_may_hold_plain_equations(tmp_path):
     (tmp_path / "a.R").write_text("dS <- -βSI\ndI <- βSI - I", "utf-8")
     assert slopes(ej.load_model(tmp_path / "a.R", params={"beta": 2}, start={"S": 1, "I": 1}), [3, 4])[0] == -24
@@ -487,3 +499,11 @@ PIECES = [
 def test_any_code_gives_equations_or_a_clear_error(language, expression, lines):
     with contextlib.suppress(ej.EpijaxError):
         assert "' = " in source_of(Code.of(wrapped(language, f"x {expression}", lines), language), {}, {}, 1).equations
+
+
+def test_the_examples_of_the_manual_are_one_model(root):
+    scripts = re.findall(r"```(?:r|matlab|julia|py)\n(.*?)```", (root / "docs/code.md").read_text("utf-8"), re.DOTALL)
+    assert len(scripts) == 4
+    for model in map(ej.Model.from_equations, scripts):
+        assert model.params == {"R0": 3, "gamma": 0.25, "N": 1000} and model.start == {"S": 999, "I": 1, "R": 0}
+        assert slopes(model, [500, 100, 400], R0=4) == pytest.approx([-50, 25, 25])

@@ -151,6 +151,7 @@ MEANINGS = [
     ("R", "sum(-1:a) + sum(1:a - 1)", "", 8),
     ("R", "sum(v[-1]) + log(8, x) + max(v, 12) + sum(pmax(v, 6))", "", 57),
     ("R", "z", "z <- x\n+ a", 2),
+    ("R", "sum(w$j, w$k, na.rm = TRUE)", "w <- modifyList(list(j = 1, k = 5), list(k = x))", 3),
     ("R", "g(x)", "g <- \\(z) z |> sqrt() |> log()", math.log(2) / 2),
     ("R", "z", "z <- x; z <- z*z; z = z + a", 7),
     ("R", "(m %*% c(1, x))[1] + sum(m * c(1, 0))", "m <- matrix(1:4, 2)", 11),
@@ -179,6 +180,7 @@ MEANINGS = [
     ("Julia", "z", "z = 0; k = 100\nfor k in eachindex(v)\nz += k\nend\nz += k", 106),
     ("Julia", "sum(c)", "c = zeros(3); h = @view c[2:3]; h .= x; g = c[1:2]; g[1] = 50", 4),
     ("Python", "-x**2 + 2**a**2 + -7//x + -7 % a", "", 506),
+    ("Python", "np.r_[x, v][1]", "", 5),
     ("Python", "v[-1] + sum(v[:2]) + len([1, 2]*2 + [x])", "", 28),
     ("Python", "(m @ [1, x])[0] + (m*[1, 0]).sum() + m.T[0, 1]", "m = np.array([[1, 2], [3, 4]])", 12),
     ("Python", "sum(c)", "c = np.zeros(3); h = c[1:]; h += x; g = c.copy(); g[0] = 50", 4),
@@ -264,6 +266,9 @@ DECLARED = {
     "ModelingToolkit": """@parameters t b g = 0.5\n@variables S(t) I(t) new(t)\nD = Differential(t)
         eqs = [D(S) ~ -new, D(I) ~ new - g*I, new ~ b*S*I]\n@named sys = ODESystem(eqs, t)
         solve(ODEProblem(structural_simplify(sys), [I => 0.1, S => 1], (0, 9), [b => 2]))""",
+    "ModelingToolkit's defaults": """using ModelingToolkit: t_nounits as t, D_nounits as D
+        @parameters b=2 g=0.5\n@variables S(t)=1 I(t)=0.1
+        @mtkbuild sys = ODESystem([D(S) ~ -b*S*I*exp(t)\nD(I) ~ b*S*I - g*I], t)""",
     "Catalyst": """net = @reaction_network begin\nb, S + I --> 2I\ng, I --> 0\nend
         ODEProblem(net, [:I => 0.1, :S => 1], (0, 9), [:g => 0.5, :b => 2])""",
     "ode_def": "f = @ode_def SI begin\ndS = -b*S*I\ndI = b*S*I - g*I\nend g b\n"

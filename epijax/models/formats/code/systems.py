@@ -142,6 +142,9 @@ def _with_states(machine: Machine, problem: Problem, shape: tuple[int, ...], nam
     starts = (
         as_array(machine, start).items(machine.dialect.order) if isinstance(start, Array) and not start.rest else None
     )
+    if isinstance(start, Unknown | Open) and start.cause:
+        line = start.line if isinstance(start, Unknown) else start.term.line
+        starts = [Open.called("start", line, start.cause) for _ in states]
     first = problem.times.first if isinstance(problem.times, Unknown) else None
     if isinstance(problem.times, Array) and problem.times.at.size:
         first = problem.times.store[problem.times.at.flat[0]]

@@ -74,6 +74,15 @@ def _list(machine: Machine, *entries: Array) -> Value:
     return Array.of(items, "list", (name for name, _ in pairs))
 
 
+@offers(R="modifyList")
+def _modified(machine: Machine, values: Value, changes: Value) -> Value:
+    for name, value in _pairs(machine, changes):
+        if not name or (isinstance(value, Array) and value.kind == "list"):
+            raise NotRead("modifyList of nested lists is not read")
+        values = with_member(machine, values, name, value)
+    return values
+
+
 @offers(R="unlist")
 def _unlisted(machine: Machine, values: Value) -> Value:
     if not isinstance(values, Array) or values.rest:

@@ -49,6 +49,8 @@ def _constant(machine: Machine, name: str) -> Value:
         return None
     if name in ("Inf", "inf", "NA", "NaN", "nan"):
         return machine.unknown(f"{name} is not a finite number")
+    if name == "t_nounits":  # ModelingToolkit's
+        return Term("time", moves=True)
     if name == "ℯ":
         return operation("exp", literal(1))
     return literal(2**-52) if name == "eps" and machine.language == "MATLAB" else UNSET
@@ -141,6 +143,7 @@ def _call(machine: Machine, node: Node) -> Value:
             given = [(key or _kept_name(part), value) for (key, value), part in zip(given, nodes, strict=True)]
         return machine.library[callee.path](machine, *(Array.of([value], "entry", [key]) for key, value in given))
     arguments, keywords = [value for key, value in given if not key], {key: value for key, value in given if key}
+    keywords.pop("na.rm", None)  # No value of a model is missing.
     if node.value == "." or machine.is_dotted:
         return mapped(machine, lambda *items: called(machine, callee, items, keywords), *arguments, takes_any=True)
     return called(machine, callee, arguments, keywords)
@@ -182,6 +185,8 @@ def _index(machine: Machine, node: Node) -> Value:
     base = machine.evaluate(node.parts[0])
     if machine.language == "Julia" and node.parts[0].value in ("Float64", "Float32", "Int", "Any", "SA", "Real"):
         return _sequence(machine, Node("list", node.line, None, node.parts[1:]))
+    if isinstance(base, Library) and base.path.endswith(".r_"):  # NumPy's way to join vectors
+        return joined(machine, list(map(machine.evaluate, node.parts[1:])), 0)
     return indexed(machine, base, keys_of(machine, base, node.parts[1:]), node.value, machine.takes_views)
 
 
@@ -265,7 +270,9 @@ def _sequence(machine: Machine, node: Node) -> Value:
 def _matrix(machine: Machine, node: Node) -> Value:
     rows = [[value for _, value in arguments_of(machine, row.parts)] for row in node.parts]
     if machine.language == "Julia" and all(len(row) == 1 for row in rows):
-        return joined(machine, [row[0] for row in rows], 0)
+        column = [row[0] for row in rows]
+        are_pairs = all(isinstance(item, Array) and item.kind in ("~", "=>") for item in column)
+        return Array.of(column) if are_pairs else joined(machine, column, 0)
     return joined(machine, [joined(machine, row, 1) for row in rows], 0)
 
 

@@ -3,7 +3,7 @@
 import unicodedata
 
 from epijax.models.formats.code.syntax.parser import Parser, powers
-from epijax.models.formats.code.syntax.tree import Formal, Node, Signature, applied, block, defined, nothing
+from epijax.models.formats.code.syntax.tree import Formal, Node, Signature, applied, block, defined
 
 _ASSIGNS = "= += -= *= /= ^= .= .+= .-= .*= ./= ~ .~"
 _COMPARISONS = "< > <= >= == != === !== ≤ ≥ ≠ .< .> .<= .>= .== .!= in ∈ isa <: ≈"
@@ -177,8 +177,11 @@ class Julia(Parser):
             parts = (Node("keyword", line, field.name, (field.default,) if field.default else ()) for field in fields)
             return defined(name, Node("structure", line, name, tuple(parts)))
         if self.takes("using", "import", "export"):
+            first = self.position
             self._rest_of_line()
-            return nothing(line)
+            words = [token.text for token in self.tokens[first : self.position]]
+            aliases = zip(words, words[1:], words[2:], strict=False)
+            return block(line, *(defined(new, Node("name", line, old)) for old, word, new in aliases if word == "as"))
         if self.takes("return"):
             return Node("return", line, None, () if self.token.text in ("\n", ";", "end") else (self.expression(),))
         if self.token.text in ("break", "continue"):

@@ -12,9 +12,11 @@ from epijax._errors import EpijaxError
 from epijax.models import catalogue
 from epijax.models.checks import name_list
 from epijax.models.derived import changed
+from epijax.models.formats.code.languages import imports_epijax, likely_languages
 from epijax.models.formats.equations import equations_of
 from epijax.models.formats.expressions import names_in
 from epijax.models.formats.keys import READERS, ending_for, from_table
+from epijax.models.formats.notations import source_of
 from epijax.models.formats.reading import MissingValues
 from epijax.models.formats.text.tables import read_table
 from epijax.models.formats.toml_files import plain_spaces, read_text
@@ -34,10 +36,11 @@ def load_model(
     params: Mapping[str, Any] | None = None,
     start: Mapping[str, Any] | None = None,
 ) -> Model:
-    """A model by its catalogue name, or from a file: TOML, SBML (.xml, .sbml), XPPAUT (.ode), LaTeX (.tex) or Python.
+    """A model by its catalogue name, or from a file: TOML, SBML (.xml, .sbml), XPPAUT (.ode), LaTeX (.tex) or code.
 
-    The keywords fill in what the file lacks, or take the place of what it has. A Python file is run, and must define
-    one `Model`, or call it `model`. Any other is only ever read as text.
+    The keywords fill in what the file lacks, or take the place of what it has. A Python file that imports epijax is
+    run, and must define one `Model`, or call it `model`. Any other file, such as a script in R (.R), MATLAB (.m), Julia
+    (.jl) or Python, is only ever read as text.
 
     >>> import epijax as ej
     >>> ej.load_model("wang-quadratic").states
@@ -49,12 +52,12 @@ def load_model(
         return _with_values(_from_catalogue(source), infected, params, start)
     path = Path(source).expanduser()
     if not os.path.exists(path):
-        if path.suffix.lower() in (".py", *READERS) or len(path.parts) > 1:
+        if path.suffix.lower() in READERS or len(path.parts) > 1:
             raise EpijaxError(f"There is no model file at {path}.")
         raise unknown("model", str(source), CATALOGUE_NAMES)
     try:
         text = read_text(path)
-        if path.suffix.lower() == ".py":
+        if path.suffix.lower() == ".py" and imports_epijax(text):
             return _with_values(_from_python(text, path), infected, params, start)
         keys = {"name": path.stem} | READERS.get(path.suffix.lower(), READERS[".toml"])(text)
         return _from_keys(keys, path.parent, infected, params, start)
@@ -95,7 +98,7 @@ def load_for_task(
 
 
 def load_text(text: str, infected: str | None, params: Mapping[str, Any], start: Mapping[str, Any]) -> Model:
-    """From what a file of any format but Python would hold. It reads no file.
+    """From what a file of any format would hold. It reads no file, and runs no code.
 
     In plain equations, a line such as `beta = 0.3` gives a parameter.
     """
@@ -103,7 +106,7 @@ def load_text(text: str, infected: str | None, params: Mapping[str, Any], start:
     model = _from_keys(keys, None, names_listed(infected), params, start)
     helpers = equations_of(model.rhs, model.states).helpers
     lines = [own for own in _NUMBER_LINE.finditer(text) if canonical(own["name"]) in helpers]
-    if ending != ".txt" or not lines:
+    if ending != ".txt" or not lines or likely_languages(text):
         return model
     keys["equations"] = _NUMBER_LINE.sub(lambda own: "" if canonical(own["name"]) in helpers else own[0], text)
     return _from_keys(keys, None, model.infected, {own["name"]: own["value"] for own in lines} | dict(params), start)
@@ -116,8 +119,9 @@ def _from_keys(keys: dict[str, Any], folder: Path | None, infected: Any, params:
     keys |= {} if infected is None else {"infected": infected}
     # The same object for the same file, so that its kernels are compiled once.
     is_plain = not (params or start or keys.get("index"))
-    if (model := _recent.pop(key := repr(keys), None) if is_plain else None) is None:
-        model = from_text(keys.pop("equations"), **keys)
+    key, text = repr(keys), keys.pop("equations")
+    if (model := _recent.pop(key, None) if is_plain else None) is None:
+        model = from_text(text, **keys)
     if is_plain:
         _recent[key] = model
         for old in list(_recent)[:-_KEPT]:
@@ -132,7 +136,8 @@ def _from_keys(keys: dict[str, Any], folder: Path | None, infected: Any, params:
         - model._groups.keys()
         - set(re.findall(r"\w+", f"{model.pulses} {model.forcing_period}"))
     ):
-        raise unknown("parameter", name, model.params.keys() - {name})
+        if name not in re.findall(r"\w+", str([*source_of(text, params, {}, 1).starts.values()])):  # as N in S0 = N - 1
+            raise unknown("parameter", name, model.params.keys() - {name})
     return model
 
 

@@ -1,0 +1,159 @@
+"""Reads the model of a script: follows it to its solver's calls, and checks that they agree."""
+
+import re
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+
+from epijax._errors import EpijaxError
+from epijax.models.formats.code import declared, solvers
+from epijax.models.formats.code.agreement import one_model
+from epijax.models.formats.code.library import containers, numbers, shapes
+from epijax.models.formats.code.meaning.calls import call_blindly
+from epijax.models.formats.code.meaning.evaluation import HANDLERS
+from epijax.models.formats.code.meaning.machine import Jump, Machine
+from epijax.models.formats.code.meaning.values import Unknown
+from epijax.models.formats.code.odin import is_odin, odin_system
+from epijax.models.formats.code.syntax.julia import Julia
+from epijax.models.formats.code.syntax.matlab import Matlab
+from epijax.models.formats.code.syntax.python import parse_python
+from epijax.models.formats.code.syntax.r import R
+from epijax.models.formats.code.syntax.tree import Node, nodes_in, too_deep
+from epijax.models.formats.code.systems import System
+from epijax.models.formats.code.unsolved import SteppedRuns, functions_in, outermost, unsolved_systems
+from epijax.models.formats.code.writing import Written
+from epijax.models.formats.text.source import Source
+
+_MOST_RUNS = 100
+_PARSERS = {"R": R, "MATLAB": Matlab, "Julia": Julia}
+_SHELVES = (numbers.SHELF, shapes.SHELF, containers.SHELF, solvers.SHELF, declared.SHELF)
+
+
+def _parsed(text: str, language: str, first_line: int) -> Node:
+    if language == "Python":
+        return parse_python(text, first_line)
+    parser = _PARSERS[language](text, first_line)
+    try:
+        return parser.script()
+    except RecursionError:
+        raise too_deep(parser.token.line) from None
+
+
+def read_code(
+    text: str,
+    languages: Sequence[str],
+    params: Collection[str],
+    starts: Collection[str],
+    first_line: int,
+    may_be_latex: bool,
+) -> Source | None:
+    """In the first of the languages whose grammar leaves the least unread. None if the text is rather LaTeX."""
+    text = re.sub(r"\r\n?", "\n", text)
+    is_paper = may_be_latex and re.search(r"(?m)^[ \t]*(?:\\(?:begin\{|\[|section)|\$\$)|\\(?:d?frac|dot)\b", text)
+    if len(pieces := re.split(r"(?m)^```.*", text)) > 2:  # Of Markdown, the blocks of code count.
+        if is_paper:
+            return None
+        text = "".join(piece if place % 2 else "\n" * piece.count("\n") for place, piece in enumerate(pieces))
+    readings: list[tuple[float, str, Node | EpijaxError]] = []
+    for language in languages:
+        try:
+            tree = _parsed(text, language, first_line)
+            readings.append((sum(node.kind == "unread" for node in nodes_in(tree)), language, tree))
+        except EpijaxError as error:
+            readings.append((1.5, language, error))  # Python's grammar stops at the first mistake.
+        if readings[-1][0] == 0:
+            break
+    unread, language, result = min(readings, key=lambda reading: reading[0])
+    if is_paper and (
+        unread
+        or isinstance(result, EpijaxError)
+        or not any(node.kind in ("function", "macro") for node in nodes_in(result))
+    ):
+        return None
+    if isinstance(result, EpijaxError):
+        raise result
+    return _read_script(result, language, params, starts, first_line)
+
+
+def _read_script(
+    tree: Node, language: str, params: Collection[str], starts: Collection[str], first_line: int
+) -> Source:
+    library = {name: function for shelf in _SHELVES for name, function in shelf.functions[language].items()}
+    machine = Machine(language, HANDLERS, library)
+    machine.line = first_line
+    try:
+        runs = [odin_system(machine, tree)] if language == "R" and is_odin(tree) else _runs(machine, tree, first_line)
+    except RecursionError:
+        raise too_deep(machine.line) from None
+    if doubt := next((run for run in runs if isinstance(run, Unknown)), None):
+        raise EpijaxError(f"Line {doubt.line}: The model cannot be read, since {doubt.cause}.")
+    if len(runs) > _MOST_RUNS:
+        raise EpijaxError(f"Line {runs[-1].line}: The script solves more than {_MOST_RUNS} times, which is the limit.")
+    model, questions = one_model([run for run in runs if isinstance(run, System)], params, starts)
+    return _source(model, questions, language, first_line)
+
+
+def _solving_names(machine: Machine, tree: Node) -> set[str]:
+    names = set(solvers.SHELF.functions[machine.language]) - {"init"}  # which is more often the name of the start
+    definitions = []
+    for node in nodes_in(tree):
+        if node.kind in ("assign", "keyword") and node.parts and node.parts[-1].kind in ("function", "import"):
+            name, value = node.value if node.kind == "keyword" else node.parts[0].value, node.parts[-1]
+            definitions.append(
+                (name, {value.value.rpartition(".")[2]} if value.kind == "import" else machine.words(value))
+            )
+    for _ in range(12):
+        names |= {name for name, words in definitions if not names.isdisjoint(words)}
+    return names
+
+
+def _runs(machine: Machine, tree: Node, first_line: int) -> list[System | Unknown]:
+    machine.solving = _solving_names(machine, tree)
+    machine.top.variables["__name__"] = "__main__"
+    stepped = SteppedRuns(machine)
+    machine.is_whole = machine.solves(tree)
+    machine.observer_fn = None if machine.is_whole else stepped.observe
+    for statement in tree.parts:
+        with suppress(Jump):
+            machine.evaluate(statement)
+    if not machine.runs and not machine.problems:
+        # As in a file of functions, which another file would call.
+        solving = [function for function in functions_in(machine) if machine.solves(function.node)]
+        for function in outermost(machine, solving):
+            with machine.trial():
+                call_blindly(machine, function)
+    for problem in () if machine.runs else machine.problems:
+        machine.line = problem.fields["line"]
+        solvers.solve_problem(machine, problem)
+    if machine.runs:
+        return machine.runs
+    if doubt := solvers.unreached_refusal(machine, tree):
+        return [doubt]
+    if system := declared.unsolved_system(machine):
+        return [system]
+    if systems := unsolved_systems(machine, stepped):
+        return systems
+    if unread := next((node for node in nodes_in(tree) if node.kind == "unread"), None):
+        return [Unknown(unread.line, unread.value)]
+    cause = (
+        f"this {machine.language} code calls no solver that epijax knows, and has no function of the time and a "
+        "vector of states. A loop that steps through time is a model in discrete time, which is not read"
+    )
+    return [Unknown(first_line, cause + ". A file is run only if it imports epijax" * (machine.language == "Python"))]
+
+
+def _source(model: Written, questions: dict[str, str], language: str, first_line: int) -> Source:
+    lines: dict[int, list[str]] = {}
+    for name, entry in reversed(model.helpers.items()):
+        lines.setdefault(max(entry.line, first_line), []).append(f"{name} = {entry.value}")
+    line = first_line
+    for state, entry in model.rates.items():
+        line = max(line, entry.line)  # The order of the equations is that of the states.
+        lines.setdefault(line, []).append(f"{state}' = {entry.value}")
+    text = "\n".join("; ".join(lines.get(line, ())) for line in range(first_line, max(lines) + 1))
+    params, starts = (
+        {name: entry.value for name, entry in table.items() if entry.value is not None and name not in questions}
+        for table in (model.params, model.starts)
+    )
+    return Source(
+        text, "code", params, starts, (f"Read as {language} code, which was not run.", *model.notes), questions
+    )

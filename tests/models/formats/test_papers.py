@@ -51,6 +51,18 @@ def test_a_state_with_a_power_and_the_time_is_no_product(power):
         (r"p \\ I(t^{+}) = I/2", "jump of a state"),
         (r"p \\ p\frac{dV}{dt} = I - V", "stands in the model's display"),
         (r"p + \dots + I", "ellipsis"),
+        (r"\mu/{1 + I}", "Braces do not print"),
+        (r"f\left(I^2\right)", "looks like a function"),
+        (r"H(t - p) I_{}", "looks like a function"),
+        (r"p I \quad \text{for } I > p", "holds only where I>p"),
+        (r"p \Delta I", "derivative in space"),
+        (r"p \partial_{xx} I", "derivative in space"),
+        (r"\sigma I \, dW", "looks like noise"),
+        (r"\beta^a - \beta_a I", r"beta\^\{a\} and beta_\{a\} are printed differently"),
+        (r"k_{1,12} - k_{11,2} I", "printed differently"),
+        (r"\mathbf{p} - p I", "printed differently"),
+        (r"\ell - l I", "printed differently"),
+        (r"p \\ \dot S_h = I \\ \dot S^h = I", "printed differently"),
     ],
 )
 def test_what_is_not_understood_is_refused_with_its_line(right, cause):
@@ -61,6 +73,23 @@ def test_what_is_not_understood_is_refused_with_its_line(right, cause):
 @pytest.mark.parametrize("symbol", [r"\beta^w_h", r"\beta_h^w", r"\beta^{w}_{h}", r"{\beta_h}^{w}", r"\beta_h^{(w)}"])
 def test_a_label_above_may_come_before_the_one_below(symbol):
     assert slope(rf"\dot I = \beta_h + {symbol} I", {"beta_h": 1, "beta_h_w": 10}) == pytest.approx(8)
+
+
+@pytest.mark.parametrize(
+    ("equations", "value"),
+    [
+        (r"\dot I = \exp{-p I} + 1", np.exp(-1.4) + 1),
+        (r"\dot I = \sin{p + I}", np.sin(2.7)),
+        (r"\dot I = \ln{2}/p", np.log(2) / 2),
+        (r"\[\dot I = p\] \begin{equation} - p I \end{equation}", 0.6),
+        (r"$\dot I$ = $p -$ $p I$", 0.6),
+        (r"\let\q p \let\epsilon\q \[\dot I = \epsilon I\]", 1.4),
+        (r"\[\dot I = k_{\bar a} - k_a I\] with $k_{\bar a} = 1$ and $k_a = 2$", -0.4),
+        (r"\[\dot I = p I, \quad I \geq 0 \\ I(T) = p\]", 1.4),
+    ],
+)
+def test_a_rate_is_read_as_it_is_meant(equations, value):
+    assert slope(equations, {"p": 2}) == pytest.approx(value)
 
 
 def test_a_power_is_not_taken_for_a_name_with_that_subscript():
@@ -105,6 +134,15 @@ def test_elsewhere_its_value_is_asked_for(equations):
         r"\begin{tabular}{lll} Meaning & Value & Unit \\ Recovery ($\gamma$) & 25 & \% \end{tabular}",
         r"\begin{tabular}{ll} $\gamma$ & $x$ \\ 0.25 & 3 \end{tabular}",
         r"$\gamma = 0.25$ \begin{tabular}{ll} Parameter & Sensitivity index \\ $\gamma$ & -0.9 \end{tabular}",
+        r"$\gamma =$ 0.25", r"$\gamma$ = $\frac14$", r"$\gamma = 0.250\,000$", r"$\gamma = 0.25\,\mathrm{d}^{-1}$",
+        r"$\gamma$ = recovery rate, $\gamma = \text{the same rate}$, $\gamma \sim U(0, 1)$, $\gamma = 0.25$",
+        r"\sout{$\gamma = 1$} \verb|$\gamma = 2$| \iffalse $\gamma = 3$ \else $\gamma = 0.25$ \fi",
+        r"$\gamma = 0.25$. Here $\beta$/$\gamma = 2$. Setting $\gamma = 0$ gives the SI model.",
+        r"\begin{tabular}{ll} Name & Value \\ $\gamma$ ($\times 10^{-2}$) & 25 \end{tabular}",
+        r"\begin{tabular}{lll} Name & Meaning & Value \\ $\gamma$ & Recovery (\%) & 25 \end{tabular}",
+        r"\begin{tabular}{lll} Name & Estimated range & Calibrated \\ $\gamma$ & $[0, 1]$ & 0.25 \end{tabular}",
+        r"$\gamma = 0.25$ \begin{tabular}{ll} Name & Value \\ log $\gamma$ & -1.4 \end{tabular}",
+        "$\\gamma = 0.25$\n\n| Name | Meaning |\n|--|--|\n| $x$ | baseline risk |\n| γ | 1 over the time ill |\n",
         "\n| Symbol | Meaning | Value |\n|---|---|---:|\n| γ | recovery | 0.25 day⁻¹ |\n",
     ],
 )  # fmt: skip
@@ -136,6 +174,20 @@ def test_a_start_as_papers_give_it(text):
         (r"$\gamma = 0.1$ to $0.3$", "not one number"),
         (r"$\gamma = 1/70\times 365$", "above or below the line"),
         (r"$\gamma = 1/D$, $D = 4$, $\gamma = 0.5$", "in two ways"),
+        (r"Assuming that the rate $\gamma = 0$, all stay ill.", "only as a special case"),
+        (r"When $x = 1$ and $\gamma = 2$ it is stable.", "only as a special case"),
+        (r"Let $\gamma = \gamma^*$ be the bifurcation parameter.", "only as a special case"),
+        (r"At equilibrium, $\gamma = \beta S - \mu$.", "only as a special case"),
+        (r"\section{Proof} Hence $\gamma = \beta - \mu$.", "away from the model"),
+        (r"$\gamma = 0.3$ (blue) and $0.5$ (red)", "not one number"),
+        (r"$\gamma = 0.\overline{3}$", "not one number"),
+        (r"$\gamma = 2.5e^{-1}$", "power of ten"),
+        (r"$\gamma = 2.10^{-1}$", "sign of multiplication"),
+        (r"$\boldsymbol{\gamma} = 0.1$", "may be another"),
+        (r"$\gamma = 10^-1$", "not one number"),
+        (r"\begin{tabular}{ll} Name & Value \\ $\gamma$ & 1/N \end{tabular}", "not one number"),
+        (r"\begin{tabular}{ll} Name & Value \\ $\gamma$ & 5$^2$ \end{tabular}", "power or a footnote"),
+        (r"\begin{tabular}{ll} Name & Value \\ $\gamma$ & 0.1 \\ & 0.2 \end{tabular}", "two values"),
     ],
 )
 def test_a_value_in_doubt_is_asked_for_and_can_be_given(text, question):
@@ -159,6 +211,9 @@ def test_values_in_different_units_of_time_are_not_mixed():
         r"Without saturation this is" + SYSTEM.replace(r"\frac{\beta S I}{1+\alpha I}", r"\beta IS"),
         r"Let $V = S - S^*\ln S + I$. Then \[\dot V = -\mu (S - S^*)^2/S.\]",
         r"\section{Stability} One root is $\gamma = -\mu$, and $R_0 = \int_0^\infty x$.",
+        r"The adjoints solve \[\dot\lambda_1 = \lambda_1 \beta I - 1 \\ \dot\lambda_2 = \lambda_2 \beta S\]",
+        r"In general we write \[\dot{\mathbf x} = f(\mathbf x, t) \\ \dot{\mathbf y} = g(\mathbf x, t)\]",
+        r"\section{Proof} We use that $\gamma = \beta S^* - \mu$.",
     ],
 )
 def test_what_follows_the_model_does_not_spoil_it(text):
@@ -166,15 +221,64 @@ def test_what_follows_the_model_does_not_spoil_it(text):
     assert model.states == ("S", "I", "R") and float(ej.r0(model)) == pytest.approx(1 / 0.26)
 
 
-def test_two_models_are_a_question_which_the_starts_can_answer():
-    text = SYSTEM + r"Without immunity it is $$\dot S = \Lambda - \beta SI + \gamma I \\ \dot I = \beta SI - \gamma I$$"
+def test_two_models_are_a_question_which_the_starts_or_the_values_can_answer():
+    text = SYSTEM + r"Without immunity it is $$\dot S = \Lambda - \beta SI + \rho I \\ \dot I = \beta SI - \rho I$$"
     with pytest.raises(ej.EpijaxError, match="one model: that in S, I, R on line 2, and that in S, I on line 6"):
-        ej.Model.from_equations(text, ["I"], VALUES)
-    assert ej.Model.from_equations(text, ["I"], VALUES, {"S": 1, "I": 1}).states == ("S", "I")
+        ej.Model.from_equations(text, ["I"], {"beta": 1})
+    assert ej.Model.from_equations(text, ["I"], VALUES | {"rho": 1}, {"S": 1, "I": 1}).states == ("S", "I")
+    with pytest.raises(ej.EpijaxError, match="Missing: S, I.\n"):
+        ej.Model.from_equations(text, ["I"], {"Lambda": 1, "beta": 1, "rho": 1})
+
+
+@pytest.mark.parametrize(
+    ("ours", "cause"),
+    [
+        (r"\dot S = -b S I(t - \tau) \\ \dot I = b S I(t - \tau) - g I", "more than one model"),
+        (r"\dot s = -b s i - v s \\ \dot i = b s i - g i", "more than one model"),
+        (r"D^a S = -b S I \\ D^a I = b S I - g I", "fractional order.*that in S, I on line 1"),
+        (r"dS = -b S I dt - S dW \\ dI = (b S I - g I) dt", "in differentials.*that in S, I on line 1"),
+    ],
+)
+def test_a_model_that_is_recalled_first_does_not_stand_in_for_that_of_the_paper(ours, cause):
+    text = "Recall $$\\dot S = -b S I \\\\ \\dot I = b S I - g I$$\nWe now turn to $$" + ours + "$$"
+    with pytest.raises(ej.EpijaxError, match=f"Line 2.*{cause}"):
+        ej.Model.from_equations(text, ["I"], {"b": 2, "g": 1})
+
+
+@pytest.mark.parametrize("between", ["\n\n", " and in the same way "])
+def test_no_equation_is_lost_where_the_first_two_do_not_use_each_other(between):
+    rates = ["A' = -A J", "B' = -B I", "I' = A J - I", "J' = B I - J"]
+    text = between.join(f"${rate}$" for rate in rates)
+    assert ej.Model.from_equations(text, ["I", "J"], {}, dict.fromkeys("ABIJ", 1)).states == tuple("ABIJ")
+
+
+@pytest.mark.parametrize(
+    ("rest", "cause"),
+    [
+        (r"\[\epsilon \dot V = I - V\]", "Line 2.*The left side must be"),
+        (r"\[\ddt{V} = I - V\]", r"Line 2.*\\ddt is not known"),
+        (r"Further on we find \[\epsilon \dot V = I - V\]", "V is on the left of a differential equation on line 2"),
+    ],
+)
+def test_a_rate_that_cannot_be_read_is_not_dropped(rest, cause):
+    with pytest.raises(ej.EpijaxError, match=cause):
+        slope("\\[\\dot I = V - I\\]\n" + rest, {})
+
+
+def test_a_total_may_be_defined_beside_its_rate():
+    text = r"$$N = S + I, \dot N = 0 \\ \dot S = I - S I/N \\ \dot I = S I/N - I$$"
+    model = ej.Model.from_equations(text, ["I"], {}, {"S": 1, "I": 1})
+    assert model.rhs(0.0, np.array([3.0, 1]), model.params) == pytest.approx([0.25, -0.25])
+
+
+@pytest.mark.parametrize(("text", "state"), [("The disease-free state has $S_0 = 1$.", "S"), ("So $R_0 = 0$.", "R")])
+def test_a_subscript_of_zero_is_not_always_a_start(text, state):
+    with pytest.raises(ej.EpijaxError, match=f"Missing: {state}"):
+        paper(text, [state])
 
 
 def test_equations_with_prose_between_them_are_one_system():
-    text = r"""Susceptibles fall as $$S' = -\lambda S.$$ Those who fall ill stay so for a while: $$I' = \lambda S - gI.$$
+    text = r"""Susceptibles fall as $$S' = -\lambda S.$$ Those who fall ill stay so for long: $$I' = \lambda S - gI.$$
         The others are immune, $$R' = gI,$$ and the force of infection is $\lambda = bI/N$ with $N = S + I + R$."""
     model = ej.Model.from_equations(text, ["I"], {"b": 3, "g": 1}, START)
     assert model.rhs(0.0, np.array([5.0, 2, 3]), model.params) == pytest.approx([-3, 1, 2])
@@ -211,8 +315,10 @@ def test_a_definition_that_cannot_be_read_is_named(listed, cause):
         "$" + r"\begin{cases}" * 5000 + "$",
         r"\dot I = " + "I(" * 5000 + "I" + ")" * 5000,
         r"\dot I = " + "I+" * 150_000 + "I",
+        "$a$" * 30_000,
+        "${" * 20_000,
     ],
-    ids=range(10),
+    ids=range(12),
 )
 def test_the_limits_hold(text):
     with pytest.raises(ej.EpijaxError, match="nested|limit|too long|no differential equation"):

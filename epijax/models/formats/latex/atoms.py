@@ -5,7 +5,7 @@ cause, so that it is an error only in a formula that is needed.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from epijax.models.formats.expressions import FUNCTIONS, MAX_NESTING
@@ -28,6 +28,7 @@ class Atom:
     below: list["Atom"] | None = None
     above: tuple[list["Atom"], ...] = ()
     marks: tuple[str, ...] = ()  # accents and primes
+    font: str = ""  # or what else sets it apart from the plain letter, as with ∂ and ℓ
 
     @property
     def is_symbol(self) -> bool:
@@ -50,14 +51,20 @@ _SIGNS = _by_command({
 }) | {"[": "(", "]": ")", ":=": "=", "->": "to", "…": "..."}  # fmt: skip
 _ACCENTS = _by_command({"bar": "bar overline", "hat": "hat widehat", "tilde": "tilde widetilde", "dot": "dot"})
 _GAPS = {"&", *_by_command({"": "quad forall Rightarrow implies Longrightarrow Leftrightarrow iff therefore"})}
-_UPRIGHT = _by_command({"": "mathrm mathit mathsf mathtt operatorname mathnormal"})
-_SCRIPT = _by_command({"": "mathcal mathscr mathfrak mathbb"})
+_FONTS = _by_command({
+    "upright": "mathrm mathit mathsf mathtt operatorname mathnormal", "bold": "mathbf bm boldsymbol pmb",
+    "script": "mathcal mathscr", "fraktur": "mathfrak", "blackboard": "mathbb",
+})  # fmt: skip
+ORNATE_FONTS = ("script", "fraktur", "blackboard")
+_VARIANTS = {"\\ell": "l", "\\partial": "d", "∂": "d"}
 _TEXT = _by_command({"": "text textrm textnormal textup mbox hbox"})
 _REFUSED = _by_command({
     "a product over an index": "prod", "an integral": "int iint", "a derivative in space": "nabla",
-    "a second derivative": "ddot", "a limit": "lim", "an ellipsis": "vdots",
+    "a second derivative": "ddot", "a limit": "lim", "an ellipsis": "vdots", "a vector": "vec",
 })  # fmt: skip
 _WITH_LAYOUT = ("array", "alignat", "alignedat", "IEEEeqnarray", "numcases", "subnumcases", "empheq")
+_LAYOUTS = {"fraction": "(({})/({}))", "root": "sqrt({})", "rows": "{}", "gap": " ", "break": " ", "unknown": "?"}
+_PLAIN_SCRIPT = re.compile(r"([_^])\((\w+)\)(?![\w.])")
 _PROSE = {"if", "for", "when", "otherwise", "else", "and", "or", "with", "where", "at", "per"}
 
 
@@ -127,7 +134,7 @@ class _Reader:
     def _item(self, word: str, row: list[Atom], depth: int) -> list[Atom]:
         name = word[1:] if word[0] == "\\" else ""
         if word == "{":
-            return self._group(depth)
+            return self._group(row, depth)
         if word in ("\\left", "\\right"):
             return self._delimiter(word, row)
         if word.startswith("\\begin{"):
@@ -147,13 +154,15 @@ class _Reader:
             return inside
         if word == "\\langle":
             return [self._atom("name", re.sub(r"\W", "", flat(self.row(depth + 1, "\\rangle"))) + "_mean")]
-        if word in _UPRIGHT or word in _SCRIPT:
-            return self._styled(self._argument(depth), word in _SCRIPT)
+        if word in _FONTS:
+            return self._styled(self._argument(depth), _FONTS[word])
         if word in _TEXT:
             return self._text(depth)
-        if name.removeprefix("var") in GREEK or name in ("ell", "infty"):
-            return [self._atom("name", "l" if name == "ell" else name)]
-        return [self._plain(word, name)] if word not in ("$", "$$") else []
+        if name.removeprefix("var") in GREEK or name == "infty":
+            return [self._atom("name", name)]
+        if word in _VARIANTS:
+            return [Atom("letters", _VARIANTS[word], self._line, font=name or "partial")]
+        return [self._plain(word, name)] if word != "$" else []
 
     def _plain(self, word: str, name: str) -> Atom:
         if word == "\\\\" or word in _GAPS:
@@ -172,21 +181,32 @@ class _Reader:
             return self._atom("unknown", f"{word} could have a decimal comma or a separator of thousands.")
         return self._atom("number" if re.match(r"\.?[0-9]", word) else "sign", word)
 
-    def _group(self, depth: int) -> list[Atom]:
-        inside, level = self.row(depth + 1, "}"), 0
-        for place, atom in enumerate(inside if self._peek() == "^" else ()):
-            level += atom.is_sign("(") - atom.is_sign(")")
-            if place and not level and atom.is_sign("+", "-"):
-                cause = f"Braces do not print, so the power is of all of {flat(inside)[:60]} or of its last symbol."
-                return [self._atom("unknown", f"{cause} Use brackets.")]
-        return inside or [self._atom("gap", "")] * (self._peek() in ("^", "_"))
+    def _group(self, row: list[Atom], depth: int) -> list[Atom]:
+        """Braces do not print. But after a function their meaning is clear, and elsewhere it may be in doubt."""
+        inside = self.row(depth + 1, "}")
+        is_sum, following = (
+            _has_outer_sign(inside[1:] if inside and inside[0].is_sign("+", "-") else inside),
+            self._peek(),
+        )
+        if row and row[-1].kind == "function" and (_has_outer_sign(inside) or following == "/"):
+            return [self._atom("sign", "("), *inside, self._atom("sign", ")")]
+        if is_sum and (following == "^" or (row and row[-1].is_sign("/"))):
+            doubt = (
+                "the power is of all of {} or of its last symbol"
+                if following == "^"
+                else "the divisor is all of {} or its start"
+            )
+            return [self._atom("unknown", f"Braces do not print, so {doubt.format(flat(inside)[:60])}. Use brackets.")]
+        return inside or [self._atom("gap", "")] * (following in ("^", "_"))
 
     def _delimiter(self, side: str, row: list[Atom]) -> list[Atom]:
         """None for a dot, nor for the brace beside a system or a list of cases."""
-        words = [token.text for token in self._waiting[-8:][::-1] if not token.text.isspace() and token.text != "{"]
-        is_beside_rows = words[1:2] and words[1].startswith("\\begin") if side == "\\left" else row and row[-1].parts
-        is_brace = self._peek() in ("\\{", "\\lbrace", "\\}", "\\rbrace")
-        if self._peek() == "." or (is_brace and is_beside_rows and (side == "\\left" or row[-1].kind == "rows")):
+        if side == "\\left":
+            words = [word for word, _ in self._waiting[-8:][::-1] if not word.isspace() and word != "{"]
+            is_beside_rows = len(words) > 1 and words[1].startswith("\\begin")
+        else:
+            is_beside_rows = bool(row) and row[-1].kind == "rows"
+        if self._peek() == "." or (is_beside_rows and self._peek() in ("\\{", "\\lbrace", "\\}", "\\rbrace")):
             self._take()
         return []
 
@@ -209,19 +229,13 @@ class _Reader:
         first = inside[0]
         return [replace(first, kind="name", marks=(mark, *first.marks)), *inside[1:]]
 
-    def _styled(self, inside: list[Atom], is_script: bool) -> list[Atom]:
-        if len(inside) != 1 or inside[0].kind != "letters":
+    def _styled(self, inside: list[Atom], font: str) -> list[Atom]:
+        if len(inside) != 1 or not (atom := inside[0]).is_symbol:
             return inside
-        (atom,) = inside
         if atom.text in FUNCTIONS or atom.text == "sgn":
             return [replace(atom, kind="function")]
-        return [
-            replace(atom, marks=(*atom.marks, "cal"))
-            if is_script
-            else replace(atom, kind="word")
-            if len(atom.text) > 1
-            else atom
-        ]
+        is_word = font == "upright" and atom.kind == "letters" and len(atom.text) > 1
+        return [replace(atom, kind="word" if is_word else atom.kind, font=font)]
 
     def _text(self, depth: int) -> list[Atom]:
         """One word is a name, and several are a remark. Between dollars, mathematics goes on."""
@@ -239,23 +253,51 @@ class _Reader:
 
     def _words(self, words: str) -> list[Atom]:
         if re.fullmatch(r"[A-Za-z]+", words) and words not in _PROSE:
-            return self._styled([self._atom("letters", words)], False)
+            return self._styled([self._atom("letters", words)], "upright")
         if re.fullmatch(r"\s*[-+=]\s*", words):
             return [self._atom("sign", words.strip())]
         return [self._atom("text", " ".join(words.replace("\\", " ").split()))] * bool(words.strip())
 
 
+def _has_outer_sign(atoms: list[Atom]) -> bool:
+    level = 0
+    for atom in atoms:
+        level += atom.is_sign("(") - atom.is_sign(")")
+        if not level and atom.is_sign("+", "-"):
+            return True
+    return False
+
+
+def symbols_in(atoms: list[Atom]) -> Iterator[Atom]:
+    """Without those in subscripts, which are labels."""
+    for atom in atoms:
+        if atom.is_symbol:
+            yield atom
+        for part in (*atom.parts, *atom.above):
+            yield from symbols_in(part)
+
+
 def flat(atoms: Sequence[Atom]) -> str:
     """On one line, for messages and for numbers with their units."""
-    text = ""
+    words = [""]
     for atom in atoms:
-        parts = [flat(part) for part in atom.parts]
-        word = f"(({parts[0]})/({parts[1]}))" if atom.kind == "fraction" else atom.text
-        word = f"sqrt({parts[0]})" if atom.kind == "root" else parts[0] if atom.kind == "rows" else word
-        word = " " if atom.kind in ("gap", "break") else "?" if atom.kind == "unknown" else word
-        word = f" {word} " if atom.is_sign("=", "in", "to", "mod", "sum", "and", "or") else word
-        scripts = [("_", atom.below)] * (atom.below is not None) + [("^", script) for script in atom.above]
-        word += "".join(f"{sign}({flat(script or [])})" for sign, script in scripts)
-        word += "'" * sum(mark in ("prime", "dot") for mark in atom.marks)
-        text += " " * bool(re.match(r"[\w.]", word) and (text[-1:].isalnum() or atom.kind == "text")) + word
-    return re.sub(r"([_^])\((\w+)\)(?![\w.])", r"\1\2", re.sub(" +", " ", text)).strip()
+        if word := _flat_atom(atom):
+            needs_space = (word[0].isalnum() or word[0] in "._") and (words[-1][-1:].isalnum() or atom.kind == "text")
+            words.append(" " * needs_space + word)
+    text = "".join(words)
+    text = re.sub(" +", " ", text) if "  " in text else text
+    return (_PLAIN_SCRIPT.sub(r"\1\2", text) if "(" in text else text).strip()
+
+
+def _flat_atom(atom: Atom) -> str:
+    if atom.parts:
+        word = _LAYOUTS[atom.kind].format(*map(flat, atom.parts))
+    elif atom.is_sign("=", "in", "to", "mod", "sum", "and", "or"):
+        word = f" {atom.text} "
+    else:
+        word = _LAYOUTS.get(atom.kind, atom.text)
+    if atom.below is not None:
+        word += f"_({flat(atom.below)})"
+    for script in atom.above:
+        word += f"^({flat(script)})"
+    return word + "'" * (atom.marks.count("prime") + atom.marks.count("dot"))

@@ -23,10 +23,12 @@ from epijax.models.formats.expressions import (
 from epijax.models.formats.latex.atoms import Atom, flat
 from epijax.models.formats.latex.claims import derivative_in
 from epijax.models.formats.latex.statements import split, unbracketed
-from epijax.models.formats.latex.symbols import Bound, Symbols
+from epijax.models.formats.latex.symbols import Bound, Print, Symbols, print_of
 from epijax.models.formats.text.parsing import delay, two_readings
 
 _END = Atom("end", "", 0)
+# Letters that stand for a function more often than for a factor, and those that stand for a step or an impulse.
+_FUNCTION_LETTERS, _STEP_LETTERS = ("f", "g", "h", "F", "G"), ("H", "Theta", "theta", "u", "U", "delta")
 _NOT_A_NUMBER = chain("*", [(False, ZERO), (True, ZERO)])
 
 
@@ -41,6 +43,7 @@ class Context:
     ranges: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # the labels of each index
     counts: Mapping[str, int] = field(default_factory=dict)  # whole numbers, such as n, at which a sum may end
     varying: set[str] = field(default_factory=set)  # gets the other names that were written with (t)
+    prints: list[Print] = field(default_factory=list)  # gets each symbol that is read
     is_at_start: bool = False  # where S(0) is S
     budget: Budget = field(default_factory=Budget)
 
@@ -49,6 +52,12 @@ def parse_side(atoms: list[Atom], context: Context, bound: Bound, depth: int = 0
     if depth > MAX_NESTING:
         raise EpijaxError(f"The expression is nested more than {MAX_NESTING} deep.")
     return _Parser(atoms, context, bound, depth).whole()
+
+
+def _is_derivative(fraction: Atom) -> bool:
+    """Of any order, and in the time, in space or in age."""
+    top, bottom = map(flat, fraction.parts)
+    return bool(derivative_in([fraction]) or (top[:1] == "d" and re.fullmatch(r"d ?\^?\d? ?[txa](\^\d)?", bottom)))
 
 
 class _Parser:
@@ -130,8 +139,8 @@ class _Parser:
         if divides:
             top, bottom = as_text(chain("*", parts[:-1]), "+"), as_text(before, "*")
             raise two_readings(f"{top}/({bottom}*{text})", f"{top}/{bottom}*{text}")
-        if first.kind == "number" and before.kind in ("number", "name") and not first.above:
-            raise EpijaxError(f"An operator is missing between {as_text(before)} and {first.text[:40]}.")
+        if first.kind == "number" and before.kind in ("number", "name", "^") and not first.above:
+            raise EpijaxError(f"An operator is missing between {as_text(before)[:40]} and {first.text[:40]}.")
         if first.is_sign("(") and factor.kind == "number":
             raise EpijaxError(
                 f"({text}) could be a factor, an index or the equation's number. Write a * or leave it out."
@@ -159,11 +168,7 @@ class _Parser:
                 raise two_readings(atom.text, f"{power[1]}*{power[2]} {power[3]}")
             return self._raised(number(float(atom.text)), atom)
         if atom.kind == "fraction":
-            if (
-                derivative_in([atom])
-                or re.fullmatch(r"d ?\^?\d? ?(t|x|a)(\^\d)?", flat(atom.parts[1]))
-                and flat(atom.parts[0])[:1] == "d"
-            ):
+            if _is_derivative(atom):
                 raise EpijaxError("A derivative belongs on the left of the = only.")
             top, bottom = map(self._inner, atom.parts)
             return self._raised(chain("*", [(False, top), (True, bottom)]), atom)
@@ -201,48 +206,72 @@ class _Parser:
         return inside
 
     def _symbol(self, atom: Atom) -> Expression:
-        context, symbols = self._context, self._context.symbols
-        if (
-            atom.text == "e"
-            and len(atom.above) == 1
-            and atom.below is None
-            and not (flat(atom.above[0]).isdigit() and symbols.knows("e"))
-        ):
+        context = self._context
+        if self._is_exponential(atom):
             return call("exp", self._inner(atom.above[0]))
-        name, exponents = symbols.named(atom, self._bound)
-        if name in self._bound and self._bound[name].isdigit():
+        name, exponents = context.symbols.named(atom, self._bound)
+        self._refuse_operator(atom, name)
+        if self._bound.get(name, "").isdigit():
             return self._raised(number(float(self._bound[name])), atom, exponents)
         if name in ("t", context.time):
             if name != context.time:
                 raise EpijaxError(f"The time is {context.time} on the left, so t has no meaning here.")
             return self._raised(TIME, atom, exponents)
+        context.prints.append(print_of(name, atom, self._bound, len(exponents)))
         tree, inside = named(name), self._bracket_ahead()
-        text, is_timed = "" if inside is None else flat(inside), name in symbols.states or name in context.timed
+        is_timed = name in context.symbols.states or name in context.timed
         if name in context.functions:
             tree = self._applied(name, inside)
-        elif text == ("0" if context.is_at_start else context.time):
+        elif inside and flat(inside) == ("0" if context.is_at_start else context.time):
             context.varying |= set() if is_timed else {name}
             tree = self._raised(tree, self._until_closed(self._take())[1])
-        elif inside and is_timed and re.match(rf"{context.time}\b|0$|t_\w+$", text):
-            raise (
-                delay(name, text)
-                if re.search("[-+]", text)
-                else EpijaxError(f"{name}({text}) is no value at the time t.")
-            )
-        elif inside and len(split(inside, ",", ";")) > 1:
-            raise EpijaxError(f"{name}({text[:40]}) is a function, and the text does not define it.")
-        elif (
-            inside
-            and inside[0].is_symbol
-            and flat(inside[1:]) in ("", "(t)")
-            and len(symbols.parts(inside[0], self._bound)) == 1
-            and not inside[0].above
-        ):
-            raise EpijaxError(
-                f"{name}({text}) looks like a function, and none is defined. "
-                f"Define it, or write {name} {text} for a product."
-            )
+        elif inside:
+            self._require_product(name, inside, is_timed)
         return self._raised(tree, atom, exponents)
+
+    def _is_exponential(self, atom: Atom) -> bool:
+        """e² is the square of a parameter e, if there is one."""
+        if atom.text != "e" or len(atom.above) != 1 or atom.below is not None:
+            return False
+        return not (flat(atom.above[0]).isdigit() and self._context.symbols.knows("e"))
+
+    def _refuse_operator(self, atom: Atom, name: str) -> None:
+        """∂, Δ and the d of dW look like factors."""
+        symbols, operand = self._context.symbols, self._next.text if self._next.is_symbol else ""
+        is_laplacian = name == "Delta" and operand in symbols.states and not symbols.knows(name)
+        if atom.font == "partial" or is_laplacian:
+            raise EpijaxError("This has a derivative in space or in age. epijax takes ordinary differential equations.")
+        is_wiener = operand in ("W", "B") and not any(state[0] == operand for state in symbols.states)
+        if name == "d" and is_wiener and not symbols.knows(operand):
+            raise EpijaxError(f"d{operand} looks like noise, which is not read. Write d*{operand} for a product.")
+
+    def _require_product(self, name: str, inside: list[Atom], is_timed: bool) -> None:
+        """Of a name and the bracket after it, which could hold the arguments of a function."""
+        text, time = flat(inside), self._context.time
+        if is_timed and re.match(rf"{time}\b|0$|t_\w+$", text):
+            if re.search("[-+]", text):
+                raise delay(name, text)
+            raise EpijaxError(f"{name}({text}) is no value at the time t.")
+        if len(split(inside, ",", ";")) > 1:
+            raise EpijaxError(f"{name}({text[:40]}) is a function, and the text does not define it.")
+        if self._is_one_symbol(inside) or self._is_usual_function(name, inside):
+            raise EpijaxError(
+                f"{name}({text[:40]}) looks like a function, and none is defined. Define it, or write a * before the "
+                "bracket for a product."
+            )
+
+    def _is_one_symbol(self, atoms: list[Atom]) -> bool:
+        first = atoms[0]
+        stands_alone = first.is_symbol and not first.above and flat(atoms[1:]) in ("", "(t)")
+        return stands_alone and len(self._context.symbols.parts(first, self._bound)) == 1
+
+    def _is_usual_function(self, name: str, inside: list[Atom]) -> bool:
+        """As in f(I/N), where a product would need no bracket, and in H(t - T). A name with a value is a factor."""
+        if self._context.symbols.knows(name):
+            return False
+        terms = split(inside, "+", "-")
+        is_step = name in _STEP_LETTERS and (name == "Theta" or self._context.time in map(flat, terms))
+        return is_step or (name.partition("_")[0] in _FUNCTION_LETTERS and len(terms) == 1)
 
     def _applied(self, name: str, inside: list[Atom] | None) -> Expression:
         """Papers write λ for λ(I), and λ(t) too."""
@@ -281,9 +310,9 @@ class _Parser:
     def _summed(self, atom: Atom) -> Expression:
         """Of the product that follows."""
         below, ranges = flat(atom.below or []).replace(" ", ""), self._context.ranges
-        head = re.fullmatch(r"([a-z])(?:=(\d+))?(?:,?(?:\1)?!=([a-z]))?", below)
+        head = re.fullmatch(r"([a-z])(?:=(\d{1,9}))?(?:,?(?:\1)?!=([a-z]))?", below)
         top = flat(atom.above[0]) if atom.above else ""
-        last = int(top) if top.isdigit() else self._context.counts.get(top)
+        last = int(top[:9]) if top.isdecimal() else self._context.counts.get(top)
         if head and head[2] and last is not None:
             labels: tuple[str, ...] | None = tuple(map(str, range(int(head[2]), min(last, 10_000) + 1)))
         else:

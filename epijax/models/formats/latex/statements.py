@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import pairwise
 
 from epijax.models.formats.latex.atoms import Atom, flat
@@ -24,15 +25,15 @@ class Statement:
     def line(self) -> int:
         return self.atoms[0].line
 
-    @property
+    @cached_property
     def relations(self) -> list[str]:
         return [self.atoms[place].text for place in _outermost(self.atoms, lambda atom: atom.is_sign(*RELATIONS))]
 
-    @property
+    @cached_property
     def sides(self) -> list[list[Atom]]:
         return split(self.atoms, *RELATIONS)
 
-    @property
+    @cached_property
     def shown(self) -> str:
         text = flat([*self.atoms, *self.trail]).rstrip(" ,.;")
         return text if len(text) <= 100 else f"{text[:97]}..."

@@ -11,36 +11,41 @@ from epijax.models.formats.text.parsing import normalise
 _MOST_TOKENS = 1_500_000
 HEADING = "\\section"
 _TOKEN = re.compile(
-    r"\\(?:begin|end)\s*\{[\w*]{1,30}\}|\\[A-Za-z]+\*?|\\\\\*?(?:\s*\[[-\d. ]+[a-z]{2}\])?|\\.|\$\$?|#\d"
-    r"|[1-9]\d{0,2}(?:(?:,|\{,\}|\\,)\d{3})+(?![\d])(?:\.\d+)?|\d+\{,\}\d+"
+    r"\\(?:begin|end)\s*\{[\w*]{1,30}\}|\\[A-Za-z]+\*?|\\\\\*?(?:\s*\[[-\d. ]+[a-z]{2}\])?|\\.|#\d"
+    r"|[1-9]\d{0,2}(?:(?:,|\{,\}|\\,)\d{3})+(?![\d])(?:\.\d+)?|\d+\{,\}\d+|\d+\.\d{3}(?:\\,\d{1,3})+"
     r"|(?:\d+(?:\.\d+)?|(?<![\w.})])\.\d+)(?:[eE][-+]?\d+(?![\w.]\w|[A-Za-z]))?"
     r"|[A-Za-z]+|\s+|[⁻⁺]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+|[₀-₉]+|:=|[<>!]=|\.{3,}|.",
     re.S,
 )
 _UNSEEN = "verbatim|lstlisting|minted|comment|tikzpicture|tikzcd|thebibliography|Sinput|Soutput|alltt"
-# Each opening, and what closes it. Without its end it is only a word.
+# The openings of what is not printed as text. Without its end each is only a word.
 _HIDDEN = re.compile(
-    rf"\\begin\{{({_UNSEEN})\*?\}}|(\\iffalse\b)|(<!--)|(^<<.*>>=)|^[ >]*(```+|~~~+)(.*)|(\\end\{{document\}})", re.M
+    rf"\\begin\{{(?P<environment>{_UNSEEN})\*?\}}|(?P<false>\\iffalse\b)|(?P<html><!--)|(?P<chunk>^<<.*>>=)"
+    r"|^[ >]*(?P<fence>```+|~~~+)(?P<language>.*)|(?P<ending>\\end\{document\})",
+    re.M,
 )
+_ENDS_OF_HIDDEN = {"false": r"\\(?:fi|else)\b", "html": "-->", "chunk": "\n@", "ending": r"\Z"}
+_INLINE_CODE = re.compile(r"(?<!`)`[^`'\n]{1,200}`|\\verb\*?([^\w\s]).{0,200}?\1")
 _DEFINITIONS = {"\\newcommand", "\\renewcommand", "\\providecommand", "\\DeclareMathOperator", "\\def"}
 # The commands of LaTeX and its packages that are as good as others, by their number of arguments.
 _STANDARD = {
-    (0, ""): r"""displaystyle textstyle scriptstyle nonumber notag limits nolimits rm it bf sf cal small footnotesize
-        large Large normalsize centering noindent medskip smallskip bigskip allowdisplaybreaks hline toprule midrule
-        bottomrule addlinespace endhead endfirsthead middle mathstrut strut xspace nobreak protect / ! big Big bigg Bigg
-        bigl Bigl biggl Biggl bigr Bigr biggr Biggr bigm Bigm""",
+    (0, ""): r"""displaystyle textstyle scriptstyle nonumber notag limits nolimits rm it bf sf cal tiny scriptsize small
+        footnotesize large Large LARGE normalsize centering noindent medskip smallskip bigskip allowdisplaybreaks hline
+        toprule midrule bottomrule addlinespace endhead endfirsthead middle mathstrut strut xspace nobreak protect fi
+        / ! big Big bigg Bigg bigl Bigl biggl Biggl bigr Bigr biggr Biggr bigm Bigm""",
     (0, " "): ", ; : > thinspace enspace space",
     (0, r"\quad "): "qquad hfill",
     (0, r"\\"): "cr tabularnewline newline",
-    (0, "d "): "dd ud diff partial",
+    (0, "d "): "dd ud diff",
+    (0, ":"): "colon",
     (0, "_"): "_",
     (0, "*"): "*",
     (0, HEADING): "subsection chapter",
     (1, ""): """label tag vspace phantom hphantom vphantom color noalign cline cmidrule rule cite citep citet ref eqref
-        footnote rowcolor cellcolor url""",
+        footnote rowcolor cellcolor url sout parencite textcite autocite cref Cref""",
     (1, r"\quad "): "hspace",
     (1, r"\\"): "intertext shortintertext",
-    (1, "{#1}"): "num ensuremath boxed mathop lefteqn smash eqalign textbf textit emph bm boldsymbol mathbf pmb",
+    (1, "{#1}"): "num ensuremath boxed mathop lefteqn smash eqalign textbf textit emph",
     (1, "^{#1}"): "textsuperscript",
     (1, "_{#1}"): "textsubscript",
     (1, "|#1|"): "abs",
@@ -81,24 +86,29 @@ def _visible(text: str) -> str:
     """With the same lines. In Markdown a % after a number is no comment."""
     is_tex = re.search(r"\\(?:documentclass|(?:sub)?section|begin\{tab)", text)
     text = re.sub(r"(?<!\\)%.*" if is_tex else r"(?<![\\\d$])(?<![\d$] )%.*", "", text)
-    parts, place, unclosed = [], 0, set()
-    while match := _HIDDEN.search(text, place):
-        environment, false, html, chunk, fence, language, ending = match.groups()
-        closer = fence or (environment and f"\\end{{{environment}") or (false and "\\fi") or (html and "-->") or "\n@"
-        end = len(text) if ending else -1 if closer in unclosed else text.find(closer, match.end())
-        parts.append(text[place : match.start()])
-        if end < 0:
-            place = match.end()
-            unclosed.add(closer)
+    text = re.sub(r"`(?=\$)|(?<=\$)`|^ {0,9}> ", "", "".join(_shown_parts(text)), flags=re.M)
+    return re.sub(r"(?m)^#{1,6} ", lambda _: f"{HEADING} ", _INLINE_CODE.sub(" ", text))
+
+
+def _shown_parts(text: str) -> Iterator[str]:
+    place, unclosed = 0, set()
+    while opening := _HIDDEN.search(text, place):
+        yield text[place : opening.start()]
+        pattern = opening["fence"] or _ENDS_OF_HIDDEN.get(opening.lastgroup or "")
+        pattern = pattern or rf"\\end\{{{opening['environment']}\*?\}}"
+        if pattern in unclosed or not (end := re.compile(pattern).search(text, opening.end())):
+            place = opening.end()
+            unclosed.add(pattern)
             continue
-        inside, place = text[match.end() : end], end + len(closer) + bool(environment)
-        is_shown = fence and language.strip() in ("", "latex", "tex", "markdown", "{=latex}") and "\\" in inside
-        is_math = fence and language.strip() in ("math", "{math}")
-        parts.append(
-            f"\\[{inside}\\]" if is_math else inside if is_shown else "\n" * text.count("\n", match.start(), place)
-        )
-    text = re.sub(r"`(?=\$)|(?<=\$)`|^ {0,9}> ", "", "".join([*parts, text[place:]]), flags=re.M)
-    return re.sub(r"(?m)^#{1,6} ", lambda _: f"{HEADING} ", re.sub(r"(?<!`)`[^`'\n]{1,200}`", " ", text))
+        inside, place = text[opening.end() : end.start()], end.end()
+        language = opening["language"].strip() if opening["fence"] else None
+        if language in ("math", "{math}"):
+            yield f"\\[{inside}\\]"
+        elif language in ("", "latex", "tex", "markdown", "{=latex}") and "\\" in inside:
+            yield inside
+        else:
+            yield "\n" * text.count("\n", opening.start(), place)
+    yield text[place:]
 
 
 def _lexed(text: str, line: int) -> Iterator[Token]:
@@ -126,6 +136,7 @@ def _lexed(text: str, line: int) -> Iterator[Token]:
 class _Expander:
     def __init__(self, tokens: list[Token]) -> None:
         self._waiting, self._left = tokens[::-1], _MOST_TOKENS
+        self._aliases: dict[str, str] = {}
         self._macros = {
             f"\\{name}": _Macro(count, _TOKEN.findall(body))
             for (count, body), names in _STANDARD.items()
@@ -135,13 +146,15 @@ class _Expander:
     def expanded(self) -> list[Token]:
         done = []
         while self._waiting:
-            word, line = token = self._waiting.pop()
+            word, line = self._waiting.pop()
             if word in _DEFINITIONS:
                 self._define(word)
+            elif word == "\\let":
+                self._alias()
             elif macro := self._macros.get(word):
                 self._use(macro, line)
             else:
-                done.append(token)
+                done.append(Token(self._aliases.get(word, word), line))
         return done
 
     def _next(self) -> str:
@@ -177,6 +190,19 @@ class _Expander:
         body = ["\\operatorname", "{", *body, "}"] if how == "\\DeclareMathOperator" else body
         if name not in body:  # as where a paper changes the look of a command of LaTeX
             self._macros[name] = _Macro(count, body, None if default is None else [token.text for token in default])
+
+    def _alias(self) -> None:
+        name = self._group()
+        if self._next() == "=":
+            self._waiting.pop()
+        meaning = [token.text for token in self._group()]
+        if len(name) == len(meaning) == 1 and meaning[0] not in (name[0].text, "\\relax"):
+            # It keeps the meaning of this moment, as where a paper swaps two letters.
+            if macro := self._macros.get(meaning[0]):
+                self._macros[name[0].text] = macro
+            else:
+                self._macros.pop(name[0].text, None)
+                self._aliases[name[0].text] = self._aliases.get(meaning[0], meaning[0])
 
     def _use(self, macro: _Macro, line: int) -> None:
         option = self._option() if macro.arguments else None

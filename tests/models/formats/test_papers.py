@@ -134,6 +134,9 @@ def test_elsewhere_its_value_is_asked_for(equations):
         r"\begin{tabular}{lll} Meaning & Value & Unit \\ Recovery ($\gamma$) & 25 & \% \end{tabular}",
         r"\begin{tabular}{ll} $\gamma$ & $x$ \\ 0.25 & 3 \end{tabular}",
         r"$\gamma = 0.25$ \begin{tabular}{ll} Parameter & Sensitivity index \\ $\gamma$ & -0.9 \end{tabular}",
+        r"\begin{itemize} \item $\gamma = 0.25$ \end{itemize}",
+        r"\begin{tabular}{ll} Name & Value \\ $\gamma$ & $\sqrt{4}/8$ \end{tabular}",
+        r"\begin{tabular}{llll} Name & Value & Symbol & Value \\ x & 1 & y & 2 \\ $\gamma$ & 0.25 & & 3\end{tabular}",
         r"$\gamma =$ 0.25", r"$\gamma$ = $\frac14$", r"$\gamma = 0.250\,000$", r"$\gamma = 0.25\,\mathrm{d}^{-1}$",
         r"$\gamma$ = recovery rate, $\gamma = \text{the same rate}$, $\gamma \sim U(0, 1)$, $\gamma = 0.25$",
         r"\sout{$\gamma = 1$} \verb|$\gamma = 2$| \iffalse $\gamma = 3$ \else $\gamma = 0.25$ \fi",
@@ -178,7 +181,8 @@ def test_a_start_as_papers_give_it(text):
         (r"When $x = 1$ and $\gamma = 2$ it is stable.", "only as a special case"),
         (r"Let $\gamma = \gamma^*$ be the bifurcation parameter.", "only as a special case"),
         (r"At equilibrium, $\gamma = \beta S - \mu$.", "only as a special case"),
-        (r"\section{Proof} Hence $\gamma = \beta - \mu$.", "away from the model"),
+        (r"\section{Proof} Hence $\gamma = \beta - \mu$.", "may only follow from the model"),
+        (r"Adding them gives \[\gamma = \mu R/I\]", "may only follow from the model"),
         (r"$\gamma = 0.3$ (blue) and $0.5$ (red)", "not one number"),
         (r"$\gamma = 0.\overline{3}$", "not one number"),
         (r"$\gamma = 2.5e^{-1}$", "power of ten"),
@@ -265,6 +269,12 @@ def test_a_rate_that_cannot_be_read_is_not_dropped(rest, cause):
         slope("\\[\\dot I = V - I\\]\n" + rest, {})
 
 
+def test_a_total_is_defined_even_after_an_i_e():
+    text = r"$$\dot S = -S I/N \\ \dot I = S I/N$$ Nobody is born, i.e., $N = S + I$ is constant."
+    model = ej.Model.from_equations(text, ["I"], {}, {"S": 1, "I": 1})
+    assert model.rhs(0.0, np.array([3.0, 1]), model.params) == pytest.approx([-0.75, 0.75])
+
+
 def test_a_total_may_be_defined_beside_its_rate():
     text = r"$$N = S + I, \dot N = 0 \\ \dot S = I - S I/N \\ \dot I = S I/N - I$$"
     model = ej.Model.from_equations(text, ["I"], {}, {"S": 1, "I": 1})
@@ -315,10 +325,11 @@ def test_a_definition_that_cannot_be_read_is_named(listed, cause):
         "$" + r"\begin{cases}" * 5000 + "$",
         r"\dot I = " + "I(" * 5000 + "I" + ")" * 5000,
         r"\dot I = " + "I+" * 150_000 + "I",
+        r"\dot I = a" + "^b" * 5000,
         "$a$" * 30_000,
         "${" * 20_000,
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_the_limits_hold(text):
     with pytest.raises(ej.EpijaxError, match="nested|limit|too long|no differential equation"):

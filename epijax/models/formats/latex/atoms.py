@@ -63,6 +63,7 @@ _REFUSED = _by_command({
     "a second derivative": "ddot", "a limit": "lim", "an ellipsis": "vdots", "a vector": "vec",
 })  # fmt: skip
 _WITH_LAYOUT = ("array", "alignat", "alignedat", "IEEEeqnarray", "numcases", "subnumcases", "empheq")
+_MOST_SCRIPTS = 8
 _LAYOUTS = {"fraction": "(({})/({}))", "root": "sqrt({})", "rows": "{}", "gap": " ", "break": " ", "unknown": "?"}
 _PLAIN_SCRIPT = re.compile(r"([_^])\((\w+)\)(?![\w.])")
 _PROSE = {"if", "for", "when", "otherwise", "else", "and", "or", "with", "where", "at", "per"}
@@ -119,11 +120,14 @@ class _Reader:
 
     def _attach(self, word: str, row: list[Atom], depth: int) -> None:
         script = self._argument(depth) if word in "_^" else [self._atom("sign", "'")]
-        if not row or row[-1].kind in ("gap", "break") or (word == "_" and row[-1].below is not None):
+        is_bare = not row or row[-1].kind in ("gap", "break")
+        if is_bare or (word == "_" and row[-1].below is not None):
             is_prime = word not in "_^"
             row.append(
                 self._atom("sign", "'") if is_prime else self._atom("unknown", f"This {word} follows no symbol.")
             )
+        elif len(row[-1].marks) + len(row[-1].above) > _MOST_SCRIPTS:
+            row[-1] = self._atom("unknown", f"A symbol has more than {_MOST_SCRIPTS} primes and powers, the limit.")
         elif word == "_":
             row[-1] = replace(row[-1], below=script)
         elif script and all(atom.is_sign("'") for atom in script):
@@ -184,19 +188,15 @@ class _Reader:
     def _group(self, row: list[Atom], depth: int) -> list[Atom]:
         """Braces do not print. But after a function their meaning is clear, and elsewhere it may be in doubt."""
         inside = self.row(depth + 1, "}")
-        is_sum, following = (
-            _has_outer_sign(inside[1:] if inside and inside[0].is_sign("+", "-") else inside),
-            self._peek(),
-        )
+        following = self._peek()
         if row and row[-1].kind == "function" and (_has_outer_sign(inside) or following == "/"):
             return [self._atom("sign", "("), *inside, self._atom("sign", ")")]
-        if is_sum and (following == "^" or (row and row[-1].is_sign("/"))):
-            doubt = (
-                "the power is of all of {} or of its last symbol"
-                if following == "^"
-                else "the divisor is all of {} or its start"
-            )
-            return [self._atom("unknown", f"Braces do not print, so {doubt.format(flat(inside)[:60])}. Use brackets.")]
+        if following == "^" and _has_outer_sign(inside, begin=1):
+            doubt = f"the power is of all of {flat(inside)[:60]} or of its last symbol"
+            return [self._atom("unknown", f"Braces do not print, so {doubt}. Use brackets.")]
+        if row and row[-1].is_sign("/") and _has_outer_sign(inside, begin=1):
+            doubt = f"the divisor is all of {flat(inside)[:60]} or its first term"
+            return [self._atom("unknown", f"Braces do not print, so {doubt}. Use brackets.")]
         return inside or [self._atom("gap", "")] * (following in ("^", "_"))
 
     def _delimiter(self, side: str, row: list[Atom]) -> list[Atom]:
@@ -259,11 +259,11 @@ class _Reader:
         return [self._atom("text", " ".join(words.replace("\\", " ").split()))] * bool(words.strip())
 
 
-def _has_outer_sign(atoms: list[Atom]) -> bool:
+def _has_outer_sign(atoms: list[Atom], begin: int = 0) -> bool:
     level = 0
-    for atom in atoms:
+    for place, atom in enumerate(atoms):
         level += atom.is_sign("(") - atom.is_sign(")")
-        if not level and atom.is_sign("+", "-"):
+        if place >= begin and not level and atom.is_sign("+", "-"):
             return True
     return False
 

@@ -79,6 +79,12 @@ def is_sum_of_symbols(atoms: list[Atom]) -> bool:
     return len(terms := split(atoms, "+")) > 1 and all(map(_symbol, terms))
 
 
+def is_balance(atoms: list[Atom]) -> bool:
+    """Whether it only adds and subtracts, as N - S - I and 1 - I do."""
+    terms = split(atoms, "+", "-")
+    return len(terms) > 1 and all(_symbol(term) or flat(term) == "1" for term in terms)
+
+
 def derivative_in(atoms: list[Atom]) -> tuple[Atom, str] | None:
     """The symbol and the time, if this is the first derivative of one symbol."""
     if not atoms:
@@ -138,11 +144,12 @@ def statements_of(formula: Formula) -> list[Statement]:
 
 
 def claims_of(formula: Formula, statements: list[Statement], number: int) -> Iterator[Claim]:
+    is_system = formula.is_display and any(derivative_in(statement.sides[0]) for statement in statements)
     for place, statement in enumerate(statements):
         beside = [other for other in statements[place + 1 : place + 4] if other.row == statement.row]
         blank = Claim(
             "", statement.atoms[0], [], statement, number, formula.section,
-            before=formula.before,
+            before="" if is_system else formula.before,
             prose=flat(atoms_of(formula.after)) if statement is statements[-1] and formula.after else "",
             condition=next((flat(other.atoms) for other in beside if _is_condition(other)), ""),
         )  # fmt: skip
@@ -159,9 +166,11 @@ def _is_condition(statement: Statement) -> bool:
 
 def _is_a_case(claim: Claim, is_display: bool) -> bool:
     before, right = claim.statement.lead or claim.before, claim.rights[0]
+    if claim.kind == "value" and is_sum_of_symbols(right):  # as in "it is constant, i.e. N = S + I"
+        return False
     if _FROM_SOME_TIME.match(claim.prose) or (_SUPPOSES.search(before) and not is_display):
         return True
-    if claim.kind != "value" or is_sum_of_symbols(right):
+    if claim.kind != "value":
         return False
     if flat(right) == "0":
         return bool(_SWITCHES_OFF.search(before) or _SWITCHES_OFF.search(claim.rest_of_sentence.rstrip("( ")))

@@ -16,6 +16,7 @@ _CLOSERS = {"$": "$", "\\(": "\\)", "\\[": "\\]"}
 _WORD = re.compile(r"(?<![\\{])\b[^\W\d]+")
 _END_OF_SENTENCE = re.compile(r"(?<!\.[a-z])(?<!Fig)(?<!Eq)[.!?]\s|\n\s*\n|\n *[-*+] |\\item")
 _OPERATORS = ("+", "-", "\\times", "\\cdot")
+_RELATIONS = {"=", "<", ">", "\\le", "\\leq", "\\ge", "\\geq"}
 _MOST_FORMULAS = 25_000
 _BEFORE, _AFTER = 100, 40  # tokens of prose that are kept on each side of a formula
 _LONGEST_INLINE, _MOST_INNER_DOLLARS = 5000, 12
@@ -147,7 +148,7 @@ def _link(first: _Span, second: _Span, between: list[Token]) -> list[Token] | No
     if gap in ("=", "/") and not first.is_display:
         return between
     words = [token.text for token in _printed(second.tokens)]
-    if gap or not words or "=" in words:
+    if gap or not words or _RELATIONS & set(words):
         return None
     is_open = text_of(first.tokens[-3:]).rstrip().endswith((*_OPERATORS, "="))
     return [] if is_open or words[0] in _OPERATORS else None
@@ -165,6 +166,6 @@ def _with_number(span: _Span, tokens: list[Token]) -> _Span:
 def _rest_of_paragraph(tokens: list[Token]) -> tuple[Token, ...]:
     for place, (word, _) in enumerate(tokens):
         is_item = word == "\n" and text_of(tokens[place + 1 : place + 2]) in ("-", "*", "+")
-        if is_item or word in ("&", "|", "\\\\", "\\item") or word.count("\n") > 1:
+        if is_item or word in ("&", "|", "\\\\", "\\item") or word.startswith("\\end{") or word.count("\n") > 1:
             return tuple(tokens[:place])
     return tuple(tokens)

@@ -65,6 +65,10 @@ def unbracketed(atoms: list[Atom]) -> list[Atom] | None:
     return atoms[1:-1] if is_one and not (atoms[-1].above or atoms[-1].below or atoms[-1].marks) else None
 
 
+def _printed(atoms: list[Atom]) -> list[Atom]:
+    return [atom for atom in atoms if atom.kind not in ("gap", "break")]
+
+
 def _has_relation(atoms: list[Atom]) -> bool:
     return next(_outermost(atoms, lambda atom: atom.is_sign(*RELATIONS)), None) is not None
 
@@ -92,15 +96,13 @@ def _opened(atoms: list[Atom], is_rate_fn: Callable[[list[Atom]], bool]) -> list
     has_equals = False
     for atom in atoms:
         inside = atom.parts[0] if atom.kind == "rows" else []
-        left = [part for part in split(inside, "=")[0] if part.kind not in ("gap", "break")]
-        lists_cases = has_equals and re.search("cases|array|matrix|aligned", atom.text) and not is_rate_fn(left)
-        if atom.kind == "rows" and not lists_cases:
+        is_rows = atom.kind == "rows"
+        may_list_cases = is_rows and has_equals and bool(re.search("cases|array|matrix|aligned", atom.text))
+        if is_rows and not (may_list_cases and not is_rate_fn(_printed(split(inside, "=")[0]))):
             opened += [Atom("break", "", atom.line), *_opened(inside, is_rate_fn), Atom("break", "", atom.line)]
         else:
             opened.append(atom)
-        has_equals = atom.is_sign("=") or (
-            has_equals and atom.kind != "break" and (atom.kind != "rows" or bool(lists_cases))
-        )
+        has_equals = atom.is_sign("=") or (has_equals and opened[-1].kind != "break")
     return opened
 
 
@@ -111,21 +113,33 @@ def _rows(atoms: list[Atom], is_rate_fn: Callable[[list[Atom]], bool]) -> list[l
     for row in _lines(atoms, is_rate_fn):
         while row and row[-1].kind == "gap":
             row.pop()
-        if not (printed := [atom for atom in row if atom.kind != "gap"]):
+        if not (printed := _printed(row)):
             continue
-        first, last = printed[0], rows[-1][-1] if rows else printed[0]
-        is_joined = depth > 0 or last.is_sign(*_OPERATORS, *RELATIONS) or first.is_sign(*_OPERATORS)
-        if rows and (first.is_sign(*RELATIONS) or (is_joined and not any(atom.is_sign("=") for atom in row))):
-            if last.is_sign(",", ".", "*", "=") and (last.text in ",." or first.text == last.text):
-                rows[-1].pop()
-            if last.is_sign("-") and first.is_sign("-"):
-                rows[-1].append(Atom("unknown", "A minus on both sides of a break may be one sign or two.", first.line))
-            rows[-1] += row[row.index(first) :]
+        if rows and _goes_on(rows[-1][-1], printed, is_in_bracket=depth > 0):
+            _join(rows[-1], row[row.index(printed[0]) :])
         else:
             rows.append(row)
             depth = 0
         depth += sum(atom.is_sign("(") - atom.is_sign(")") for atom in row)
     return rows
+
+
+def _goes_on(last: Atom, row: list[Atom], is_in_bracket: bool) -> bool:
+    """Whether a row continues the one that ends in `last`."""
+    if row[0].is_sign(*RELATIONS):
+        return True
+    is_joined = is_in_bracket or last.is_sign(*_OPERATORS, *RELATIONS) or row[0].is_sign(*_OPERATORS)
+    return is_joined and not any(atom.is_sign("=") for atom in row)
+
+
+def _join(row: list[Atom], rest: list[Atom]) -> None:
+    """Printers repeat a sign after a break."""
+    last, first = row[-1], rest[0]
+    if last.is_sign(",", ".") or (last.is_sign("*", "=") and first.text == last.text):
+        row.pop()
+    if last.is_sign("-") and first.is_sign("-"):
+        row.append(Atom("unknown", "A minus on both sides of a break may be one sign or two.", first.line))
+    row += rest
 
 
 def _lines(atoms: list[Atom], is_rate_fn: Callable[[list[Atom]], bool]) -> Iterator[list[Atom]]:
@@ -140,7 +154,7 @@ def _lines(atoms: list[Atom], is_rate_fn: Callable[[list[Atom]], bool]) -> Itera
         if row and atom.line > row[-1].line and not atom.is_sign("=") and not (atom.kind == "gap" and row[begun:]):
             begun = len(row)
         may_begin = atom.is_sign("=") and has_equals and begun and len(row) - begun < 20
-        if may_begin and is_rate_fn([part for part in row[begun:] if part.kind != "gap"]):
+        if may_begin and is_rate_fn(_printed(row[begun:])):
             yield row[:begun]
             row, begun = row[begun:], 0
         row.append(atom)

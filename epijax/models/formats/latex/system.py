@@ -26,7 +26,7 @@ from epijax.models.formats.expressions import (
 )
 from epijax.models.formats.latex.atoms import flat
 from epijax.models.formats.latex.choice import chosen_system
-from epijax.models.formats.latex.claims import AT_A_SPECIAL_POINT, IN_A_TABLE, is_sum_of_symbols
+from epijax.models.formats.latex.claims import AT_A_SPECIAL_POINT, IN_A_TABLE, is_balance
 from epijax.models.formats.latex.paper import Entry, Paper, are_equal, located_at, names_used
 from epijax.models.formats.latex.quantities import is_quantity, read_quantity
 from epijax.models.formats.latex.symbols import Print
@@ -34,6 +34,10 @@ from epijax.models.formats.text.source import Source
 
 _ROUNDED = 0.02  # the share by which a printed number may differ from the formula that it stands for
 _INTRODUCES = re.compile(r"force of infection|incidence|\bwhere\b|\bdefined?\b|given by", re.I)
+_DERIVES = re.compile(
+    r"\b(?:hence|thus|therefore|gives|yields|implies|follows|obtain|get|find|has|satisf\w+|solving)\b(?!.*\bwhere\b)",
+    re.I | re.S,
+)
 _DOUBTFUL_EXPONENT = re.compile(r"[\d.]+ ?[eE]\^?\(?[-+]?\d+\)?")  # 2e^{-3}
 
 
@@ -98,7 +102,9 @@ class _Gathering:
             yield
         except _Question as question:
             if name in self._paper.context.functions:  # No value could answer for a function.
-                raise EpijaxError(f"{question} Keep one definition of the function {name}, beside the model.") from None
+                raise EpijaxError(
+                    f"{question} Keep one definition of the function {name}, in the model's display."
+                ) from None
             self._questions[name] = str(question)
 
     def _text(self) -> str:
@@ -182,7 +188,11 @@ class _Gathering:
         return bool(entry.claim.arguments or names_used(self._paper, [entry]) & {"t", *self._states})
 
     def _is_near(self, entry: Entry) -> bool:
+        """Whether it stands with the model, and is not derived from it, as the relations at an equilibrium are."""
         claim = entry.claim
+        is_later = claim.formula > self._rates[-1].claim.formula
+        if is_later and _DERIVES.search(claim.before) and not (claim.arguments or is_balance(claim.rights[0])):
+            return False
         is_in_section = claim.section == self._rates[0].claim.section and claim.formula <= self._next_system
         return is_in_section or claim.formula == IN_A_TABLE
 
@@ -206,8 +216,8 @@ class _Gathering:
         if not (definitions := self._definitions(formulas)):
             if doubts := [reading for reading in formulas if not numbers or self._moves(reading.entry)]:
                 raise _Question(
-                    f"The text has {doubts[0].entry.place}, away from the model. If that defines {name}, move it "
-                    "beside the model."
+                    f"The text has {doubts[0].entry.place}, which may only follow from the model. If it defines "
+                    f"{name}, move it into the model's display."
                 )
             return _one_number(name, numbers)
         first = self._one_definition(name, definitions)
@@ -240,7 +250,7 @@ class _Gathering:
         """Whether a formula in the states or the time is meant as a definition, wherever it stands."""
         claim = entry.claim
         is_introduced = claim.formula < self._rates[0].claim.formula or bool(_INTRODUCES.search(claim.before))
-        return self._moves(entry) and (is_introduced or bool(claim.arguments) or is_sum_of_symbols(claim.rights[0]))
+        return self._moves(entry) and (is_introduced or bool(claim.arguments) or is_balance(claim.rights[0]))
 
     def _number_of(self, name: str) -> float | None:
         with suppress(_Question):

@@ -92,22 +92,32 @@ def _without_first_bar(line: list[Token]) -> list[Token]:
 def _in_table(rows: list[Row]) -> Iterator[Claim]:
     """Each value belongs to the nearest symbol on its left, or else to the one above it."""
     titles: list[str] = []
-    symbol = None
+    symbols: dict[int, list[Atom] | None] = {}  # by the column of their values
     for place, row in enumerate(rows):
         words = [flat(atoms_of(cell)) for cell in row]
         if _is_heading(words) and not (place and any(map(_is_one_symbol, row))):
-            titles, symbol = words, None
+            titles, symbols = words, {}
         elif len(titles) == len(row):
-            # A row with no symbol of its own gives another value to the one above.
-            for column, (cell, title) in enumerate(zip(row, titles, strict=True)):
-                if _holds_values(title):
-                    yield from _in_cell(symbol, cell, _unit_of(column, words, titles))
-                elif words[column] and (column == 0 or not _REMARKS.search(title)):
-                    begins_anew = column == 0 or (column > 1 and _SYMBOLS.search(title))
-                    symbol = _symbol_in(cell) or (None if begins_anew else symbol)
+            symbols |= _symbols_of_values(row, words, titles)  # A row with none goes on from the one above.
+            for column, symbol in symbols.items():
+                yield from _in_cell(symbol, row[column], _unit_of(column, words, titles))
         elif place == 1 and len(rows) == 2 and len(rows[0]) == len(row) and not _STATISTICS.search(words[0]):
             for above, cell, word in zip(rows[0], row, words, strict=True):
                 yield from _in_cell(_symbol_in(above), cell, "") if _STARTS_WITH_NUMBER.match(word) else ()
+
+
+def _symbols_of_values(row: Row, words: list[str], titles: list[str]) -> dict[int, list[Atom] | None]:
+    """A table may have several columns of symbols, each with its own columns of values."""
+    found: dict[int, list[Atom] | None] = {}
+    symbol, is_named = None, False
+    for column, title in enumerate(titles):
+        if _holds_values(title):
+            found |= {column: symbol} if is_named else {}
+        elif column == 0 or (column > 1 and _SYMBOLS.search(title)):
+            symbol, is_named = _symbol_in(row[column]), bool(words[column])
+        elif words[column] and not _REMARKS.search(title):
+            symbol, is_named = _symbol_in(row[column]) or symbol, True
+    return found
 
 
 def _is_heading(words: list[str]) -> bool:
@@ -153,7 +163,8 @@ def _is_formula(cell: Cell, atoms: list[Atom]) -> bool:
     if has_mathematics(cell):
         atoms = [atom for formula in formulas_of(cell) for atom in atoms_of(formula.tokens)]
         is_note = bool(atoms) and atoms[0].kind == "unknown"  # as in 2$^a$
-        return not is_note and any(atom.kind != "word" and not is_unit(atom) for atom in symbols_in(atoms))
+        has_name = any(atom.kind != "word" and not is_unit(atom) for atom in symbols_in(atoms))
+        return not is_note and (has_name or any(atom.kind in ("function", "root") for atom in atoms))
     return any(atom.kind == "name" for atom in symbols_in(atoms))
 
 
@@ -164,7 +175,7 @@ def _in_cell(left: list[Atom] | None, cell: Cell, unit: str) -> Iterator[Claim]:
     if not is_formula and not re.search(r"\d", flat(atoms)):
         return
     statement = Statement([*left, Atom("sign", "=", line), *atoms], 0)
-    right = atoms if is_formula else [Atom("text", flat(atoms), line)]
+    right = atoms if is_formula else [Atom("text", flat(atoms).strip("*"), line)]
     for symbol in split(left, ","):
         claim = claim_about(symbol, Claim("", left[0], [right], statement, IN_A_TABLE, 0, prose=unit))
         if claim and claim.kind != "rate":

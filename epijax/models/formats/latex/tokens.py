@@ -112,25 +112,26 @@ def _shown_parts(text: str) -> Iterator[str]:
 
 
 def _lexed(text: str, line: int) -> Iterator[Token]:
-    for match in _TOKEN.finditer(text):
-        word = match[0]
-        if word.isspace() or word in ("\\ ", "\\\n", "\\\t", "~"):
-            words = ["\n" * word.count("\n") or " "]
-        elif word[0] == "\\":
-            words = ["\\\\" if word[1:2] == "\\" else word.replace(" ", "").rstrip("*") if word != "\\*" else word]
-        elif word.isascii():
-            words = [word]
-        elif word[0] in "⁻⁺⁰¹²³⁴⁵⁶⁷⁸⁹₀₁₂₃₄₅₆₇₈₉":
-            words = [
-                "_" if "₀" <= word[0] <= "₉" else "^",
-                "{",
-                *_TOKEN.findall(normalise(unicodedata.normalize("NFKC", word))),
-                "}",
-            ]
-        else:
-            words = _TOKEN.findall(word if word in "ϕφϵε" else normalise(word))
-        yield from (Token(text, line) for text in words)
+    for word in _TOKEN.findall(text):
+        for spelling in _spelled(word):
+            yield Token(spelling, line)
         line += word.count("\n")
+
+
+def _spelled(word: str) -> list[str]:
+    """One way to write each space and command, and LaTeX in place of Unicode."""
+    if word.isspace() or word in ("\\ ", "\\\n", "\\\t", "~"):
+        return ["\n" * word.count("\n") or " "]
+    if word.startswith("\\\\"):
+        return ["\\\\"]
+    if word[0] == "\\" and word != "\\*":
+        return [word.replace(" ", "").rstrip("*")]
+    if word.isascii():
+        return [word]
+    if word[0] in "⁻⁺⁰¹²³⁴⁵⁶⁷⁸⁹₀₁₂₃₄₅₆₇₈₉":
+        script = _TOKEN.findall(normalise(unicodedata.normalize("NFKC", word)))
+        return ["_" if "₀" <= word[0] <= "₉" else "^", "{", *script, "}"]
+    return _TOKEN.findall(word if word in "ϕφϵε" else normalise(word))
 
 
 class _Expander:

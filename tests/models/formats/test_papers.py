@@ -275,6 +275,16 @@ def test_a_total_is_defined_even_after_an_i_e():
     assert model.rhs(0.0, np.array([3.0, 1]), model.params) == pytest.approx([-0.75, 0.75])
 
 
+def test_the_rate_of_a_total_does_not_join_the_reduced_system_after_it():
+    text = (
+        SYSTEM
+        + r"""With $N = S + I + R$ we have $$\dot N = \Lambda - \mu N$$ and in the limit we are left with
+        $$\dot I = \beta (C - I - R) I - (\gamma + \mu) I \\ \dot R = \gamma I - \mu R$$"""
+    )
+    model = ej.Model.from_equations(text, ["I"], {"beta": 1, "gamma": 1, "mu": 1, "C": 9}, {"I": 1, "R": 0})
+    assert model.states == ("I", "R")
+
+
 def test_a_total_may_be_defined_beside_its_rate():
     text = r"$$N = S + I, \dot N = 0 \\ \dot S = I - S I/N \\ \dot I = S I/N - I$$"
     model = ej.Model.from_equations(text, ["I"], {}, {"S": 1, "I": 1})

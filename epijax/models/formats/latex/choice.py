@@ -171,6 +171,8 @@ def _joins(paper: Paper, block: Block, later: Block) -> bool:
         return False
     if any(_is_function_of(paper, entry.name, names) for entry in later):
         return False
+    if len(block) == 1 and _is_function_of(paper, block[0].name, paper.symbols.states):
+        return False
     if _names(later) & names_used(paper, block):
         return True
     displays_between = sum(formula.is_display for formula in paper.formulas[last.formula + 1 : first.formula])

@@ -87,7 +87,8 @@ def latex(random, model):
         f"{inline(write.bare(name))} & a rate & {inline(quantity(model.params[name]))} \\\\\n" for name in in_table
     )
     return ".tex", (
-        f"\\section{{Model}} In 95\\% of towns % $\\dot S = 0$\nwe have\n{system}\nwhere {' and '.join(helpers)} holds.\n"
+        f"\\section{{Model}} In 95\\% of towns % $\\dot S = 0$\nwe have\n{system}\n"
+        f"where {' and '.join(helpers)} holds.\n"
         f"\\section{{Runs}} We take {', '.join(values)}.\n"
         f"\\begin{{tabular}}{{lll}}\\hline Symbol & Meaning & Value \\\\ \\hline\n{table}\\end{{tabular}}"
     )
@@ -157,7 +158,8 @@ def julia(random, model):
     unpacked = random.choice(["{}, = p", "({},) = p"]).format(", ".join(map(spell, model.params)))
     lines = [f"{', '.join(states)} = u", unpacked, *body(random, model, write, "=", " {}\n        "), "nothing"]
     return ".jl", (
-        'using OrdinaryDiffEq\n#= two\nlines =#\n"""The rates."""\nfunction model!(du, u, p, t)\n    ' + "\n    ".join(lines)
+        'using OrdinaryDiffEq\n#= two\nlines =#\n"""The rates."""\nfunction model!(du, u, p, t)\n    '
+        + "\n    ".join(lines)
         + f"\nend\nu0 = {list(model.start.values())}\np = {list(model.params.values())}\n"
         "sol = solve(ODEProblem(model!, u0, (0.0, 100.0), p), Tsit5())\n"
     )  # fmt: skip

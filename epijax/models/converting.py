@@ -1,10 +1,12 @@
 """Writes a model as a model file, with indices and functions written out."""
 
 import json
+import math
 from collections.abc import Mapping
 from typing import Any
 
 from epijax.models.formats.expressions import ZERO, as_text
+from epijax.models.formats.text.pi import is_constant_pi
 from epijax.models.model import Model
 from epijax.models.written import written
 
@@ -13,7 +15,9 @@ def as_toml(model: Model, table: str = "") -> str:
     """With all its keys in the `table`, if one is named."""
     heading, within = (f"[{table}]\n", f"{table}.") if table else ("", "")
     equations, margins, new_infections, jumps = written(model)
-    lines = [f"{name} = {as_text(line.tree)}" for name, line in equations.helpers.items()]
+    is_pi_clear = "pi" in {*model.params, *model.states, *equations.helpers} or is_constant_pi(equations)
+    lines = [] if is_pi_clear else [f"pi = {math.pi!r}"]
+    lines += [f"{name} = {as_text(line.tree)}" for name, line in equations.helpers.items()]
     lines += [f"{name}' = {as_text(line.tree)}" for name, line in equations.rates.items()]
     terms = {state: as_text(tree) for state, tree in zip(model.infected, new_infections, strict=False) if tree != ZERO}
     keys = {

@@ -16,8 +16,7 @@ from epijax.models.formats.code.languages import imports_epijax, likely_language
 from epijax.models.formats.equations import equations_of
 from epijax.models.formats.expressions import names_in
 from epijax.models.formats.keys import READERS, ending_for, from_table
-from epijax.models.formats.notations import source_of
-from epijax.models.formats.reading import MissingValues
+from epijax.models.formats.text.source import Unsettled
 from epijax.models.formats.text.tables import read_table
 from epijax.models.formats.toml_files import plain_spaces, read_text
 from epijax.models.model import Model, from_text, resolve, start_formulas
@@ -89,7 +88,7 @@ def load_for_task(
             if isinstance(source, Mapping):
                 return _from_keys(from_table(source), folder, names_listed(infected), params, start)
             return load_model(source, infected=names_listed(infected), params=params, start=start)
-        except MissingValues as error:
+        except Unsettled as error:
             count = len(params) + len(start)
             params |= {name: firsts[name] for name in error.params if name in firsts}
             start |= {name: firsts[name] for name in error.states if name in firsts}
@@ -136,8 +135,7 @@ def _from_keys(keys: dict[str, Any], folder: Path | None, infected: Any, params:
         - model._groups.keys()
         - set(re.findall(r"\w+", f"{model.pulses} {model.forcing_period}"))
     ):
-        if name not in re.findall(r"\w+", str([*source_of(text, params, {}, 1).starts.values()])):  # as N in S0 = N - 1
-            raise unknown("parameter", name, model.params.keys() - {name})
+        raise unknown("parameter", name, model.params.keys() - {name})
     return model
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from epijax._errors import EpijaxError
-from epijax.models.model import Model
+from epijax.models.model import Model, from_text
 from epijax.models.program import reference_values, whole_program
 from epijax.numerics.programs.generic import LARGE_COUNTS, Generic, argument, evaluate_generically
 from epijax.numerics.sampling import quasi_random
@@ -72,7 +72,7 @@ def _has_fingerprint(model: Model, known: np.ndarray, outputs: int) -> bool:
 
 def _from_text(source: str, like: Model) -> Model | None:
     try:
-        return Model.from_equations(source, like.infected, like.params, like.start)
+        return from_text(source, like.infected, like.params, like.start, keeps_pi=True)
     except EpijaxError:
         return None
 

@@ -2,11 +2,15 @@
 
 import re
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 from epijax._errors import EpijaxError
 from epijax.models.formats.code.languages import ENDINGS, Code, is_r_code, likely_languages
+from epijax.models.formats.equations import MAX_CHARACTERS
+from epijax.models.formats.expressions import as_text
+from epijax.models.formats.text.parsing import parse
 from epijax.models.formats.toml_files import by_key, parse_toml
 from epijax.models.formats.xppaut import read_xppaut
 
@@ -22,7 +26,24 @@ def from_table(table: Mapping[str, Any]) -> dict[str, Any]:
         if "pulses" in keys:
             raise EpijaxError("There are both [[pulse]] and [[pulses]] tables. Call them all [[pulse]].")
         keys["pulses"] = keys.pop("pulse")
-    return keys
+    return keys | ({"keeps_pi": True} if "pi" in str(keys["equations"]) and _is_as_epijax_writes(table) else {})
+
+
+def _is_as_epijax_writes(table: Mapping[str, Any]) -> bool:
+    """Such a file has a value for every parameter, so a pi with none is the constant."""
+    order, text, params = list(table), table.get("equations"), table.get("params")
+    if (
+        order[0] != "name"
+        or order[-2:] != ["params", "start"]
+        or not isinstance(text, str)
+        or len(text) > MAX_CHARACTERS
+    ):
+        return False
+    rights = [line.partition(" = ")[2] for line in text.splitlines()]
+    with suppress(EpijaxError):
+        has_floats = isinstance(params, Mapping) and all(isinstance(value, float) for value in params.values())
+        return has_floats and all(as_text(parse(right)) == right for right in rights)
+    return False
 
 
 def _from_toml(text: str) -> dict[str, Any]:

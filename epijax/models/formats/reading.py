@@ -16,6 +16,7 @@ from epijax.models.formats.notations import source_of
 from epijax.models.formats.text.indices import read_index
 from epijax.models.formats.text.parsing import constant, parse
 from epijax.models.formats.text.pi import is_constant_pi
+from epijax.models.formats.text.source import Unsettled
 from epijax.models.formats.text.starts import StartFormulas, in_order, parse_start
 from epijax.models.formats.text.tables import Table
 from epijax.models.names import by_canonical_name, nearest, unknown
@@ -26,10 +27,8 @@ NO_CLEAR_INFECTIONS = (
 )
 
 
-class MissingValues(EpijaxError):
-    def __init__(self, message: str, params: Sequence[str] = (), states: Sequence[str] = ()) -> None:
-        super().__init__(message)
-        self.params, self.states = params, states
+class MissingValues(Unsettled):
+    """All its parameters and states need values."""
 
 
 class ModelParts(NamedTuple):

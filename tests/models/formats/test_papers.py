@@ -120,6 +120,18 @@ def test_elsewhere_its_value_is_asked_for(equations):
         slope(equations, {})
 
 
+def test_a_file_that_a_release_wrote_keeps_its_pi_and_a_new_one_spells_it_out(tmp_path, command):
+    text = 'name = "disc"\ninfected = ["I"]\nequations = """\nI\' = pi*r^2*I*(1 - I) - I\n"""\n\n'
+    (path := tmp_path / "disc.toml").write_text(text + "[params]\nr = 2.0\n\n[start]\nI = 0.1\n")
+    assert float(ej.r0(ej.load_model(path))) == pytest.approx(4 * np.pi)
+    assert command("convert", "disc.toml", "--out", "new.toml")[0] == 0
+    (new := tmp_path / "new.toml").write_text(new.read_text().replace("r = 2.0", "r = 3"))
+    assert float(ej.r0(ej.load_model(new))) == pytest.approx(9 * np.pi)
+    path.write_text(text + "[params]\nr = 2\n\n[start]\nI = 0.1\n")
+    with pytest.raises(ej.EpijaxError, match="pi is a parameter"):
+        ej.load_model(path)
+
+
 @pytest.mark.parametrize(
     "text",
     [
@@ -225,13 +237,17 @@ def test_what_follows_the_model_does_not_spoil_it(text):
     assert model.states == ("S", "I", "R") and float(ej.r0(model)) == pytest.approx(1 / 0.26)
 
 
-def test_two_models_are_a_question_which_the_starts_or_the_values_can_answer():
+def test_two_models_are_a_question_which_the_starts_or_the_values_can_answer(tmp_path, command):
     text = SYSTEM + r"Without immunity it is $$\dot S = \Lambda - \beta SI + \rho I \\ \dot I = \beta SI - \rho I$$"
     with pytest.raises(ej.EpijaxError, match="one model: that in S, I, R on line 2, and that in S, I on line 6"):
         ej.Model.from_equations(text, ["I"], {"beta": 1})
     assert ej.Model.from_equations(text, ["I"], VALUES | {"rho": 1}, {"S": 1, "I": 1}).states == ("S", "I")
     with pytest.raises(ej.EpijaxError, match="Missing: S, I.\n"):
         ej.Model.from_equations(text, ["I"], {"Lambda": 1, "beta": 1, "rho": 1})
+    (tmp_path / "two.tex").write_text(text + r"Take $\Lambda = 1$ and $\beta = 2$.")
+    assert command("models", "two.tex", "--infected", "I")[0] == 2
+    given = "--infected", "I", "--start", "S=1", "--start", "I=1", "--set", "rho=4"
+    assert command("simulate", "two.tex", *given, "--until", "5", "--no-figure")[0] == 0
 
 
 @pytest.mark.parametrize(

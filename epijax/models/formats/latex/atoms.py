@@ -166,7 +166,7 @@ class _Reader:
             return [self._atom("name", name)]
         if word in _VARIANTS:
             return [Atom("letters", _VARIANTS[word], self._line, font=name or "partial")]
-        return [self._plain(word, name)] if word != "$" else []
+        return [self._plain(word, name)] if word not in ("$", "\\(", "\\)") else []
 
     def _plain(self, word: str, name: str) -> Atom:
         if word == "\\\\" or word in _GAPS:

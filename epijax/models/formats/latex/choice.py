@@ -12,6 +12,7 @@ from epijax.models.formats.expressions import ONE, ZERO, Expression, chain, name
 from epijax.models.formats.latex.atoms import flat, symbols_in
 from epijax.models.formats.latex.paper import Entry, Paper, are_equal, located_at, names_used, written_out
 from epijax.models.formats.latex.statements import Statement, split
+from epijax.models.formats.text.source import Unsettled
 from epijax.models.names import GREEK
 
 Block = list[Entry]  # rates of different states, which stand together or use one another
@@ -64,13 +65,13 @@ def chosen_system(paper: Paper, starts: Collection[str]) -> Choice:
         _require_all_read(paper, block, model, unread)
     except EpijaxError as error:
         if systems := [other for other in others if len(other) > 1]:
-            raise EpijaxError(f"{error} The text also has {_listed(systems)}. {_advice([block, *systems])}") from None
+            raise _question(paper, [block, *systems], f"{error} The text also has {_listed(systems)}.") from None
         raise
     rivals = [other for other in meant or blocks if other is not block and _is_rival(paper, model, other)]
     if rivals:
         systems = sorted([block, *rivals], key=_line)
-        raise EpijaxError(
-            f"Line {_line(rivals[0])}: The text has more than one model: {_listed(systems)}. {_advice(systems)}"
+        raise _question(
+            paper, systems, f"Line {_line(rivals[0])}: The text has more than one model: {_listed(systems)}."
         )
     if _names(block) != set(starts):
         _require_no_unread_system(model, unread)
@@ -95,10 +96,12 @@ def _listed(blocks: list[Block]) -> str:
     return ", and ".join(map(_described, blocks[:6])) + ", and more" * (len(blocks) > 6)
 
 
-def _advice(blocks: list[Block]) -> str:
+def _question(paper: Paper, blocks: list[Block], cause: str) -> Unsettled:
     differ = any(_names(block) != _names(blocks[0]) for block in blocks)
     other_way = "a start for each of its states" if differ else "a value to a parameter that only it has"
-    return f"Keep only the one that you mean, or give {other_way}."
+    states, used = set().union(*map(_names, blocks)), [paper.mentions(block) for block in blocks]
+    params = set().union(*used) - set.intersection(*used) - states
+    return Unsettled(f"{cause} Keep only the one that you mean, or give {other_way}.", sorted(params), sorted(states))
 
 
 def _notes(model: Block, others: list[Block]) -> list[str]:

@@ -22,7 +22,7 @@ _SCALES = {
 }  # fmt: skip
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _PIECE = re.compile(rf"\s*(?:({_NUMBER})|(\^(?:\(-?[\d.]+\)|-?\d+))|([()*/]|x(?= ?10\^)))")
-_SCALE = re.compile(rf"[ (]*({'|'.join(_SCALES)})s?(?![a-z])\)?", re.I)
+_SCALE = re.compile(rf"[ (]*({'|'.join(_SCALES)})(?:(?<=[%‰])|s?(?![a-z]))\)?", re.I)
 _PER = re.compile(rf"(?:[a-z ]{{0,20}}?\bper|[a-z ]{{0,20}}/) ?({_NUMBER}(?:\^\d+)?|hundred|thousand|million)\b", re.I)
 _SPREAD = re.compile(rf"\s*(?:± ?{_NUMBER}|\([^()]*\d ?(?:,|-+|to) ?[\d.][^()]*\))")
 _UNITS = re.compile(r"[ (/*]*(?:(?:[A-Za-z]+|1/)(?:\^\(?-?\d\)?)?[ /*]*){0,4}")
@@ -82,7 +82,8 @@ def read_quantity(text: str) -> Quantity:
     rest = re.sub(r"^\s*\(?1(?=/[a-z])", "", rest)  # as in 2 1/day
     units = match[0].lower() if (match := _UNITS.match(rest)) else ""
     words = re.findall("[a-z]+", units)
-    if _LONGER.match(rest) or _LISTED.match(rest) or _SCALES.keys() & set(words) or _divides_by_name(rest):
+    has_late_scale = _SCALES.keys() & {*words, rest[len(units) :][:1]}
+    if _LONGER.match(rest) or _LISTED.match(rest) or has_late_scale or _divides_by_name(rest):
         raise EpijaxError("it is not one number")
     is_rate = "per" in words or bool(re.search(r"/|\^\(?-", units))
     spelled = (word if word in _TIME_UNITS else word.removesuffix("s") for word in words if len(word) > 2 or is_rate)

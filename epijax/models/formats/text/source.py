@@ -1,8 +1,18 @@
 """What the reader of a notation hands on."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, Literal, NamedTuple
+
+from epijax._errors import EpijaxError
+
+
+class Unsettled(EpijaxError):
+    """A question that values for some of these parameters and states would answer."""
+
+    def __init__(self, message: str, params: Sequence[str] = (), states: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.params, self.states = params, states
 
 
 class Source(NamedTuple):

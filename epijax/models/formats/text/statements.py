@@ -1,4 +1,4 @@
-"""Cuts text into statements, and tells what each one defines: in the manner of a paper, of R or of Python."""
+"""Cuts plain equations into statements, and tells what each one defines."""
 
 import re
 import unicodedata
@@ -32,17 +32,10 @@ _FORMS = [
 ]
 _DEFINES = re.compile(r"(?<![<>=!]):?=(?!=)|^([^<=]{1,80}?)<-")
 _FLOW = re.compile(r"(?P<source>[^:=<>]{0,80}?)-{1,2}>(?P<target>[^:=<>]{0,80}?)[:@](?P<rate>.*)")
-# What surrounds the equations in a function of Python or of R, and computes nothing.
-_SCAFFOLD = re.compile(
-    r"def \w+ ?\(.*\) ?:|import [\w. ]+|\(?\w+(?: ?, ?\w+)+\)? ?= ?\w+"
-    r"|library ?\(\w+\)|[\w.]+ ?(?:<-|=) ?function ?\(.*\) ?\{?|with ?\([\w., ()]*\{|[{})\s]+"
-    r"|(?:return|list)\b[ (]*(?:(?:list|c|np\.array|jnp\.array) ?\(+)*[\w, ]+[) ]*"
-)
 # In the text of a PDF a fraction has no bar: its denominator begins a new line.
 _STACKED = re.compile(rf"(?m)^([ \t]*d ?{_WORD}{_OF_TIME})[ \t]*\n\s{{0,20}}dt\b\s{{0,20}}?(?==)")
 _CALLED = {*FUNCTIONS, *SYNONYMS}
 _LABEL = re.compile(r"\(\d{1,3}(?:\.\d{1,3})?[a-z]?\)")
-_UNPACKED = re.compile(r"""\w+\(+(?:\d+|["']\w+["'])\)+|\w+\$\w+""")
 
 
 class Statement(NamedTuple):
@@ -71,13 +64,7 @@ def read_statements(
     for number, piece in _joined(source.equations, first_line):
         with located(f"Line {number}", piece):
             statements.append(_statement(number, piece))
-    if source.notation != "plain":
-        return statements
-    statements = _with_named_rates(statements, starts, params)
-    taken = {*params, *(own.name for own in statements if own.kind == "rate")}
-    return [
-        own for own in statements if not (own.kind == "helper" and own.name in taken and _UNPACKED.fullmatch(own.right))
-    ]
+    return _with_named_rates(statements, starts, params) if source.notation == "plain" else statements
 
 
 def begins_statement(piece: str) -> bool:
@@ -116,12 +103,7 @@ def _require_operator(above: str, below: str) -> None:
 
 
 def _pieces(line: str, before: str) -> Iterator[str]:
-    plain, is_open = (
-        " ".join(normalise(line[:400]).split()),
-        sum(map(before.count, "([")) > sum(map(before.count, ")]")),
-    )
-    if not is_open and len(line) < 400 and _SCAFFOLD.fullmatch(plain):
-        return
+    is_open = sum(map(before.count, "([")) > sum(map(before.count, ")]"))
     if not (is_open or before.rstrip().endswith(tuple("+-*/^=("))) or line[:1] != "(":
         line = _without_label(line)
     for part in line.split(";"):

@@ -7,7 +7,9 @@ from typer import Argument, Option
 
 ModelName = Annotated[
     str,
-    Argument(metavar="MODEL", help="A catalogue name, or a .toml, .xml, .ode, .tex or .py file.", show_default=False),
+    Argument(
+        metavar="MODEL", help="A catalogue name, or a file of TOML, LaTeX, code, SBML or XPPAUT.", show_default=False
+    ),
 ]
 Set = Annotated[list[str] | None, Option("--set", metavar="NAME=VALUE", help="A parameter's value. Repeatable.")]
 Start = Annotated[list[str] | None, Option(metavar="STATE=VALUE", help="A state's start. Repeatable.")]

@@ -52,7 +52,8 @@ def global_sensitivity(
             "peak_time", "final_size" or another number of a sweep; a state or "infection", with `times`; or a
             `Threshold`.
         ranges: maps parameters or states to `(low, high)` or a SciPy distribution. Or a table of parameter sets: a
-            DataFrame, a dict of columns or a CSV file, which gives no Sobol indices.
+            DataFrame, a dict of columns or a CSV file, which gives no Sobol indices. Columns that name no parameter or
+            state are left out, with a warning.
         samples: the size of the Latin hypercube.
         seed: of the samples and of the intervals.
         times: those at which a state is wanted.

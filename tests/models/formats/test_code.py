@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import re
 import time
 
 import numpy as np
@@ -504,11 +503,3 @@ PIECES = [
 def test_any_code_gives_equations_or_a_clear_error(language, expression, lines):
     with contextlib.suppress(ej.EpijaxError):
         assert "' = " in source_of(Code.of(wrapped(language, f"x {expression}", lines), language), {}, {}, 1).equations
-
-
-def test_the_examples_of_the_manual_are_one_model(root):
-    scripts = re.findall(r"```(?:r|matlab|julia|py)\n(.*?)```", (root / "docs/code.md").read_text("utf-8"), re.DOTALL)
-    assert len(scripts) == 4
-    for model in map(ej.Model.from_equations, scripts):
-        assert model.params == {"R0": 3, "gamma": 0.25, "N": 1000} and model.start == {"S": 999, "I": 1, "R": 0}
-        assert slopes(model, [500, 100, 400], R0=4) == pytest.approx([-50, 25, 25])

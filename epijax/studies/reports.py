@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from collections import Counter
 from dataclasses import dataclass, field
 from itertools import groupby
@@ -51,7 +52,11 @@ def of_model(model: Model) -> Report:
     summary |= {"pulses": model.pulses, "equations": model._equations, "notes": (*model._reading, *model._notes)}
     starts = [f"{state} starts at {formula}." for state, formula in model._start_formulas.texts.items()]
     texts = *starts, *map(in_words, model.pulses), *model._reading, *model._notes
-    parts: Parts = [text for text in (model.name, model.description, model._equations.strip(), *texts) if text]
+    parts: Parts = [
+        text
+        for text in (model.name, model.description, re.sub(r"\n{3,}", "\n\n", model._equations.strip()), *texts)
+        if text
+    ]
     parts.append([["parameter", "default"], *map(list, model.params.items())])
     parts.append(
         [

@@ -62,7 +62,7 @@ def read_model(
     reader = Reader(source, given, starts, read_index(index), first_line)
     equations, states = reader.equations, list(reader.equations.rates)
     check_states(states, ())
-    values = _constants(_spread(reader, given, "parameter"))
+    values = _constants(_spread(reader, given, "parameter"), states)
     starts = by_canonical_name(_spread(reader, reader.starts | starts, "start of"), "state", states)
     has_pi = imported or keeps_pi or source.notation == "code" or is_constant_pi(equations)
     trees = _start_trees(equations, values, starts)
@@ -193,7 +193,7 @@ def _require_values(
         hints = [
             f" Did you mean {near!r}, not {own!r}?"
             for own in list(missing)[:20]
-            if (near := nearest(own, unused - {"t", *equations.rates}, 0.75))
+            if (near := nearest(own, unused - {"t", *CONSTANTS, *equations.rates}, 0.75))
         ]
         place = f"Line {line.number}, {line.text[:100]!r}" if line.number else f"In {line.text}"
         parts.append(f"{place}: Unknown name {name!r}.{''.join(hints)}")
@@ -227,11 +227,11 @@ def _pulse(reader: Reader, pulse: Any, number: int, known: Iterable[str]) -> Any
     return {**pulse, "set": functions | {name: as_text(tree) for name, tree in trees.items()}}
 
 
-def _constants(params: dict[str, Any]) -> dict[str, float]:
+def _constants(params: dict[str, Any], states: Collection[str]) -> dict[str, float]:
     """Numbers from values that may be text."""
     for name, value in params.items():
         try:
-            used = sorted(names_in(parse(value)) & params.keys()) if isinstance(value, str) else []
+            used = sorted(names_in(parse(value)) & {*params, *states, "t"}) if isinstance(value, str) else []
         except EpijaxError:
             continue  # `constant` reports it
         if used:

@@ -285,6 +285,30 @@ def test_a_rate_that_cannot_be_read_is_not_dropped(rest, cause):
         slope("\\[\\dot I = V - I\\]\n" + rest, {})
 
 
+def test_each_model_of_a_text_takes_only_its_own_values():
+    text = r"""First $$\dot S = -bSI/N + fI \\ \dot I = bSI/N - fI$$ with $f = 2$ and $I(0) = 3$.
+        \section{Immunity} Then
+        $$\dot S = -bSI/N + fR \\ \dot I = bSI/N - I \\ \dot R = I - fR$$
+        with $b = 5$, $f = 7$ and $N = S + I + R$."""
+    with pytest.raises(ej.EpijaxError, match=r"b = 5 \(line 4\), which may belong to another of its models"):
+        ej.Model.from_equations(text, ["I"], {"N": 4}, {"S": 1, "I": 1})
+    assert ej.Model.from_equations(text, ["I"], {"N": 4, "b": 1}, {"S": 1, "I": 1}).params["f"] == 2
+    assert ej.Model.from_equations(text, ["I"], {}, START).params == {"b": 5, "f": 7}
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (r"$$\dot I = b(t) - I$$ We take $b = 2$.", r"b\(t\), which changes with time, but the text has b = 2"),
+        (r"$$\dot I = b - I$$ \section{Seasons} Let $b(t) = 2 + \cos t$.", "may only follow from the model"),
+        (r"$$\dot S = -SI \\ \dot I = -\dot S - gI = SI$$", "A derivative belongs on the left"),
+    ],
+)
+def test_a_symbol_that_may_mean_two_things_is_not_guessed(text, cause):
+    with pytest.raises(ej.EpijaxError, match=cause):
+        ej.Model.from_equations(text, ["I"], {}, {"I": 1})
+
+
 def test_a_total_is_defined_even_after_an_i_e():
     text = r"$$\dot S = -S I/N \\ \dot I = S I/N$$ Nobody is born, i.e., $N = S + I$ is constant."
     model = ej.Model.from_equations(text, ["I"], {}, {"S": 1, "I": 1})

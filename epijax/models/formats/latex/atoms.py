@@ -178,7 +178,7 @@ class _Reader:
         if word in _SIGNS or word.startswith("..."):
             return self._atom("sign", _SIGNS.get(word, "..."))
         if word[0] == "\\":
-            return self._atom("unknown", f"The command {word} is not known.")
+            return self._atom("unknown", f"The command {word} is not known. If it is your own, paste its definition.")
         if word.isalpha():
             return self._atom("letters", word) if word.isascii() else self._atom("name", canonical(word))
         if "," in word and word[0].isdigit():

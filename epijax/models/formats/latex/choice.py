@@ -1,6 +1,7 @@
 """Which of a paper's differential equations are its model, and not a total, a reduction or a Lyapunov function."""
 
 import re
+import sys
 from collections import Counter
 from collections.abc import Collection, Iterator
 from itertools import groupby
@@ -34,6 +35,7 @@ class Choice(NamedTuple):
     totals: dict[str, Expression]  # that have a rate, but are sums of the states
     notes: list[str]
     elsewhere: dict[str, int]  # the line of a differential equation that was left out, by the name on its left
+    lines: range  # on which the text speaks of this model, and of no other
 
 
 class _Unread(NamedTuple):
@@ -77,7 +79,18 @@ def chosen_system(paper: Paper, starts: Collection[str]) -> Choice:
         _require_no_unread_system(model, unread)
     elsewhere = {name: rate.statement.line for rate in unread for name in rate.names if name[0].isupper()}
     elsewhere |= {entry.name: entry.claim.line for other in others for entry in other}
-    return Choice(model, totals, _notes(model, others), elsewhere)
+    models = [other for other in others if len(other) > 1 and _is_rival(paper, model, other)]
+    return Choice(model, totals, _notes(model, others), elsewhere, _own_lines(paper, block, models))
+
+
+def _own_lines(paper: Paper, block: Block, models: list[Block]) -> range:
+    """Up to the next of the other `models`. After an earlier one they begin with the section, or else the display."""
+    stop = min((_line(other) for other in models if _line(other) > _line(block)), default=sys.maxsize)
+    earlier = {other[-1].claim.section for other in models if _line(other) < _line(block)}
+    claim = block[0].claim
+    in_section = (formula for formula in paper.formulas if formula.section == claim.section and formula.tokens)
+    first = paper.formulas[claim.formula] if claim.section in earlier else next(in_section)
+    return range(first.tokens[0].line if earlier else 0, stop)
 
 
 def _names(block: Block) -> set[str]:

@@ -42,7 +42,7 @@ class Context:
     functions: dict[str, tuple[str, ...]] = field(default_factory=dict)  # with their arguments
     ranges: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # the labels of each index
     counts: Mapping[str, int] = field(default_factory=dict)  # whole numbers, such as n, at which a sum may end
-    varying: set[str] = field(default_factory=set)  # gets the other names that were written with (t)
+    varying: set[str] = field(default_factory=set)  # gets the names that are written with (t), and are no states
     prints: list[Print] = field(default_factory=list)  # gets each symbol that is read
     is_at_start: bool = False  # where S(0) is S
     budget: Budget = field(default_factory=Budget)
@@ -223,7 +223,7 @@ class _Parser:
         if name in context.functions:
             tree = self._applied(name, inside)
         elif inside and flat(inside) == ("0" if context.is_at_start else context.time):
-            context.varying |= set() if is_timed else {name}
+            context.varying |= {name} - context.symbols.states
             tree = self._raised(tree, self._until_closed(self._take())[1])
         elif inside:
             self._require_product(name, inside, is_timed)

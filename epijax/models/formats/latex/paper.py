@@ -14,10 +14,10 @@ from epijax._errors import EpijaxError
 from epijax.models.checks import MAX_STATES
 from epijax.models.formats.expressions import Budget, Expression, named, names_in, substituted, value_of
 from epijax.models.formats.latex.atoms import ORNATE_FONTS, Atom, flat, symbols_in
-from epijax.models.formats.latex.claims import Claim, claims_of, is_sum_of_symbols, statements_of
+from epijax.models.formats.latex.claims import Claim, claims_of, derivative_in, is_sum_of_symbols, statements_of
 from epijax.models.formats.latex.document import formulas_of
 from epijax.models.formats.latex.grammar import Context, parse_side
-from epijax.models.formats.latex.statements import Statement
+from epijax.models.formats.latex.statements import Statement, split
 from epijax.models.formats.latex.symbols import Bound, Print, Symbols, indices_of, is_label_like, print_of
 from epijax.models.formats.latex.tables import claims_in_tables
 from epijax.models.formats.latex.tokens import tokens_of
@@ -274,10 +274,15 @@ def _first_readable(entry: Entry, context: Context) -> Expression:
     for right in entry.claim.rights[:-1]:
         try:
             return parse_side(right, context, entry.bound)
-        except EpijaxError as error:
-            if not str(error).startswith("A derivative"):
+        except EpijaxError:
+            if not all(derivative_in(term) or _is_rate_of_sum(term) for term in split(right, "+", "-") if term):
                 raise
     return parse_side(entry.claim.rights[-1], context, entry.bound)
+
+
+def _is_rate_of_sum(atoms: list[Atom]) -> bool:
+    """As d(S + I)/dt and (S + I)' are."""
+    return bool(re.fullmatch(r"\(\(d.*\)/\(d ?t\)\)(\(.*\))?|\(.*\)'", flat(atoms)[:300]))
 
 
 def _last_symbol(atom: Atom) -> tuple[str, str]:

@@ -94,7 +94,9 @@ class _Gathering:
                     starts[state] = start
         ordered = sorted(self._numbers.items(), key=lambda pair: pair[1].entry.claim.line)
         values = {name: reading.value for name, reading in ordered}
-        return Source(self._text(), "latex", values, starts, tuple(self._choice.notes), self._questions)
+        taken = ", ".join(f"{name} on line {reading.entry.claim.line}" for name, reading in ordered[:200])
+        notes = (*self._choice.notes, *[f"Values from the text: {taken}."] * bool(taken))
+        return Source(self._text(), "latex", values, starts, notes, self._questions)
 
     @contextmanager
     def _asking_for(self, name: str) -> Iterator[None]:
@@ -127,6 +129,10 @@ class _Gathering:
         paper = self._paper
         if (reading := self._meaning(name)) is None:
             return self._without_meaning(name)
+        if name in paper.context.varying and not self._moves(reading.entry):
+            raise _Question(
+                f"The model has {name}(t), which changes with time, but the text has {reading.entry.place}."
+            )
         if reading.tree is None:
             self._numbers[name] = reading
             return []
@@ -207,7 +213,19 @@ class _Gathering:
         general = [reading for reading in alike if not reading.entry.claim.is_a_case]
         if alike and not general:
             raise _Question(f"The text has {alike[0].entry.place} only as a special case.")
-        return general
+        return self._of_this_model(general)
+
+    def _of_this_model(self, readings: list[_Reading]) -> list[_Reading]:
+        """In a text with several models, one letter may be another thing in each. The total is the same in all."""
+        found = [
+            reading
+            for reading in readings
+            if reading.entry.claim.line in self._choice.lines
+            or (reading.tree and _is_sum_of(reading.tree, self._states) and names_in(reading.tree) == self._states)
+        ]
+        if readings and not found:
+            raise _Question(f"The text has {readings[0].entry.place}, which may belong to another of its models.")
+        return found
 
     def _meaning(self, name: str) -> _Reading | None:
         readings = self._readings(name)
@@ -222,8 +240,7 @@ class _Gathering:
             return _one_number(name, numbers)
         first = self._one_definition(name, definitions)
         assert first.tree
-        is_total = first.tree.kind == "+" and all(part.value in self._states for part in first.tree.parts)
-        if numbers and not is_total and not self._comes_to(first.tree, numbers):
+        if numbers and not _is_sum_of(first.tree, self._states) and not self._comes_to(first.tree, numbers):
             raise _Question(f"The text gives {name} in two ways: {first.entry.place}, and {numbers[0].entry.place}.")
         return first
 
@@ -250,7 +267,9 @@ class _Gathering:
         """Whether a formula in the states or the time is meant as a definition, wherever it stands."""
         claim = entry.claim
         is_introduced = claim.formula < self._rates[0].claim.formula or bool(_INTRODUCES.search(claim.before))
-        return self._moves(entry) and (is_introduced or bool(claim.arguments) or is_balance(claim.rights[0]))
+        context = self._paper.context
+        is_called = bool(claim.arguments) and (entry.name in context.varying or entry.name in context.functions)
+        return self._moves(entry) and (is_introduced or is_called or is_balance(claim.rights[0]))
 
     def _number_of(self, name: str) -> float | None:
         with suppress(_Question):
@@ -277,7 +296,7 @@ class _Gathering:
 
     def _start(self, state: str) -> float | str | None:
         entries = self._paper.starts.get(state, ())
-        readings = [self._read(entry) for entry in entries if not entry.claim.is_a_case]
+        readings = self._of_this_model([self._read(entry) for entry in entries if not entry.claim.is_a_case])
         if found := _one_number(f"{state}(0)", [reading for reading in readings if reading.value is not None]):
             return found.value
         texts = sorted(
@@ -311,6 +330,10 @@ class _Gathering:
         if None in values.values() or _has_function(tree):
             return None
         return as_text(substituted(tree, {name: number(value or 0) for name, value in values.items()}, Budget()))
+
+
+def _is_sum_of(tree: Expression, states: set[str]) -> bool:
+    return tree.kind == "+" and all(part.value in states for part in tree.parts)
 
 
 def _has_function(tree: Expression) -> bool:

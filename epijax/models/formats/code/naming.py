@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
-from epijax.models.formats.code.meaning.terms import Label, Rank, Term, reached
+from epijax.models.formats.code.meaning.terms import Label, Rank, Term, is_labelled, reached
 from epijax.models.formats.expressions import FUNCTIONS
 from epijax.models.formats.text.vocabulary import SYNONYMS
 from epijax.models.names import canonical
@@ -49,19 +49,21 @@ class Quantity:
 
     @property
     def label(self) -> Label:
-        return max((term.value for term in self.terms), key=lambda label: (label.rank, not label.is_replaced))
+        """Of a constant, the first name that the right-hand side gives it, or else the one by which it is fetched."""
+
+        def fitness(label: Label) -> tuple[int, bool, bool, float]:
+            is_known = not self.moves and (label.in_rates or label.is_read)
+            return label.rank, is_known, not label.is_replaced, is_known * label.in_rates / (1 + label.serial)
+
+        return max((term.value for term in self.terms), key=fitness)
 
     @property
     def names(self) -> list[str]:
-        return [plain_name(term.value.name) for term in self.terms]
+        return [plain_name(term.value.name) for term in self.terms if term.value.rank != Rank.BORROWED]
 
     @property
     def moves(self) -> bool:
         return self.terms[0].moves
-
-
-def is_labelled(term: Term) -> bool:
-    return term.kind in ("named", "free")
 
 
 def written_parts(term: Term) -> tuple[Term, ...]:
@@ -144,17 +146,21 @@ def name_quantities(
         if not quantity.moves and wishes[quantity] not in given:
             wishes[quantity] = next((name for name in quantity.names if name in unclaimed), wishes[quantity])
 
-    def urgency(quantity: Quantity) -> tuple[bool, bool, int]:
-        definition = quantity.definition
+    def urgency(quantity: Quantity) -> tuple[bool, bool, bool, int]:
+        definition, label = quantity.definition, quantity.label
         is_parameter = definition is None or definition.is_literal
+        latest = max(term.value.serial for term in quantity.terms)
         return (
             quantity.moves,
             quantity.terms[-1].value.in_rates and not is_parameter,
-            -max(term.value.serial for term in quantity.terms),
+            not (label.in_rates or label.is_read),
+            label.serial if is_parameter and (label.in_rates or label.is_read) else -latest,
         )
 
+    wished = set(wishes.values())
     for quantity in sorted(quantities, key=urgency):
         wish = wishes[quantity]
         others = [plain_name(term.value.name) for term in quantity.terms if term.value.rank == Rank.CHOSEN]
+        others = [name for name in others if name not in wished]
         wish = next((name for name in (wish, *others) if name not in names), wish)
         quantity.name = names.take(wish, 0 if wish in states and not quantity.moves else 2)

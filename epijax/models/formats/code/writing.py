@@ -5,12 +5,11 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from epijax._errors import EpijaxError
-from epijax.models.formats.code.meaning.terms import Rank, Term, reached
+from epijax.models.formats.code.meaning.terms import Rank, Term, is_labelled, reached
 from epijax.models.formats.code.meaning.values import Open
 from epijax.models.formats.code.naming import (
     Names,
     Quantity,
-    is_labelled,
     name_quantities,
     plain_name,
     quantities_of,

@@ -5,7 +5,7 @@ import numpy as np
 from epijax.models.formats.code.meaning.arrays import as_array, combined, elements
 from epijax.models.formats.code.meaning.indexing import ALL, indexed, keys_of, with_elements, with_member
 from epijax.models.formats.code.meaning.machine import Machine
-from epijax.models.formats.code.meaning.terms import Label, NotRead, Rank, Term, labelled
+from epijax.models.formats.code.meaning.terms import Label, NotRead, Rank, Term, is_labelled, labelled
 from epijax.models.formats.code.meaning.values import (
     UNSET,
     Array,
@@ -16,6 +16,7 @@ from epijax.models.formats.code.meaning.values import (
     Unknown,
     Value,
     failure,
+    label_of,
 )
 from epijax.models.formats.code.syntax.tree import Node
 
@@ -118,14 +119,25 @@ def _root_of(target: Node) -> Node:
 
 def bind(machine: Machine, name: str, value: Value, is_changed: bool = False) -> Value:
     variables = machine.home(name).variables
-    old = variables.get(name)
-    if isinstance(old, Term) and old.kind == "named" and old.value.in_rates and old.value.name == name:
-        old.value.is_replaced = True
+    old = label_of(variables.get(name))
+    if old and old.in_rates and old.name == name:
+        old.is_replaced = True
+    outer = label_of(machine.find(name)) or label_of(machine.undefined.get((name, None)))
     # The elements of an array that is changed one by one get their names as they come.
     machine.put(
         variables, name, value := value if is_changed and isinstance(value, Array) else named(machine, name, value)
     )
+    if machine.in_rates and (old or (outer and outer.is_read)):
+        borrow(name, value)
     return value
+
+
+def borrow(name: str, value: Value) -> None:
+    """After `beta = later_beta`, the second constant must not pass for the first."""
+    term = value.term if isinstance(value, Open) else value
+    is_alias = isinstance(term, Term) and term.kind == "named" and is_labelled(term.parts[0])
+    if is_alias and not term.moves and term.value.name == name:
+        term.value.rank = Rank.BORROWED
 
 
 def assign(machine: Machine, target: Node, value: Value, is_changed: bool = False) -> Value:

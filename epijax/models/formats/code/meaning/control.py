@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 from epijax.models.formats.code.meaning.arrays import elements
-from epijax.models.formats.code.meaning.assignment import assign, named
+from epijax.models.formats.code.meaning.assignment import assign, borrow, named
 from epijax.models.formats.code.meaning.machine import Change, Jump, Machine, held
 from epijax.models.formats.code.meaning.terms import NotRead, Term, decided, literal, operation
 from epijax.models.formats.code.meaning.values import (
@@ -19,6 +19,7 @@ from epijax.models.formats.code.meaning.values import (
     Unknown,
     Value,
     failure,
+    label_of,
 )
 from epijax.models.formats.code.syntax.tree import Node
 
@@ -61,9 +62,11 @@ def choice(machine: Machine, node: Node, rest: Sequence[Node] = ()) -> Value:
             one, other = (_outer_value(machine, place) if way is UNSET else way for way in (one, other))
         value = _merged(machine, condition, one, other)
         if isinstance(place, str) and isinstance(value, Term) and value is not one and value is not other:
-            for way in (one, other):
-                if isinstance(way, Term) and way.kind == "named" and way.value.name == place:
-                    way.value.is_replaced = True
+            for way, side in ((one, changes), (other, other_changes)):
+                if (label := label_of(way)) and label.name == place:
+                    label.is_replaced = True
+                    if key in side:
+                        borrow(place, way)
             value = named(machine, place, value)
         machine.put(container, place, value)
     if jump.kind != other_jump.kind:

@@ -64,15 +64,16 @@ def _name(machine: Machine, node: Node) -> Value:
         return called(machine, value, [])
     doubt = value.doubt if isinstance(value, Array | Record) else value
     if isinstance(doubt, Unknown):
-        return machine.undefined.setdefault((name, doubt), named(machine, name, doubt))
+        return machine.fetched(machine.undefined.setdefault((name, doubt), named(machine, name, doubt)))
     if value is not UNSET or (value := _constant(machine, name)) is not UNSET:
-        return value
+        return machine.fetched(value)
     if language == "MATLAB" and name in ("rand", "randn", "struct"):
         return called(machine, Library(name), [])
     is_module = language in ("Python", "Julia") and name in MODULES and name != "time"
     if is_module or (language != "MATLAB" and len(name) > 2 and name in machine.library):
         return Library(name)
-    return machine.undefined.setdefault((name, None), replace(Open.called(name, node.line), is_declared=False))
+    value = machine.undefined.setdefault((name, None), replace(Open.called(name, node.line), is_declared=False))
+    return machine.fetched(value)
 
 
 def _import(machine: Machine, node: Node) -> Value:

@@ -41,17 +41,17 @@ def member(machine: Machine, base: Value, name: str) -> Value:
     if isinstance(base, Library):
         return Library(f"{base.path}.{name}")
     if isinstance(base, Open):
-        return base.member(name)
+        return machine.fetched(base.member(name))
     if isinstance(base, Array) and name in (base.names or ()):
-        return base.store[base.at.ravel()[(base.names or ()).index(name)]]
+        return machine.fetched(base.store[base.at.ravel()[(base.names or ()).index(name)]])
     fields = base.fields if isinstance(base, Record) else base.members if isinstance(base, Structure) else {}
     if name in fields:
-        value = fields[name]
+        value = machine.fetched(fields[name])
         is_method = isinstance(value, Function) and value.node.value.is_method and isinstance(base, Record)
         return replace(value, bound=(base,)) if is_method and not value.bound else value
     if isinstance(base, Array | Record):
         if base.rest:
-            return base.rest.member(name)
+            return machine.fetched(base.rest.member(name))
         raise NotRead(f"there is no element or field called {name[:40]}")
     raise failure(base, f"something with the field {name[:40]}")
 

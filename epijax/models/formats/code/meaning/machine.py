@@ -16,6 +16,7 @@ from epijax.models.formats.code.meaning.values import (
     Unknown,
     Value,
     failure,
+    label_of,
 )
 from epijax.models.formats.code.syntax.tree import Node, nodes_in
 
@@ -131,6 +132,12 @@ class Machine:
             return value.term
         if not isinstance(value, Term):
             raise failure(value)
+        return value
+
+    def fetched(self, value: Value) -> Value:
+        """By its name, and not by its place."""
+        if self.in_rates and (label := label_of(value)):
+            label.is_read = True
         return value
 
     def whole(self, value: Value, is_index: bool = False) -> int:

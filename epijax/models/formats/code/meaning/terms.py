@@ -31,6 +31,7 @@ class NotRead(Exception):
 class Rank(IntEnum):
     """How well a name suits its value."""
 
+    BORROWED = -1  # a name that also stands for another constant
     ELEMENT = 0  # made up from the name of its array
     PASSING = 1  # an argument of a helper function
     CHOSEN = 2
@@ -42,6 +43,7 @@ class Label:
     rank: Rank
     in_rates: bool = False  # whether the right-hand side gave it
     is_replaced: bool = False  # by a later assignment there
+    is_read: bool = False  # whether the right-hand side fetched the value by it
     cause: str = ""  # why a free name has no value, if the code computes one
     serial: int = field(default_factory=_SERIALS.__next__)
 
@@ -82,6 +84,10 @@ def count(value: float) -> Term:
 
 def labelled(label: Label, term: Term, line: int) -> Term:
     return Term("named", (term,), label, term.number, line, term.moves, term.is_open)
+
+
+def is_labelled(term: Term) -> bool:
+    return term.kind in ("named", "free")
 
 
 def decided(term: Term, condition: Term) -> Term:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from epijax.models.formats.code.meaning.terms import Label, NotRead, Rank, Term, labelled
+from epijax.models.formats.code.meaning.terms import Label, NotRead, Rank, Term, is_labelled, labelled
 from epijax.models.formats.code.syntax.tree import Node
 
 Value = Any
@@ -142,6 +142,12 @@ class Library:
 
 
 UNSET = object()
+
+
+def label_of(value: Value) -> Label | None:
+    """The latest name of a number."""
+    term = value.term if isinstance(value, Open) else value
+    return term.value if isinstance(term, Term) and is_labelled(term) else None
 
 
 def require_size(size: float) -> None:

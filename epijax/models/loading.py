@@ -128,7 +128,7 @@ def _from_keys(keys: dict[str, Any], folder: Path | None, infected: Any, params:
     equations = equations_of(model.rhs, model.states)
     used = set().union(*(names_in(line.tree) for lines in equations for line in lines.values()))
     for name in (
-        params.keys()
+        (params.keys() & model.params.keys())
         - own.keys()
         - used
         - model._start_formulas.names

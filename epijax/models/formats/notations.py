@@ -1,6 +1,6 @@
 """From the text of a system, in any notation, to plain equations."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from epijax._errors import EpijaxError
@@ -11,8 +11,8 @@ from epijax.models.formats.latex.tokens import is_latex
 from epijax.models.formats.text.source import Source
 
 
-def source_of(text: Any, params: Collection[str], starts: Collection[str], first_line: int) -> Source:
-    """`params` and `starts` are the names to which the caller has given values."""
+def source_of(text: Any, params: Mapping[str, Any], starts: Collection[str], first_line: int) -> Source:
+    """`params` and `starts` are what the caller has given."""
     if not isinstance(text, str):
         raise EpijaxError(f"The equations must be text, one to a line, not {type(text).__name__}.")
     if len(text) > MAX_CHARACTERS:

@@ -58,6 +58,7 @@ def read_model(
     """
     given, starts = by_canonical_name(params, "parameter"), by_canonical_name(start, "state")
     source = source_of(text, given, starts, first_line)
+    given = {name: value for name, value in given.items() if name not in source.taken}
     given, starts = {**source.params, **given}, {**source.starts, **starts}
     reader = Reader(source, given, starts, read_index(index), first_line)
     equations, states = reader.equations, list(reader.equations.rates)

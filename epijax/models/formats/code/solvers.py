@@ -116,7 +116,8 @@ def _desolve(machine: Machine, arguments: list[Value], keywords: dict[str, Value
 def _python_arguments(machine: Machine, function: Value, given: Value) -> list[Value]:
     if isinstance(given, Open | Unknown) and isinstance(function, Function):
         return [replace(Array.of([], "spread"), rest=as_parameters(machine, given))]
-    return [] if given is None else elements(machine, given) if isinstance(given, Array) else [given]
+    is_many = isinstance(given, Array) or (isinstance(given, Record) and given.is_tuple)
+    return [] if given is None else elements(machine, given) if is_many else [given]
 
 
 @SHELF.offers(Python="odeint")

@@ -12,7 +12,7 @@ from epijax.models.formats.code.meaning.calls import called
 from epijax.models.formats.code.meaning.machine import Jump, Machine
 from epijax.models.formats.code.meaning.terms import Label, NotRead, Rank, Term, count, reached
 from epijax.models.formats.code.meaning.values import Array, Function, Open, Scope, Unknown, Value, failure
-from epijax.models.formats.code.naming import state_spelled_by
+from epijax.models.formats.code.naming import plain_name, state_spelled_by
 
 START = re.compile(r"(?i)[uxy]_?[0₀]|init\w*|[xy]_?(ini|init|start)|start|state\w*|ics?")
 _MOST_TRIED = 40
@@ -88,14 +88,26 @@ def _with_named_states(machine: Machine, problem: Problem) -> System | None:
         if any(term.kind == "free" and term.value.name in names for term in reached(rates)):
             raise NotRead(f"{problem.function.name} takes some states by their place and some by name. {_ADD_START}")
         return None
+    elif not all(names) and not vectors and _are_the_states(machine.start_names, names, used):
+        spellings = {plain_name(name): name for name in used}
+        names = [spellings.get(name, name) for name in machine.start_names]
+        start = Array.of([None] * len(names), names=names)
+        notes = (f"The states have the names and the order of the start that was given: {', '.join(names)}.",)
     elif not all(names) or len(set(names)) < len(names) or vectors or used.isdisjoint(names):
-        raise NotRead(f"the text does not tell the names and the order of the states. {_ADD_START}")
+        remedy = ", or give a start for each state in the order of the rates" * (not all(names) and not vectors)
+        raise NotRead(f"the text does not tell the names and the order of the states. {_ADD_START}{remedy}")
     else:
         start = Array.of([None] * len(names), names=names)
         notes = (f"No vector of states is given, so they are named after the returned rates: {', '.join(names)}.",)
     # A function that is pasted without its `with` uses the names all the same.
     problem = replace(problem, start=start, has_loose_states=problem.start is None)
     return _with_states(machine, problem, (len(names),), start.names)._replace(notes=notes)
+
+
+def _are_the_states(given: list[str], spelled: list[str], used: set[str]) -> bool:
+    """Whether the caller's starts agree with the rates that have names."""
+    is_used = any(plain_name(name) in given for name in used)
+    return is_used and len(given) == len(spelled) and all(name in ("", given[at]) for at, name in enumerate(spelled))
 
 
 def _with_any_number_of_states(machine: Machine, problem: Problem) -> System:

@@ -15,6 +15,7 @@ from epijax.models.formats.code.systems import START, Problem, System, system_of
 
 _MOST_RUNS = 6
 _TIME = re.compile(r"(?i)_?(t|tt|tau|times?|tspan|current_time(point)?)|[_~]")
+_SURELY_TIME = re.compile(r"t|tt|(?i:times?|tspan|days?|years?)")
 
 
 def functions_in(machine: Machine) -> list[Function]:
@@ -69,8 +70,8 @@ def _roles(machine: Machine, function: Function) -> str:
     if machine.language == "R":
         returns_list = "list" in machine.words(function.node) and len(names) > 2
         return "ty" * (returns_list and (is_time[0] or is_vector[1]) and not is_vector[0])
-    if machine.language == "Julia":
-        return {4: "dypt", 3: "ypt"}.get(len(names), "") * (is_time[-1] and not is_time[0])
+    if machine.language == "Julia" and len(names) in (3, 4) and is_time[-1] and not is_time[0]:
+        return "dypt"[-len(names) :]
     if is_time[0] != is_time[1]:
         roles = "ty" if is_time[0] else "yt"
         return roles * (is_vector[roles.index("y")] and not is_vector[roles.index("t")])
@@ -79,13 +80,22 @@ def _roles(machine: Machine, function: Function) -> str:
     return "ty" if is_idle[0] and is_vector[1] else "yt" if is_idle[1] and is_vector[0] else ""
 
 
+def _is_timeless(machine: Machine, function: Function) -> bool:
+    """Whether it takes the states first, takes no time, and calls its result a rate, as in `dydt = f(y, beta)`."""
+    names = [formal.name for formal in function.node.value.formals[len(function.bound) :] if not formal.role]
+    if machine.language == "R" or not names or any(map(_SURELY_TIME.fullmatch, names)):
+        return False
+    rate = re.compile(rf"(?i)d_?{re.escape(names[0])}(_?dt)?|{re.escape(names[0])}_?(dot|prime)|d\w+dt")
+    return _takes_apart(function, names[0]) and any(map(rate.fullmatch, machine.words(function.node)))
+
+
 def _problem(machine: Machine, function: Function, roles: str, seen: dict[str, Value]) -> Problem:
     """The other arguments are those `seen` in a call, or else the script's variables of the same names."""
     formals = [
         formal for formal in function.node.value.formals[len(function.bound) :] if formal.role in ("", "keyword")
     ]
     values = {}
-    for formal in [formals[roles.index("p")]] if "p" in roles else formals[2:]:
+    for formal in [formals[roles.index("p")]] if "p" in roles else formals[len(roles) :]:
         value = seen.get(formal.name, UNSET)
         if value is UNSET and formal.default is None and "nargin" not in machine.words(function.node):
             value = machine.top.variables.get(formal.name, UNSET)
@@ -157,7 +167,7 @@ def _system(machine: Machine, problem: Problem) -> System | Unknown:
     if all(map(_is_next_state, system.states, system.rates)) and len(system.states) > 1:
         return Unknown(machine.line, f"{system.function} returns the next state, which is a model in discrete time")
     note = f"The text calls no solver that epijax knows, so {system.function} was taken as the right-hand side."
-    notes = (note, *system.notes)
+    notes = (note + " None of its arguments was taken as the time." * ("t" not in problem.roles), *system.notes)
     starts = {name: vector for name, vector in starts.items() if vector.at.size == len(system.states)}
     if all(start is None for start in system.starts) and len(starts) == 1 and machine.language != "R":
         return system._replace(
@@ -167,10 +177,30 @@ def _system(machine: Machine, problem: Problem) -> System | Unknown:
     return system._replace(notes=notes)
 
 
+def stepping_loop(machine: Machine, tree: Node) -> Node | None:
+    """The first loop in which a variable follows from its own earlier value and from another that the loop changes."""
+    for loop in (node for node in nodes_in(tree) if node.kind in ("for", "while")):
+        sources: dict[str, set[str]] = {}
+        for node in nodes_in(loop.parts[-1]):
+            is_append = node.kind == "call" and node.parts[0].value == "append"
+            if node.kind == "assign" or is_append:
+                target = node.parts[0]
+                while target.parts:
+                    target = target.parts[0]
+                is_update = is_append or node.value not in ("", "outer", "fill")
+                sources.setdefault(target.value, set()).update(machine.words(node if is_update else node.parts[-1]))
+        for words in sources.values():
+            words |= {word for name in words & sources.keys() for word in sources[name]}
+        if any(name in words and len(words & sources.keys()) > 1 for name, words in sources.items()):
+            return loop
+    return None
+
+
 def unsolved_systems(machine: Machine, stepped: SteppedRuns) -> list[System | Unknown]:
     machine.observer_fn = None
     functions = stepped.functions.values() or functions_in(machine)
     candidates = {function: roles for function in functions if (roles := _roles(machine, function))}
+    candidates = candidates or {function: "y" for function in functions if _is_timeless(machine, function)}
     found = outermost(machine, candidates)
     if stepped.functions:
         return [system for function in found for system in stepped.systems[function.node].values()]

@@ -24,3 +24,4 @@ class Source(NamedTuple):
     starts: Mapping[str, Any] = MappingProxyType({})  # numbers, or formulas in the parameters and the other starts
     notes: tuple[str, ...] = ()  # on what was taken, or left out
     questions: Mapping[str, str] = MappingProxyType({})  # why a parameter or a state has got no value from the text
+    taken: tuple[str, ...] = ()  # the caller's parameters that were written into the equations, such as a size

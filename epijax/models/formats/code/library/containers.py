@@ -196,7 +196,14 @@ def _labelled(machine: Machine, /, *values: Value, **keywords: Value) -> Value:
 @offers(Python="namedtuple")
 def _named_tuple(machine: Machine, name: Value, fields: Value) -> Value:
     words = fields.replace(",", " ").split() if isinstance(fields, str) else elements(machine, fields)
-    return Structure(str(name), dict.fromkeys(map(str, words), UNSET))
+    return Structure(str(name), dict.fromkeys(map(str, words), UNSET), list(map(str, words)), True)
+
+
+@offers(Python="astuple")
+def _fields_in_order(machine: Machine, record: Value) -> Value:
+    if not isinstance(record, Record | Open):
+        raise failure(record, "a data class")
+    return record.in_order() if isinstance(record, Record) else record
 
 
 offers(Python="Parameters")(lambda machine: Record({}, "Dict"))
@@ -271,6 +278,8 @@ def _enumerate(machine: Machine, values: Value) -> Value:
     return Array.of((Array.of([count(place), item], "tuple") for place, item in rows), "list")
 
 
+offers(Julia="first")(lambda machine, values: elements(machine, values)[0])
+offers(Julia="last")(lambda machine, values: elements(machine, values)[-1])
 offers(MATLAB="deal")(lambda machine, *values: Array.of(values, "several"))
 offers(MATLAB="strcmp")(lambda machine, left, right: combined(machine, "==", left, right))
 offers(MATLAB="ismember")(

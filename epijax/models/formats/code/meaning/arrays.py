@@ -38,7 +38,11 @@ def fitting() -> Iterator[None]:
 
 def as_array(machine: Machine, value: Value) -> Array:
     """Python's lists of lists become matrices."""
+    if isinstance(value, Record) and value.is_tuple:
+        return value.in_order()
     if not isinstance(value, Array):
+        if isinstance(value, Open) and not value.cause:
+            raise NotRead(f"{value.name} must be an array here, and neither the text nor params gives it as a list")
         if (term := machine.scalar(value)).is_open:
             raise failure(
                 value if isinstance(value, Open) else Unknown(0, "an array is not given in the text"), "an array"

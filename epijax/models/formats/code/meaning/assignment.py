@@ -32,6 +32,8 @@ def named(machine: Machine, name: str, value: Value, rank: Rank = Rank.CHOSEN) -
         _name_elements(machine, name, value, rank)
     if not isinstance(value, Term) or value.kind == "time" or (value.kind == "count" and machine.in_rates):
         return value
+    if value is machine.constants.get(name):
+        return value
     if value.kind == "state":
         if rank == Rank.CHOSEN and not machine.branches:
             value.value.append(label if machine.turns == 1 else Label(name, Rank.PASSING))

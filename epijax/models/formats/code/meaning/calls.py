@@ -40,7 +40,7 @@ _CHANGERS = (
 )  # fmt: skip
 _NOISE = re.compile(r"(.*\.)?random(\..*)?|rand[ni]?|r(norm|unif|binom|pois|exp|gamma|multinom)|\w+rnd")
 _DELAYS = ("lagvalue", "lagderiv", "delay")
-_TABLES = ("approx", "approxfun", "interp", "interp1", "interp1d", "spline", "splinefun")
+_TABLES = ("spline", "splinefun", "pchip", "CubicSpline", "UnivariateSpline")
 _signature = cache(inspect.signature)
 
 
@@ -95,7 +95,7 @@ def _foreign(
     elif name in _DELAYS:
         cause = f"{name} is a delay, and epijax takes ordinary differential equations only"
     elif name in _TABLES:
-        cause = f"{name} interpolates in a table, which is not read"
+        cause = f"{name} interpolates with curves, and only straight lines and steps are read"
     for value in (*changed, keywords.get("out")) if machine.dialect.shares_arrays else ():
         machine.spoil(value, machine.unknown(cause))
     _foreign_effects(machine, path, False, arguments, keywords)
@@ -234,7 +234,7 @@ def _instance(machine: Machine, structure: Structure, arguments: Sequence[Value]
     if isinstance(initialiser := structure.members.get("__init__"), Function):
         called(machine, initialiser, [record, *arguments], keywords)
         return record
-    names = [name for name, value in structure.members.items() if not isinstance(value, Function)]
+    names, record.structure = structure.fields, structure
     if len(arguments) > len(names) or keywords.keys() - set(names):
         raise NotRead(f"{structure.name} is made with arguments that are not its fields")
     for name, value in (dict(zip(names, arguments, strict=False)) | keywords).items():

@@ -130,6 +130,8 @@ def _merged(machine: Machine, condition: Term | Unknown, one: Value, other: Valu
     except NotRead as error:
         return machine.unknown(error)
     stranger = next((way for way in (one, other) if isinstance(way, Unknown)), None)
+    if not stranger and condition.is_open and not condition.moves:
+        return machine.unknown(machine.wanting([condition], "the choice between these branches"))
     return machine.unknown(failure(stranger) if stranger else "the branches of this condition give unlike values")
 
 

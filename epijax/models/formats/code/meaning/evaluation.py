@@ -216,7 +216,7 @@ def spaced(machine: Machine, first: Value, last: Value, step: Value, has_last: b
         bounds = [machine.scalar(bound) for bound in (first, last, step)]
         low, high, stride = (bound.number for bound in bounds)
         if low is None or high is None or not stride:
-            raise NotRead("the ends of a range have no value in the text")
+            raise machine.wanting(bounds, "the length of a range")
         steps = (high - low) / stride
         if steps > (_LONGEST_RANGE * (40 if machine.in_rates else 1)):
             raise NotRead(f"a range has {steps:,.0f} elements, which is over the limit")
@@ -290,18 +290,22 @@ def _function(machine: Machine, node: Node) -> Value:
 
 def _structure(machine: Machine, node: Node) -> Value:
     members: dict[str, Value] = {}
+    fields, is_tuple = list[str](), False
     with machine.setting(scope=Scope(members, machine.scope, True)):
         for part in node.parts:
             if part.kind == "splat":
                 members |= base.members if isinstance(base := machine.evaluate(part.parts[0]), Structure) else {}
+                fields += base.fields if isinstance(base, Structure) else ()
+                is_tuple |= base.is_tuple if isinstance(base, Structure) else base == Library("typing.NamedTuple")
             else:
                 value = machine.evaluate(part.parts[0]) if part.parts else UNSET
                 if isinstance(value, Function):
                     value.scope = machine.scope.parent or machine.top
                 elif machine.language == "Julia" and part.parts and machine.words(part) & members.keys():
                     value = machine.unknown(f"the default of {part.value} depends on other fields")
+                fields += [part.value] * (part.kind != "shared" and not isinstance(value, Function))
                 members[part.value] = named(machine, part.value, value)
-    return Structure(node.value, members)
+    return Structure(node.value, members, list(dict.fromkeys(fields)), is_tuple)
 
 
 def _global(machine: Machine, node: Node) -> None:

@@ -118,6 +118,8 @@ def _record_key(machine: Machine, key: Value) -> str | int:
 
 def indexed(machine: Machine, base: Value, keys: Sequence[Value], bracket: str = "[", is_view: bool = False) -> Value:
     is_single = len(keys) == 1 and not isinstance(keys[0], Array | slice)
+    if isinstance(base, Record) and base.is_tuple:
+        base = base.in_order()
     if is_single and (isinstance(base, Record) or (isinstance(keys[0], str) and not isinstance(base, Term))):
         key: Any = _record_key(machine, keys[0])
         return member(machine, base, key) if isinstance(key, str) or key in base.fields else _no_key(key)

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from epijax._errors import EpijaxError
-from epijax.models.formats.code.meaning.terms import NotRead, Term
+from epijax.models.formats.code.meaning.terms import NotRead, Rank, Term, reached
 from epijax.models.formats.code.meaning.values import (
     UNSET,
     Array,
@@ -75,6 +75,10 @@ class Machine:
         self.observer_fn: Callable[[Function, dict[str, Value]], None] | None = None  # of the calls of functions
         self.bodies: dict[Node, Node] = {}  # of functions, with their returns written out
         self.defaults: dict[Term, Value] = {}  # of the symbols that Julia declares
+        self.start_names: list[str] = []  # in the order in which the caller gives them
+        self.constants: dict[str, Value] = {}  # the caller's, for names to which the text gives no value
+        self.taken: dict[tuple[str, int], object] = {}  # those of them that each run used, and in whose place
+        self.wanted: dict[str, list[str]] = {}  # for the cause of a refusal, the names whose values would remove it
         self.runs: list[Any] = []
         self.problems: list[Record] = []
         self._journal: list[Change] = []
@@ -91,6 +95,10 @@ class Machine:
         outer, self.line = self.line, node.line or self.line
         try:
             value = self.handlers[node.kind](self, node)
+            if isinstance(value, Open) and value.name in self.constants:
+                if self.taken.setdefault((value.name, len(self.runs)), value.members) is not value.members:
+                    raise NotRead(f"{value.name} is given, but stands for two things in the code. Rename one")
+                value = self.constants[value.name]
             return (value.doubt or value) if isinstance(value, Array | Record) else value
         except NotRead as error:
             return self.unknown(error)
@@ -140,13 +148,32 @@ class Machine:
             label.is_read = True
         return value
 
+    def wanting(self, terms: list[Term], what: str) -> NotRead:
+        """For terms that must be numbers for the code to be followed."""
+        names = {}
+        for term in reached(terms, lambda term: term.parts if term.is_open else ()):
+            source = term
+            while source.kind == "named":
+                source = source.parts[0]
+            if source.kind == "free" and (source not in names or term.value.rank == Rank.CHOSEN):
+                names[source] = term.value.name  # The earliest of its names comes last.
+        if not (wanted := sorted(set(names.values()))[:10]):
+            return NotRead(f"{what} has no value in the text")
+        why = next((f" ({source.value.cause})" for source in names if source.value.cause), "")
+        cause = (
+            f"{what} depends on {' and '.join(wanted)}, for which the text gives no value{why}. "
+            "Give one with params or --set"
+        )
+        self.wanted[cause] = wanted
+        return NotRead(cause)
+
     def whole(self, value: Value, is_index: bool = False) -> int:
         """An index or a size. The parameters that it is made of can no longer be varied."""
         term = self.scalar(value)
         if term.moves:
             raise NotRead("an index or a size changes with the time or the states")
         if term.number is None:
-            raise failure(value) if isinstance(value, Open) else NotRead("an index or a size has no value in the text")
+            raise self.wanting([term], "an index or a size")
         if not term.number.is_integer():
             raise NotRead(f"an index or a size is {term.number:g}, which is not whole", is_size=True)
         # A long array outside the right-hand side is one of times or of results, and says nothing of the model.
@@ -197,10 +224,8 @@ class Machine:
                 continue
             if value is not UNSET:
                 # What the unknown list holds would hide the script's variable.
-                is_hidden = rest and not wants_function and scope is self.top
-                return (
-                    rest.member(name) if rest and is_hidden and (rest.cause or isinstance(value, Function)) else value
-                )
+                is_hidden = rest and (self.in_rates if isinstance(value, Function) else rest.cause)
+                return rest.member(name) if rest and is_hidden and not wants_function and scope is self.top else value
             rest = rest or scope.rest
         return rest.member(name) if rest and not wants_function and name not in ("pi", "TRUE", "FALSE") else UNSET
 

@@ -100,6 +100,16 @@ class Record:
     kind: str = ""
     rest: Open | None = None  # the fields that the text does not give
     doubt: Unknown | None = None
+    structure: "Structure | None" = None  # if it was made from the values of its fields
+
+    @property
+    def is_tuple(self) -> bool:
+        return self.structure is not None and self.structure.is_tuple
+
+    def in_order(self) -> Array:
+        if self.structure is None or not set(self.structure.fields) <= self.fields.keys():
+            raise NotRead("the fields of a record are not all given, or have no order")
+        return Array.of((self.fields[name] for name in self.structure.fields), "tuple")
 
 
 @dataclass(eq=False)
@@ -131,6 +141,8 @@ class Structure:
 
     name: str
     members: dict[str, Value]
+    fields: list[str]  # in their order, without the methods and what all instances share
+    is_tuple: bool = False
 
 
 @dataclass(frozen=True)

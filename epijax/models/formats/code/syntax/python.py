@@ -82,7 +82,9 @@ def _structure(tree: ast.ClassDef) -> Node:
             case ast.FunctionDef():
                 members.append(Node("keyword", member.lineno, member.name, (_definition(member, True),)))
             case ast.AnnAssign(ast.Name(name), _, value) | ast.Assign([ast.Name(name)], value):
-                members.append(Node("keyword", member.lineno, name, (_node(value),) if value else ()))
+                is_field = isinstance(member, ast.AnnAssign) and "ClassVar" not in ast.dump(member.annotation)
+                kind = "keyword" if is_field else "shared"
+                members.append(Node(kind, member.lineno, name, (_node(value),) if value else ()))
     return defined(tree.name, Node("structure", tree.lineno, tree.name, tuple(members)))
 
 

@@ -113,6 +113,16 @@ def test_the_heights_of_knots_are_parameters_and_their_places_are_not():
             with_curve("R", "y[1]") + "\node(c(1, 1), 0:9, function(t, y, p) list(net(y)), NULL)",
             "Line 3.*net is not a function.*f on line 2 can be read",
         ),
+        (
+            "function f(du, u, p, t)\ndu[1] = -u[1]\nv = @view du[place(p):end]\nv[1] = u[1]\nend\n"
+            "solve(ODEProblem(f, [1, 1], (0, 9)))",
+            "Line 3.*place is not a function",
+        ),
+        (
+            "def f(y, t):\n    d = np.zeros(2)\n    d[0] = -y[0]\n    v = d[place():]\n    v[0] = y[0]\n    return d\n"
+            "import numpy as np\nodeint(f, [1, 1], [0, 9])",
+            "Line 4.*place is not a function",
+        ),
         ("function z = scaled(y, a)\nz = [a*y(1); a*y(2)];", "calls no solver"),
     ],
 )

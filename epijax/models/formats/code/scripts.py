@@ -133,6 +133,8 @@ def _read_script(
 
 def _refusal(machine: Machine, doubt: Unknown, runs: Sequence[System | Unknown]) -> EpijaxError:
     message = f"Line {doubt.line}: The model cannot be read, since {doubt.cause}."
+    if taken := sorted({name for name, _ in machine.taken}):
+        message += f" This is so with what was given for {', '.join(taken)}."
     if other := next((run for run in runs if isinstance(run, System)), None):
         message += (
             f" The script solves more than once, and the run of {other.function} on line {other.line} can be read. "

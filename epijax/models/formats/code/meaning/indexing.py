@@ -128,8 +128,14 @@ def indexed(machine: Machine, base: Value, keys: Sequence[Value], bracket: str =
     if isinstance(base, Open) and keys and all(isinstance(key, Term) for key in keys):
         return indexed(machine, _open_elements(machine, base, keys[0], bracket), keys[1:])
     array = base if isinstance(base, Array) else as_array(machine, base)
-    with fitting():
-        at = _selected(machine, array, keys)
+    try:
+        with fitting():
+            at = _selected(machine, array, keys)
+    except NotRead as error:
+        may_be_view = is_view or (machine.language == "Python" and array.kind == "numeric")
+        if may_be_view and any(isinstance(item, Term) and item.kind == "count" for item in array.store):
+            machine.spoil(array, machine.unknown(error))  # Its zeros may be filled in through the view.
+        raise
     machine.spend(at.size // 8)
     is_cell = machine.language in ("MATLAB", "R") and array.kind == "list" and bracket != "[["
     if at.ndim == 0 or (at.size == 1 and machine.language == "MATLAB"):

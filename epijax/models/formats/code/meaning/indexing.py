@@ -41,17 +41,17 @@ def member(machine: Machine, base: Value, name: str) -> Value:
     if isinstance(base, Library):
         return Library(f"{base.path}.{name}")
     if isinstance(base, Open):
-        return base.member(name)
+        return machine.fetched(base.member(name))
     if isinstance(base, Array) and name in (base.names or ()):
-        return base.store[base.at.ravel()[(base.names or ()).index(name)]]
+        return machine.fetched(base.store[base.at.ravel()[(base.names or ()).index(name)]])
     fields = base.fields if isinstance(base, Record) else base.members if isinstance(base, Structure) else {}
     if name in fields:
-        value = fields[name]
+        value = machine.fetched(fields[name])
         is_method = isinstance(value, Function) and value.node.value.is_method and isinstance(base, Record)
         return replace(value, bound=(base,)) if is_method and not value.bound else value
     if isinstance(base, Array | Record):
         if base.rest:
-            return base.rest.member(name)
+            return machine.fetched(base.rest.member(name))
         raise NotRead(f"there is no element or field called {name[:40]}")
     raise failure(base, f"something with the field {name[:40]}")
 
@@ -118,6 +118,8 @@ def _record_key(machine: Machine, key: Value) -> str | int:
 
 def indexed(machine: Machine, base: Value, keys: Sequence[Value], bracket: str = "[", is_view: bool = False) -> Value:
     is_single = len(keys) == 1 and not isinstance(keys[0], Array | slice)
+    if isinstance(base, Record) and base.is_tuple:
+        base = base.in_order()
     if is_single and (isinstance(base, Record) or (isinstance(keys[0], str) and not isinstance(base, Term))):
         key: Any = _record_key(machine, keys[0])
         return member(machine, base, key) if isinstance(key, str) or key in base.fields else _no_key(key)
@@ -126,8 +128,14 @@ def indexed(machine: Machine, base: Value, keys: Sequence[Value], bracket: str =
     if isinstance(base, Open) and keys and all(isinstance(key, Term) for key in keys):
         return indexed(machine, _open_elements(machine, base, keys[0], bracket), keys[1:])
     array = base if isinstance(base, Array) else as_array(machine, base)
-    with fitting():
-        at = _selected(machine, array, keys)
+    try:
+        with fitting():
+            at = _selected(machine, array, keys)
+    except NotRead as error:
+        may_be_view = is_view or (machine.language == "Python" and array.kind == "numeric")
+        if may_be_view and any(isinstance(item, Term) and item.kind == "count" for item in array.store):
+            machine.spoil(array, machine.unknown(error))  # Its zeros may be filled in through the view.
+        raise
     machine.spend(at.size // 8)
     is_cell = machine.language in ("MATLAB", "R") and array.kind == "list" and bracket != "[["
     if at.ndim == 0 or (at.size == 1 and machine.language == "MATLAB"):

@@ -70,8 +70,9 @@ def run_command(command: str, arguments: dict[str, Any]) -> None:
     overwrite = given.pop("overwrite", False)
     given |= {"overwrite": overwrite} if "overwrite" in COMMANDS[command][2] else {}
     with guarded(overwrite):
-        model = load_for_task(source, given.pop("infected", None), named[0] | named[1] | named[2])
-        task = Task(command, model, named[0], named[1], named[2], given, plot)
+        model, used_up = load_for_task(source, given.pop("infected", None), named[0] | named[1] | named[2])
+        params = {name: value for name, value in named[1].items() if name not in used_up}
+        task = Task(command, model, named[0], params, named[2], given, plot)
         with working(command, shown="chunk" not in arguments and command not in ("thresholds", "curves", "report")):
             report = run_task(task, figures)
     show(report, as_json)

@@ -31,7 +31,8 @@ class Opening(NamedTuple):
 def opening_of(source: str, vary: list[str], params: list[str], start: list[str], infected: str | None) -> Opening:
     """From the arguments as they were typed."""
     axes, values, starts = assignments(vary, "gamma=0.5:3"), assignments(params, "p=1"), assignments(start, "I=2")
-    model = load_for_task(source, infected, axes | values | starts)
+    model, used_up = load_for_task(source, infected, axes | values | starts)
+    values = {name: value for name, value in values.items() if name not in used_up}
     axes = by_canonical_name(axes, "axis", [*model.params, *model.start])
     if len(axes) > 2:
         raise EpijaxError(f"The map has two axes, not {len(axes)}. Every other parameter gets a slider.")

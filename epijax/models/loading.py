@@ -72,8 +72,10 @@ def names_listed(names: Any) -> Any:
 
 def load_for_task(
     source: str | Path | Mapping[str, Any], infected: Any, values: Mapping[str, Any], folder: Path | None = None
-) -> Model:
-    """What a task sets, starts or varies is no default of the model, unless the file has none.
+) -> tuple[Model, set[str]]:
+    """The model, and the names that reading it used up, such as the size of a script's arrays.
+
+    What a task sets, starts or varies is no default of the model, unless the file has none.
 
     Of an axis as it is typed, the first value counts. A table holds what a model file in the `folder` would.
     """
@@ -86,8 +88,10 @@ def load_for_task(
     while True:
         try:
             if isinstance(source, Mapping):
-                return _from_keys(from_table(source), folder, names_listed(infected), params, start)
-            return load_model(source, infected=names_listed(infected), params=params, start=start)
+                model = _from_keys(from_table(source), folder, names_listed(infected), params, start)
+            else:
+                model = load_model(source, infected=names_listed(infected), params=params, start=start)
+            return model, params.keys() - {*model.params, *model._groups}
         except Unsettled as error:
             count = len(params) + len(start)
             params |= {name: firsts[name] for name in error.params if name in firsts}

@@ -84,7 +84,8 @@ def _entry(own: dict[str, Any], shared: dict[str, Any], folder: Path) -> Entry:
     )
     values = by_canonical_name(own.get("vary"), "axis") | params | start
     infected = own.get("infected", inherited.get("infected"))
-    model = load_for_task(source, infected, values, folder)
+    model, used_up = load_for_task(source, infected, values, folder)
+    params = {name: value for name, value in params.items() if name not in used_up}
     formats = own.get("formats", shared.get("formats", ["png"]))
     endings = [
         f".{str(ending).strip().lower().lstrip('.')}"

@@ -374,7 +374,7 @@ def test_two_values_are_a_question_that_the_caller_settles(more, message, tmp_pa
     with pytest.raises(MissingValues, match=message):
         read(RUN + more)
     (tmp_path / "a.py").write_text(RUN + more)
-    assert load_for_task(tmp_path / "a.py", "I", {"beta": 5}).params == {"beta": 5}
+    assert load_for_task(tmp_path / "a.py", "I", {"beta": 5})[0].params == {"beta": 5}
 
 
 @pytest.mark.parametrize(

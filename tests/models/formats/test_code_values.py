@@ -1,5 +1,7 @@
 """What the caller settles, what a script interpolates, and how it hands its values over."""
 
+import json
+
 import numpy as np
 import pytest
 from scipy.interpolate import interp1d
@@ -166,3 +168,14 @@ def test_the_callers_start_names_the_states_that_the_rates_do_not():
     assert model.states == ("S", "I", "R") and slopes(model, [3, 2, 0]) == [-6, 4, 2]
     with pytest.raises(ej.EpijaxError, match="in the order of the rates"):
         read(text, start={"I": 1, "S": 9, "R": 0}, infected="I")
+
+
+def test_a_command_can_choose_among_a_scripts_systems_but_cannot_vary_the_choice(tmp_path, command):
+    (tmp_path / "two.m").write_text(
+        "function dy = f(t, y, kind)\nS = y(1); I = y(2);\nif kind == 1\n  dy = [I - 3*S*I; 3*S*I - I];\n"
+        "else\n  dy = [1 - S - 5*S*I; 5*S*I - I; I];\nend\nend"
+    )
+    given = "two.m", "--start", "S=0.9", "--start", "I=0.1"
+    status, out, _ = command("analyze", *given, "--set", "kind=1", "--json")
+    assert status == 0 and json.loads(out)["r0"] == pytest.approx(3)
+    assert command("sweep", *given, "--vary", "kind=1:2:2", "--no-figure")[0] == 2

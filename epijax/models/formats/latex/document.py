@@ -17,7 +17,7 @@ _WORD = re.compile(r"(?<![\\{])\b[^\W\d]+")
 _END_OF_SENTENCE = re.compile(r"(?<!\.[a-z])(?<!Fig)(?<!Eq)[.!?]\s|\n\s*\n|\n *[-*+] |\\item")
 _OPERATORS = ("+", "-", "\\times", "\\cdot")
 _RELATIONS = {"=", "<", ">", "\\le", "\\leq", "\\ge", "\\geq"}
-_MOST_FORMULAS = 25_000
+MOST_FORMULAS = 25_000
 _BEFORE, _AFTER = 100, 40  # tokens of prose that are kept on each side of a formula
 _LONGEST_INLINE, _MOST_INNER_DOLLARS = 5000, 12
 
@@ -55,9 +55,9 @@ def formulas_of(tokens: list[Token]) -> list[Formula]:
     found: list[Formula] = []
     last, last_display, section = 0, 0, 0
     for start, stop, inside, is_display in _joined(tokens):
-        if len(found) == _MOST_FORMULAS:
+        if len(found) == MOST_FORMULAS:
             raise EpijaxError(
-                f"Line {tokens[start].line}: The text has more than {_MOST_FORMULAS:,} formulas, the limit."
+                f"Line {tokens[start].line}: The text has more than {MOST_FORMULAS:,} formulas, the limit."
             )
         between = tokens[last:start]
         section += sum(token.text == HEADING for token in between)

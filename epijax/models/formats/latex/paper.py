@@ -15,7 +15,7 @@ from epijax.models.checks import MAX_STATES
 from epijax.models.formats.expressions import Budget, Expression, named, names_in, substituted, value_of
 from epijax.models.formats.latex.atoms import ORNATE_FONTS, Atom, flat, symbols_in
 from epijax.models.formats.latex.claims import Claim, claims_of, derivative_in, is_sum_of_symbols, statements_of
-from epijax.models.formats.latex.document import formulas_of
+from epijax.models.formats.latex.document import MOST_FORMULAS, formulas_of
 from epijax.models.formats.latex.grammar import Context, parse_side
 from epijax.models.formats.latex.statements import Statement, split
 from epijax.models.formats.latex.symbols import Bound, Print, Symbols, indices_of, is_label_like, print_of
@@ -57,6 +57,8 @@ class Paper:
         tokens = tokens_of(text, first_line)
         self.formulas = formulas_of(tokens)
         self.statements = [statements_of(formula) for formula in self.formulas]
+        if sum(map(len, self.statements)) > MOST_FORMULAS:
+            raise EpijaxError(f"The text has more than {MOST_FORMULAS:,} formulas, the limit.")
         claims = [*self._claims_in_formulas(), *claims_in_tables(tokens)]
         used = [atom for row in self.statements for statement in row for atom in symbols_in(statement.atoms)]
         plain_letters = {letter for atom in used if atom.font not in ORNATE_FONTS for letter in atom.text}

@@ -179,3 +179,33 @@ def test_a_command_can_choose_among_a_scripts_systems_but_cannot_vary_the_choice
     status, out, _ = command("analyze", *given, "--set", "kind=1", "--json")
     assert status == 0 and json.loads(out)["r0"] == pytest.approx(3)
     assert command("sweep", *given, "--vary", "kind=1:2:2", "--no-figure")[0] == 2
+
+
+JULIA = """function f!(du, u, p, t)
+    S, I = u
+    du[1] = -force(S, I)
+    du[2] = force(S, I) - I
+end
+force(S, I) = 2S*I
+{}
+run(S0 = 0.9) = solve(ODEProblem(f!, [S0, 0.1], (0, 1)))
+{}
+"""
+
+
+@pytest.mark.parametrize(("more", "slope"), [("force(S) = 7S", -2), ("force(x, y) = 3x*y", -3)])
+def test_a_method_of_julia_replaces_only_one_with_the_same_arguments(more, slope):
+    model = ej.Model.from_equations(JULIA.format(more, "run() |> @vlplot(:line, x = {field = :t})"), ["I"])
+    assert model.rhs(0.0, np.ones(2), model.params)[0] == slope
+
+
+@pytest.mark.parametrize(
+    ("more", "last", "cause"),
+    [
+        ("force(S::Int, I) = 7S", "run()", "force has methods on lines 6 and 7"),
+        ("", "transform(table, :S => (x -> run(x)) => :out)", "chosen by transform"),
+    ],
+)
+def test_what_only_running_julia_would_tell_is_not_guessed(more, last, cause):
+    with pytest.raises(ej.EpijaxError, match=cause):
+        ej.Model.from_equations(JULIA.format(more, last), ["I"])

@@ -9,6 +9,7 @@ from epijax.models.formats.code.meaning.terms import Label, NotRead, Rank, Term,
 from epijax.models.formats.code.meaning.values import (
     UNSET,
     Array,
+    Function,
     Library,
     Open,
     Record,
@@ -69,6 +70,11 @@ def assignment(machine: Machine, node: Node) -> Value:
             scope.variables[target.value] = machine.evaluate(source)
         return None
     value = machine.evaluate(source)
+    if machine.language == "Julia" and source.kind == "function" and source.value.name:
+        old = machine.scope.variables.get(target.value)
+        methods = (old, *old.other_methods) if isinstance(old, Function) else ()
+        machine.spend(len(methods))
+        value.other_methods = tuple(method for method in methods if method.node.value.types != source.value.types)
     sign = "fill" if machine.is_dotted and not node.value else node.value
     if sign not in ("", "outer", "fill"):
         old = machine.evaluate(target)

@@ -47,6 +47,7 @@ _signature = cache(inspect.signature)
 def called(machine: Machine, callee: Value, arguments: Sequence[Value], keywords: Keywords | None = None) -> Value:
     keywords = keywords or {}
     if isinstance(callee, Function):
+        callee = _method(callee, len(arguments)) if callee.other_methods else callee
         return _applied(machine, callee, [*callee.bound, *arguments], callee.bound_keywords | keywords)
     if isinstance(callee, Structure):
         return _instance(machine, callee, arguments, keywords)
@@ -74,6 +75,24 @@ def called(machine: Machine, callee: Value, arguments: Sequence[Value], keywords
     if isinstance(callee, Open) and not callee.cause:
         raise NotRead(f"the function {callee.name} is not defined in this text")
     raise failure(callee, "a function")
+
+
+def _method(function: Function, given: int) -> Function:
+    """The one that takes so many arguments. Types are not followed, so they cannot choose."""
+
+    def fits(method: Function) -> bool:
+        formals = method.node.value.formals
+        placed = [formal for formal in formals if not formal.role]
+        is_enough = given >= sum(formal.default is None for formal in placed)
+        return is_enough and (given <= len(placed) or any(formal.role == "rest" for formal in formals))
+
+    first, *others = [method for method in (function, *function.other_methods) if fits(method)] or [function]
+    if others:
+        raise NotRead(
+            f"{function.name} has methods on lines {others[0].node.line} and {first.node.line}, which differ only in "
+            "their types. Keep the one that you mean"
+        )
+    return first
 
 
 def _foreign(
@@ -107,8 +126,21 @@ def _foreign_effects(machine: Machine, path: str, spoils: bool, arguments: Seque
     for value in (*arguments, *keywords.values()):
         if spoils and machine.language == "Python":
             machine.spoil(value, machine.unknown(f"{path} may change it"))
-        if isinstance(value, Function) and machine.solves(value.node):
-            call_blindly(machine, value, f"it is chosen by {path[:60]}", keywords)
+        for function in _functions_within(machine, value, 4):
+            if machine.solves(function.node):
+                call_blindly(machine, function, f"it is chosen by {path[:60]}", keywords)
+
+
+def _functions_within(machine: Machine, value: Value, depth: int) -> list[Function]:
+    """Also in lists, pairs and dictionaries."""
+    if isinstance(value, Array) and depth:
+        items = value.store
+    elif isinstance(value, Record) and value.kind in ("", "Dict") and depth:
+        items = list(value.fields.values())
+    else:
+        return [value] * isinstance(value, Function)
+    machine.spend(len(items) // 20)
+    return [function for item in items for function in _functions_within(machine, item, depth - 1)]
 
 
 def call_blindly(machine: Machine, function: Function, cause: str = "", keywords: Keywords | None = None) -> Value:

@@ -129,6 +129,7 @@ class Function:
     bound: tuple[Value, ...] = ()
     bound_keywords: dict[str, Value] = field(default_factory=dict)
     is_property: bool = False
+    other_methods: tuple["Function", ...] = ()  # in Julia, the earlier ones of that name with other arguments
 
     @property
     def name(self) -> str:

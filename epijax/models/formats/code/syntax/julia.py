@@ -27,6 +27,7 @@ class Julia(Parser):
         self._in_choice = False  # between ? and its :
         self._declares = False  # In `@variables S(t) = 1` no function is defined.
         self._semicolon_first = False  # whether the latest brackets held no comma, as in (a; b)
+        self._types: dict[Node, str] = {}  # as they are written after ::
 
     @property
     def infix(self) -> dict[str, int]:  # type: ignore[override]
@@ -92,7 +93,8 @@ class Julia(Parser):
         formals: list[Formal] = []
         for node in arguments:
             formals += [_formal(part, "keyword") for part in node.parts] if node.kind == "options" else [_formal(node)]
-        function = Node("function", head.line, Signature(str(name), tuple(formals)), (body,))
+        types = tuple(self._types.get(node, "") for node in arguments if node.kind != "options")
+        function = Node("function", head.line, Signature(str(name), tuple(formals), types=types), (body,))
         return defined(str(name), function) if name else function
 
     def _body(self) -> Node:
@@ -119,6 +121,8 @@ class Julia(Parser):
             return _as_statement(items[0]) if is_plain else Node("tuple", line, None, items)
         if self.takes("["):
             return self._array(line)
+        if self.takes("{"):  # Only a macro gives them a meaning.
+            return Node("macro", line, "{}", self._items("}"))
         if token.text == ":" and self.following.kind == "name" and not self.following.spaced:
             self.take()
             return Node("string", line, self.literal().value)
@@ -288,8 +292,10 @@ class Julia(Parser):
                 head = Node("tuple", line) if self.token.kind == "line" else self.expression()
             return Node("call", line, "(", (node.parts[0], self._function(head, self._body()), *node.parts[1:]))
         if self.takes("::", "where"):
+            first = self.position
             with self.within("row"):
                 self._type()
+            self._types[node] = "".join(token.text for token in self.tokens[first : self.position])
             return node
         if token.spaced:
             return None

@@ -39,6 +39,7 @@ class Signature(NamedTuple):
     formals: tuple[Formal, ...]
     outputs: tuple[str, ...] = ()  # in MATLAB
     is_method: bool = False
+    types: tuple[str, ...] = ()  # in Julia, of each argument that is given by position, or ""
 
 
 def nodes_in(tree: Node) -> Iterator[Node]:

@@ -123,7 +123,13 @@ def _with_any_number_of_states(machine: Machine, problem: Problem) -> System:
     others = [error for error in failures if not error.is_size]
     if not others and isinstance(problem.start, Unknown | Open) and problem.start.cause:
         raise failure(problem.start)
-    raise (others[-1:] or [error for error in failures if " rates for " in error.cause] or failures)[0]
+    if likely := others[-1:] or [error for error in failures if " rates for " in error.cause]:
+        raise likely[0]
+    raise NotRead(
+        f"the text does not give the start, and with a vector of any length for the states, {failures[0].cause}. "
+        "Add the solver's call with its start, which may be a matrix",
+        failures[0].line,
+    )
 
 
 def _with_states(machine: Machine, problem: Problem, shape: tuple[int, ...], names: Sequence[str] | None) -> System:

@@ -86,7 +86,7 @@ def test_a_pitchfork_of_cycles():
 def test_a_torus_under_forcing():
     """Beside the cycle u = v = 0, the mean growth is a - b^2, and the angle turned in a year is w."""
     equations = """u = X - 3 - f*sin(2*pi*t); v = Y - 3; g = a - b^2*(1 + cos(2*pi*t)) - u^2 - v^2
-        X' = g*u - w*v + 2*pi*f*cos(2*pi*t); Y' = g*v + w*u"""
+        X' = g*u - w*v + 2*np.pi*f*cos(2*pi*t); Y' = g*v + w*u"""
     params = {"a": 0, "b": 0.7, "w": 1.3, "f": 0.5}
     model = ej.Model.from_equations(equations, ["X"], params, {"X": 3.1, "Y": 3}, forcing_period=1)
     (found,) = ej.thresholds(model, "a", (0, 1))

@@ -122,9 +122,8 @@ def _from_keys(keys: dict[str, Any], folder: Path | None, infected: Any, params:
     keys |= {} if infected is None else {"infected": infected}
     # The same object for the same file, so that its kernels are compiled once.
     is_plain = not (params or start or keys.get("index"))
-    key, text = repr(keys), keys.pop("equations")
-    if (model := _recent.pop(key, None) if is_plain else None) is None:
-        model = from_text(text, **keys)
+    if (model := _recent.pop(key := repr(keys), None) if is_plain else None) is None:
+        model = from_text(keys.pop("equations"), **keys)
     if is_plain:
         _recent[key] = model
         for old in list(_recent)[:-_KEPT]:

@@ -28,8 +28,13 @@ class Variable(NamedTuple):
 def main_variable(result: Any) -> str:
     """Of a map: the one that is drawn and summed up, or if that was not kept the first that the user named."""
     usual = _MAIN.get(result.attrs["kind"], "outcome")
-    kept = json.loads(result.attrs["settings"]).get("keep", ())
-    return str(next((name for name in (usual, *kept, *result.data_vars) if name in result.data_vars), usual))
+    candidates = (usual, *kept_names(result), *result.data_vars)
+    return str(next((name for name in candidates if name in result.data_vars), usual))
+
+
+def kept_names(result: Any) -> list[str]:
+    """Those that the user named with `keep`, if any."""
+    return json.loads(result.attrs["settings"]).get("keep", [])
 
 
 def measure(meaning: str, dtype: str = "float64") -> Variable:

@@ -15,7 +15,7 @@ import numpy as np
 from epijax.results.boxes import in_boxes
 from epijax.results.counting import label_counts, label_words, mask_as_text
 from epijax.results.text import Parts
-from epijax.results.variables import main_variable
+from epijax.results.variables import kept_names, main_variable
 
 if TYPE_CHECKING:  # A command pays only for what it uses.
     import xarray as xr
@@ -147,7 +147,7 @@ def of_map(result: xr.Dataset) -> Report:
             )
     if main.size <= _MOST_ROWS and kind != "orbit_diagram":
         summary["cells"] = cells = _cells(result, main)
-        kept = json.loads(result.attrs["settings"]).get("keep", ())
+        kept = kept_names(result)
         shown = [
             key
             for key in cells[0]

@@ -23,6 +23,7 @@ from epijax.models.formats.expressions import (
     walk,
 )
 from epijax.models.formats.text.parsing import constant
+from epijax.models.formats.text.source import on_their_lines
 from epijax.models.formats.text.statements import located
 
 _NAME = r"[A-Za-z_]\w*"
@@ -55,16 +56,16 @@ def read_xppaut(text: str) -> dict[str, Any]:
     notes = _check_order(
         file, {definition.left: tree for definition, tree in zip(file.definitions, trees, strict=True)}
     )
-    rows: dict[int, list[str]] = {}
-    for definition, tree in zip(file.definitions, trees, strict=True):
-        rows.setdefault(definition.place.line, []).append(f"{definition.left} = {as_text(tree)}")
+    lines = [
+        (definition.place.line, f"{definition.left} = {as_text(tree)}")
+        for definition, tree in zip(file.definitions, trees, strict=True)
+    ]
     given: dict[str, Any] = {
         **file.start,
         **{name: _start_formula(formula, file) for name, formula in file.start_formulas.items()},
     }
     start = dict.fromkeys(file.states, 0.0) | {file.spelled.get(name, name): value for name, value in given.items()}
-    equations = "\n".join("; ".join(rows.get(line, [])) for line in range(1, max(rows, default=0) + 1))
-    return {"equations": equations, "params": file.params, "start": start, "notes": notes}
+    return {"equations": on_their_lines(lines, 1), "params": file.params, "start": start, "notes": notes}
 
 
 class _Place(NamedTuple):

@@ -29,7 +29,7 @@ from epijax.models.formats.code.systems import System
 from epijax.models.formats.code.unsolved import SteppedRuns, functions_in, outermost, stepping_loop, unsolved_systems
 from epijax.models.formats.code.writing import Written
 from epijax.models.formats.text.parsing import constant
-from epijax.models.formats.text.source import Source, Unsettled
+from epijax.models.formats.text.source import Source, Unsettled, on_their_lines
 
 _MOST_RUNS = 100
 _PARSERS = {"R": R, "MATLAB": Matlab, "Julia": Julia}
@@ -196,14 +196,14 @@ def _runs(machine: Machine, tree: Node, first_line: int) -> list[System | Unknow
 
 
 def _source(model: Written, questions: dict[str, str], language: str, first_line: int) -> Source:
-    lines: dict[int, list[str]] = {}
-    for name, entry in reversed(model.helpers.items()):
-        lines.setdefault(max(entry.line, first_line), []).append(f"{name} = {entry.value}")
+    lines = [
+        (max(entry.line, first_line), f"{name} = {entry.value}") for name, entry in reversed(model.helpers.items())
+    ]
     line = first_line
     for state, entry in model.rates.items():
         line = max(line, entry.line)  # The order of the equations is that of the states.
-        lines.setdefault(line, []).append(f"{state}' = {entry.value}")
-    text = "\n".join("; ".join(lines.get(line, ())) for line in range(first_line, max(lines) + 1))
+        lines.append((line, f"{state}' = {entry.value}"))
+    text = on_their_lines(lines, first_line)
     params, starts = (
         {name: entry.value for name, entry in table.items() if entry.value is not None and name not in questions}
         for table in (model.params, model.starts)

@@ -30,7 +30,7 @@ from epijax.models.formats.latex.claims import AT_A_SPECIAL_POINT, IN_A_TABLE, i
 from epijax.models.formats.latex.paper import Entry, Paper, are_equal, located_at, names_used
 from epijax.models.formats.latex.quantities import is_quantity, read_quantity
 from epijax.models.formats.latex.symbols import Print
-from epijax.models.formats.text.source import Source
+from epijax.models.formats.text.source import Source, on_their_lines
 
 _ROUNDED = 0.02  # the share by which a printed number may differ from the formula that it stands for
 _INTRODUCES = re.compile(r"force of infection|incidence|\bwhere\b|\bdefined?\b|given by", re.I)
@@ -69,8 +69,8 @@ class _Gathering:
         self._next_system = min(displays, default=len(paper.formulas))
         paper.settle(self._rates)
         self._states = paper.symbols.states
-        self._in_rates = set().union(*(names_in(paper.tree(entry)) for entry in self._rates))
-        self._names = {*paper.symbols.given, *paper.symbols.defined, *self._states, *self._in_rates} - {"x"}
+        in_rates = set().union(*(names_in(paper.tree(entry)) for entry in self._rates))
+        self._names = {*paper.symbols.given, *paper.symbols.defined, *self._states, *in_rates} - {"x"}
         self._lines: list[tuple[int, str]] = []
         self._prints: dict[str, Print] = {entry.name: entry.print for entry in self._rates}
         self._numbers: dict[str, _Reading] = {}
@@ -96,7 +96,7 @@ class _Gathering:
         values = {name: reading.value for name, reading in ordered}
         taken = ", ".join(f"{name} on line {reading.entry.claim.line}" for name, reading in ordered[:200])
         notes = (*self._choice.notes, *[f"Values from the text: {taken}."] * bool(taken))
-        return Source(self._text(), "latex", values, starts, notes, self._questions)
+        return Source(on_their_lines(self._lines, self._first_line), "latex", values, starts, notes, self._questions)
 
     @contextmanager
     def _asking_for(self, name: str) -> Iterator[None]:
@@ -108,13 +108,6 @@ class _Gathering:
                     f"{question} Keep one definition of the function {name}, in the model's display."
                 ) from None
             self._questions[name] = str(question)
-
-    def _text(self) -> str:
-        """With each equation on the line that it came from."""
-        rows: list[list[str]] = [[] for _ in range(max(self._lines)[0] + 1 - self._first_line)]
-        for line, text in self._lines:
-            rows[line - self._first_line].append(text)
-        return "\n".join(map("; ".join, rows))
 
     def _write(self, entry: Entry, left: str, tree: Expression, arguments: Collection[str] = ()) -> list[str]:
         """Gives the names that it uses."""

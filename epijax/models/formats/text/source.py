@@ -1,6 +1,6 @@
 """What the reader of a notation hands on."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, Literal, NamedTuple
 
@@ -25,3 +25,11 @@ class Source(NamedTuple):
     notes: tuple[str, ...] = ()  # on what was taken, or left out
     questions: Mapping[str, str] = MappingProxyType({})  # why a parameter or a state has got no value from the text
     taken: tuple[str, ...] = ()  # the caller's parameters that were written into the equations, such as a size
+
+
+def on_their_lines(statements: Iterable[tuple[int, str]], first_line: int) -> str:
+    """One text, with each statement on the line that it came from, so that messages name the user's own lines."""
+    rows: dict[int, list[str]] = {}
+    for line, statement in statements:
+        rows.setdefault(line, []).append(statement)
+    return "\n".join("; ".join(rows.get(line, ())) for line in range(first_line, max(rows, default=0) + 1))

@@ -138,10 +138,7 @@ class Matlab(Parser):
     def atom(self) -> Node:
         line = self.token.line
         if self.takes("("):
-            with self.within("brackets"):
-                inside = self.expression()
-                self.expect(")")
-            return inside
+            return self.bracketed()
         if self.token.text in ("[", "{"):
             return self._matrix(line, self.take().text)
         if self.takes("@"):

@@ -65,6 +65,13 @@ class Parser:
         while self.takes(*texts):
             pass
 
+    def bracketed(self) -> Node:
+        """The expression after a (, with its )."""
+        with self.within("brackets"):
+            inside = self.expression()
+            self.expect(")")
+        return inside
+
     def unexpected(self) -> Unexpected:
         token = self.token
         if token.kind == "stop":

@@ -47,10 +47,7 @@ class R(Parser):
     def atom(self) -> Node:
         line = self.token.line
         if self.takes("("):
-            with self.within("brackets"):
-                inside = self.expression()
-                self.expect(")")
-            return inside
+            return self.bracketed()
         if self.takes("{"):
             inside = self.statements("}")
             self.expect("}")
